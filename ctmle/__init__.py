@@ -1,0 +1,68 @@
+"""Collaborative targeted maximum likelihood estimation (C-TMLE) of a treatment's effect."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ctmle.claims.hdps import hdps
+from ctmle.datasets import load_data
+from ctmle.errors import CTMLEWarning, InputError
+from ctmle.estimators.adaptive import ctmleHAL, ctmleOAL
+from ctmle.estimators.comparison import compare
+from ctmle.estimators.discrete import ctmleDiscrete, ctmleSL
+from ctmle.estimators.general import build_gn_seq, ctmleGeneral
+from ctmle.estimators.lasso import ctmleGlmnet
+from ctmle.estimators.plain_tmle import tmle
+from ctmle.estimators.r_helpers import bound, cv_glmnet
+from ctmle.estimators.truncation import ctmleTruncation
+from ctmle.results.diagnostics import balance
+from ctmle.results.plots import plot_balance, plot_forest, plot_overlap, plot_path
+from ctmle.results.result import Result
+from ctmle.rng import RRandom
+
+if TYPE_CHECKING:
+    from ctmle import studies
+    from ctmle.nuisance.sklearn_estimators import HAL, Lasso
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "HAL",
+    "CTMLEWarning",
+    "InputError",
+    "Lasso",
+    "RRandom",
+    "Result",
+    "balance",
+    "bound",
+    "build_gn_seq",
+    "compare",
+    "ctmleDiscrete",
+    "ctmleGeneral",
+    "ctmleGlmnet",
+    "ctmleHAL",
+    "ctmleOAL",
+    "ctmleSL",
+    "ctmleTruncation",
+    "cv_glmnet",
+    "hdps",
+    "load_data",
+    "plot_balance",
+    "plot_forest",
+    "plot_overlap",
+    "plot_path",
+    "studies",
+    "tmle",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """Load on first use what most programs do not need: scikit-learn takes a second to import."""
+    if name in ("HAL", "Lasso"):
+        return getattr(import_module("ctmle.nuisance.sklearn_estimators"), name)
+    if name == "studies":
+        return import_module("ctmle.studies")
+    raise AttributeError(f"module 'ctmle' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

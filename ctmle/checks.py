@@ -1,0 +1,75 @@
+"""Checks of single-valued arguments. Each returns the value in its plain Python type."""
+
+import math
+from collections.abc import Collection
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from ctmle.errors import InputError, listing
+
+
+def choice(name: str, value: Any, allowed: Collection[Any]) -> Any:
+    """One of the ``allowed`` values."""
+    if isinstance(value, bool) or not isinstance(value, str | Real) or value not in allowed:
+        raise InputError(f"{name}={value!r} is not known. Use one of {listing(allowed, 12)}.")
+    return value
+
+
+def flag(name: str, value: Any) -> bool:
+    """True or False."""
+    if not isinstance(value, int | np.integer | np.bool_) or value not in (0, 1):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def _real(value: Any) -> float:
+    """``value`` as a float, or NaN, which lies in no range."""
+    return float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+
+
+def whole(name: str, value: Any, least: int) -> int:
+    """A whole number of at least ``least``. R's users write 5.0 as well as 5."""
+    if not (_real(value).is_integer() and value >= least):
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def number(name: str, value: Any, low: float, high: float, ends: str = "()") -> float:
+    """A number in an interval whose ``ends`` are written as in mathematics, such as ``"[)"``."""
+    real = _real(value)
+    above = real >= low if ends[0] == "[" else real > low
+    below = real <= high if ends[1] == "]" else real < high
+    if not (above and below):
+        interval = f"{ends[0]}{low:g}, {high:g}{ends[1]}"
+        raise InputError(f"{name} must be one number in {interval}, not {value!r}.")
+    return real
+
+
+def bounds(name: str, values: Any) -> tuple[float, float]:
+    """Two different numbers, in either order as in R."""
+    try:
+        low, high = sorted(np.asarray(values, dtype=float).tolist())
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if not low < high:
+        raise InputError(f"{name} must be two different numbers, low and high, not {values!r}.")
+    return low, high
+
+
+def ordered_values(name: str, values: Any, decreasing: bool) -> np.ndarray:
+    """A non-empty vector of finite numbers, none negative, in strict order."""
+    try:
+        vector = np.atleast_1d(np.array(values, dtype=float))
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a list of numbers, not {values!r}.") from None
+    if vector.ndim != 1 or not vector.size or not (np.isfinite(vector) & (vector >= 0)).all():
+        raise InputError(f"{name} must be a non-empty list of finite numbers, none negative.")
+    if not (np.diff(-vector if decreasing else vector) > 0).all():
+        direction = "decreasing" if decreasing else "increasing"
+        raise InputError(
+            f"{name} must be strictly {direction}, but are {listing(vector)}. "
+            "Sort them and remove repeats."
+        )
+    return vector

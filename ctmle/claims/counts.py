@@ -1,0 +1,137 @@
+"""Reading claims, as a long table or a count matrix, into sparse counts."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ctmle.arrays import Array
+from ctmle.errors import InputError, listing, suggestion, warn
+from ctmle.inputs.tables import Table, complete_rows
+
+
+@dataclass(frozen=True)
+class Counts:
+    """A patients-by-codes CSC ``matrix`` without stored zeros, and each column's labels as text."""
+
+    matrix: Any
+    dimensions: Array
+    codes: Array
+
+
+def column(table: Table, argument: str, name: Any) -> pd.Series:
+    """The complete column that an argument names."""
+    if name is None or not np.isscalar(name) or str(name) not in table:
+        raise InputError(
+            f"{argument}={name!r:.40} must name a column of {table.argument}. "
+            + suggestion(str(name), table.names)
+        )
+    complete_rows({f"{str(name)!r} of {table.argument}": table[str(name)]}, missing=None)
+    return table[str(name)]
+
+
+def _as_text(argument: str, values: Any) -> tuple[Array, Array]:
+    """Each value's position among the sorted distinct labels, and those labels."""
+    positions, distinct = pd.factorize(values)
+    if any(isinstance(label, float | np.floating) for label in distinct):
+        raise InputError(
+            f"{argument} holds decimal numbers, which lose the zeros of codes such as 0389 and "
+            "250.00. Read it as text: pandas.read_csv(..., dtype=str)."
+        )
+    labels, merged = np.unique(
+        np.array([str(label) for label in distinct], dtype=object), return_inverse=True
+    )
+    return merged[positions], labels
+
+
+def _whole_counts(what: str, values: Array) -> Array:
+    if values.dtype.kind not in "biuf" or not (
+        np.isfinite(values).all()
+        and (values >= 0).all()
+        and (values == np.floor(values.astype(float))).all()
+    ):
+        raise InputError(f"{what} must hold counts: whole numbers, none negative or missing.")
+    return values.astype(np.int64)
+
+
+def _patient_rows(claims: Table, cohort: Table, cohort_index: pd.Index, id: Any) -> Array:
+    """Each claim's row in the cohort, or -1."""
+    in_index = str(id) not in cohort and str(cohort_index.name) == str(id)
+    patients = cohort_index if in_index else pd.Index(column(cohort, "id", id))
+    if not patients.is_unique:
+        repeated = patients[patients.duplicated()].unique()
+        raise InputError(
+            f"cohort has several rows for {id!r} = {listing(repeated, 3)}. Keep one for each."
+        )
+    positions, claimants = pd.factorize(column(claims, "id", id))
+    rows = pd.Index(np.asarray(patients)).get_indexer(np.asarray(claimants))
+    if (rows < 0).all():
+        raise InputError(
+            f"No {id!r} of claims ({listing(claimants[:3])}) is in cohort ({listing(patients[:3])}). "
+            "Give the two columns the same type."
+        )
+    if (rows < 0).any():
+        strangers = claimants[rows < 0]
+        warn(
+            f"The claims of {len(strangers):,} patients who are not in cohort ({listing(strangers[:3])}) are left out."
+        )
+    return rows[positions]
+
+
+def from_table(
+    claims: Table,
+    cohort: Table,
+    cohort_index: pd.Index,
+    id: Any,
+    dimension: Any,
+    code: Any,
+    count: Any,
+) -> Counts:
+    """From one row for each claim, or for each ``count`` of claims."""
+    from scipy.sparse import csc_matrix
+
+    rows = _patient_rows(claims, cohort, cohort_index, id)
+    in_dimension, dimensions = _as_text("dimension", column(claims, "dimension", dimension))
+    in_code, codes = _as_text("code", column(claims, "code", code))
+    columns, pairs = pd.factorize(in_dimension * len(codes) + in_code, sort=True)
+    counts = np.ones(len(rows), dtype=np.int32)
+    if count is not None:
+        counts = _whole_counts(f"The column {count!r}", column(claims, "count", count).to_numpy())
+    known = (rows >= 0) & (counts > 0)
+    matrix = csc_matrix(
+        (counts[known], (rows[known], columns[known])), (len(cohort_index), len(pairs))
+    )
+    return Counts(matrix, dimensions[pairs // len(codes)], codes[pairs % len(codes)])
+
+
+def from_matrix(claims: Any, n: int, dimension: Any, code: Any) -> Counts:
+    """From a sparse matrix with a row for each patient, and lists that label its columns."""
+    from scipy.sparse import csc_matrix
+
+    if claims.shape[0] != n:
+        raise InputError(
+            f"claims has {claims.shape[0]} rows but cohort has {n}. A matrix needs one row for each patient."
+        )
+    width, labels = claims.shape[1], []
+    for argument, values in (
+        ("dimension", [dimension] * width if isinstance(dimension, str) else dimension),
+        ("code", code),
+    ):
+        if np.shape(values) != (width,) or pd.isna(np.asarray(values, dtype=object)).any():
+            raise InputError(
+                f"With a matrix of claims, {argument} must give a label for each of its {width} columns."
+            )
+        positions, distinct = _as_text(argument, np.asarray(values, dtype=object))
+        labels.append(distinct[positions])
+    pairs = pd.MultiIndex.from_arrays(labels)
+    if not pairs.is_unique:
+        raise InputError(
+            f"Several columns of claims are {pairs[pairs.duplicated()][0]}. Add them up."
+        )
+    order = pairs.argsort()
+    matrix = csc_matrix(claims)[:, order]
+    matrix.sum_duplicates()
+    matrix.data = _whole_counts("claims", matrix.data)
+    matrix.eliminate_zeros()
+    return Counts(matrix, labels[0][order], labels[1][order])

@@ -1,0 +1,144 @@
+"""The public ``hdps`` function."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ctmle import checks
+from ctmle.claims import counts, screening
+from ctmle.errors import InputError, listing
+from ctmle.inputs import columns
+from ctmle.inputs.design import check_size
+from ctmle.inputs.tables import Table, is_sparse, to_pandas
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class HDPS:
+    """The kept 0/1 ``covariates``, indexed like the cohort, and their ``ranking``, best first."""
+
+    covariates: pd.DataFrame
+    ranking: pd.DataFrame
+
+    def __repr__(self) -> str:
+        patients, kept = self.covariates.shape
+        top = self.ranking[["covariate", "abs_log_bias", "patients"]].head().to_string(index=False)
+        return f"hdPS: {kept} covariates for {patients} patients. The first:\n{top}"
+
+
+def _frame(argument: str, value: Any) -> pd.DataFrame:
+    frame = to_pandas(argument, value)
+    if not isinstance(frame, pd.DataFrame) or frame.empty:
+        also = ", or a SciPy sparse matrix of counts" if argument == "claims" else ""
+        raise InputError(f"{argument} must be a data frame with at least one row{also}.")
+    return frame
+
+
+def hdps(
+    claims: Any,
+    cohort: Any,
+    *,
+    id: Any = None,
+    dimension: Any = "dimension",
+    code: Any = "code",
+    treatment: Any,
+    outcome: Any,
+    n_codes: int = 200,
+    k: int = 500,
+    min_patients: int = 100,
+    count: Any = None,
+    cutoffs: str = "users",
+    absolute_rr: bool = False,
+    treated: Any = None,
+) -> HDPS:
+    """High-dimensional propensity score covariates, ranked by their potential for confounding.
+
+    Parameters
+    ----------
+    claims : data frame or sparse matrix
+        One row for each claim; or counts, with a row for each row of ``cohort``.
+    cohort : data frame
+        One row for each patient.
+    id : str
+        The patient's column in both tables. Not used with a matrix.
+    dimension, code : str, or lists
+        The columns of ``claims`` for the data source and the code. With a matrix, the labels of
+        its columns.
+    treatment, outcome : str
+        Binary columns of ``cohort``.
+    n_codes : int
+        How many of the most prevalent codes to take from each dimension.
+    k : int
+        How many covariates to keep.
+    min_patients : int
+        Codes that fewer patients have are left out.
+    count : str, optional
+        A column of ``claims`` that says how many claims a row stands for.
+    cutoffs : {"users", "all"}
+        ``"users"``: at least the median and upper quartile, rounded down, among the patients who
+        have the code. ``"all"``: more than those of all patients, as in the C-TMLE papers.
+    absolute_rr : bool
+        Whether Bross's formula takes max(RR, 1 / RR).
+    treated : optional
+        The treatment's value that means treated, when it is not evident.
+
+    Examples
+    --------
+    >>> from ctmle import hdps, studies
+    >>> claims, cohort = studies.simulate_claims(2000, n_codes=100, n_claims=20_000, seed=1)
+    >>> screened = hdps(claims, cohort, id="patient", treatment="A", outcome="Y", k=10)
+    >>> screened.covariates.shape
+    (2000, 10)
+    """
+    n_codes, k = checks.whole("n_codes", n_codes, 1), checks.whole("k", k, 1)
+    min_patients = checks.whole("min_patients", min_patients, 1)
+    among = checks.choice("cutoffs", cutoffs, ("users", "all"))
+    absolute_rr, cohort = checks.flag("absolute_rr", absolute_rr), _frame("cohort", cohort)
+    people, a_label, y_label = (
+        Table("cohort", cohort),
+        f"treatment {treatment!r}",
+        f"outcome {outcome!r}",
+    )
+    a = columns.treatment(
+        a_label, columns.plain(a_label, counts.column(people, "treatment", treatment)), treated
+    )
+    y = columns.outcome(
+        y_label, columns.plain(y_label, counts.column(people, "outcome", outcome)), binary=True
+    )
+    if y.min() == y.max():
+        raise InputError(f"The {y_label} is constant, so no code can be ranked. Check the column.")
+
+    if not is_sparse(claims):
+        table = Table("claims", _frame("claims", claims))
+        counted = counts.from_table(table, people, cohort.index, id, dimension, code, count)
+    elif id is None and count is None:
+        counted = counts.from_matrix(claims, len(cohort), dimension, code)
+    else:
+        raise InputError(
+            "A matrix of claims is matched to cohort by position. Leave id and count out."
+        )
+
+    chosen = screening.prevalent_codes(counted, n_codes, min_patients)
+    flags = list(screening.recurrence_flags(counted, chosen, among))
+    if not flags:
+        raise InputError(
+            f"No code varies and has min_patients={min_patients} patients. Lower min_patients."
+        )
+    described, flagged = pd.DataFrame([flag for flag, _ in flags]), [rows for _, rows in flags]
+    names = described.pop("covariate")
+    if not names.is_unique:
+        raise InputError(
+            f"Different codes give the name {listing(names[names.duplicated()], 1)}. Rename a dimension."
+        )
+    ranking = pd.concat(
+        [names, screening.bross_bias(flagged, a, y, absolute_rr), described], axis=1
+    )
+    ranking = ranking.sort_values("abs_log_bias", ascending=False, kind="stable").head(k)
+
+    check_size(f"k={k}", len(cohort), len(ranking))
+    values = np.zeros((len(ranking), len(cohort)), dtype=np.int8)
+    for line, position in zip(values, ranking.index, strict=True):
+        line[flagged[position]] = 1
+    covariates = pd.DataFrame(values.T, cohort.index, ranking["covariate"].tolist(), copy=False)
+    return HDPS(covariates, ranking.reset_index(drop=True))

@@ -1,0 +1,36 @@
+"""The data sets that come with the package."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from ctmle import checks
+
+
+def _directory() -> Path:
+    """An installed package holds the data. In a checkout they lie beside it."""
+    package = Path(__file__).parent
+    return package / "data" if (package / "data").is_dir() else package.parent / "data"
+
+
+def load_data(name: str, *, complete_cases: bool = True) -> pd.DataFrame:
+    """A data set by name. ``data/README.md`` gives the sources and describes the columns.
+
+    Parameters
+    ----------
+    name : {"nhefs", "lalonde"}
+        NHEFS, on quitting smoking (``qsmk``) and weight gain (``wt82_71``), or the LaLonde sample
+        of the NSW experiment, on job training (``treat``) and earnings (``re78``).
+    complete_cases : bool
+        Whether to leave out the 63 people of NHEFS whose outcome is missing.
+
+    Examples
+    --------
+    >>> from ctmle import load_data
+    >>> load_data("nhefs").shape, load_data("nhefs", complete_cases=False).shape
+    ((1566, 11), (1629, 11))
+    """
+    frame = pd.read_csv(_directory() / f"{checks.choice('name', name, ('nhefs', 'lalonde'))}.csv")
+    return (
+        frame.dropna(ignore_index=True) if checks.flag("complete_cases", complete_cases) else frame
+    )

@@ -1,0 +1,87 @@
+"""The package's one error class and one warning category."""
+
+import difflib
+import os
+import re
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from types import FrameType
+from typing import Any, cast
+
+_PACKAGE_DIRECTORY = os.path.dirname(__file__) + os.sep
+_muted = ContextVar("muted", default=False)
+
+
+class InputError(ValueError):
+    """An argument, formula or column cannot be used. The message says which, and the fix."""
+
+
+class CTMLEWarning(UserWarning):
+    """The category of every warning that ctmle gives."""
+
+
+def caller() -> tuple[FrameType, int]:
+    """The innermost frame outside this package, and its distance from the function that asks."""
+    frame, depth = sys._getframe(1), 0
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE_DIRECTORY):
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the user's line."""
+    if not _muted.get():
+        warnings.warn(message, CTMLEWarning, stacklevel=caller()[1] + 1)
+
+
+@contextmanager
+def muted() -> Iterator[None]:
+    """Give none of our warnings in this thread, while it runs one of many simulated analyses."""
+    token = _muted.set(True)
+    try:
+        yield
+    finally:
+        _muted.reset(token)
+
+
+def warn_unused(reason: str, **arguments: object) -> None:
+    """Warn of arguments that were given but play no part. R accepts these, so scripts have them."""
+    given = [name for name, value in arguments.items() if value is not None and value is not False]
+    if given:
+        verb = "is" if len(given) == 1 else "are"
+        warn(f"{' and '.join(given)} {verb} unused: {reason}.")
+
+
+@contextmanager
+def silenced(library: str) -> Iterator[None]:
+    """Hide the warnings raised inside ``library`` while a throw-away fit runs.
+
+    ``warnings.catch_warnings`` swaps the whole filter list, which is unsafe among threads.
+    Adding and removing one entry is safe.
+    """
+    entry = ("ignore", None, Warning, re.compile(rf"{library}(\.|$)"), 0)
+    filters = cast(list[Any], warnings.filters)
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        with suppress(ValueError):
+            filters.remove(entry)
+
+
+def listing(values: Iterable[object], limit: int = 6) -> str:
+    """The first few values, for a message."""
+    items = [repr(getattr(value, "item", lambda v=value: v)()) for value in values]
+    return ", ".join(items[:limit]) + (", ..." if len(items) > limit else "")
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the known name nearest to ``name``, or lists the known ones."""
+    by_lower_case = {candidate.lower(): candidate for candidate in known}
+    nearest = difflib.get_close_matches(name.lower(), by_lower_case, n=1, cutoff=0.5)
+    if nearest:
+        return f"Did you mean {by_lower_case[nearest[0]]!r}?"
+    return f"Choose from {listing(by_lower_case.values(), 12)}."

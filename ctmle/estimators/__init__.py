@@ -1,0 +1,1 @@
+"""The public estimators, each a thin call into the shared pipeline."""

@@ -1,0 +1,69 @@
+"""Plain TMLE, with one propensity score and no selection."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+from ctmle.estimators.docstrings import with_shared_parameters
+from ctmle.estimators.pipeline import Call
+from ctmle.inputs.folds import FoldSource
+from ctmle.inputs.sample import Sample
+from ctmle.nuisance.scores import OneScore
+from ctmle.results.result import Result
+from ctmle.rng import RRandom
+from ctmle.search.problem import Fit, Problem
+from ctmle.settings import Settings
+
+
+def fit_tmle(score: OneScore, sample: Sample, settings: Settings, source: FoldSource) -> Fit:
+    """One fluctuation with a coefficient for each arm."""
+    problem = Problem.start(sample, settings, source, per_arm=True)
+    g = problem.targeting.bounded(score.fit(sample, settings.engine, source))
+    return Fit(problem, problem.target(g), glm_terms=score.glm_terms(sample))
+
+
+@with_shared_parameters
+def tmle(
+    Y: Any,
+    A: Any,
+    W: Any = None,
+    Wg: Any = None,
+    Q: Any = None,
+    *,
+    g1W: Any = None,
+    Qform: str | None = None,
+    SL_library: Any = None,
+    cvQinit: bool = False,
+    Qbounds: Sequence[float] | None = None,
+    alpha: float = 0.995,
+    family: str = "gaussian",
+    gbound: float = 0.025,
+    fluctuation: str = "logistic",
+    verbose: bool = False,
+    detailed: bool = False,
+    data: Any = None,
+    seed: int | RRandom | None = None,
+    estimand: str = "ATE",
+    variance: str = "influence",
+    n_boot: int = 200,
+    missing: str = "raise",
+    treated: Any = None,
+    engine: str = "batched",
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Targeted maximum likelihood estimation, as R's ``tmle`` with ``target.gwt = FALSE``.
+
+    Parameters
+    ----------
+    g1W : vector or learner
+        The propensity score, or its learner. By default a logistic regression on all terms.
+
+    Examples
+    --------
+    >>> from ctmle import load_data, tmle
+    >>> round(tmle("wt82_71 ~ .", "qsmk ~ .", data=load_data("nhefs")).est, 2)
+    3.3
+    """
+    call, score = Call.read_with_score(locals())
+    return call.run(partial(fit_tmle, score), "TMLE")

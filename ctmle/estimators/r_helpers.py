@@ -1,0 +1,118 @@
+"""The helpers that R scripts call beside the estimators: ``bound`` and ``cv.glmnet``."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ctmle import checks
+from ctmle.arrays import Array
+from ctmle.errors import InputError, listing
+from ctmle.inputs import columns
+from ctmle.inputs.folds import FoldSource
+from ctmle.inputs.tables import Rows, Table, complete_rows
+from ctmle.nuisance.glmnet import PathOptions
+from ctmle.nuisance.lasso_cv import CrossValidatedPath, cross_validate
+from ctmle.rng import RRandom, stream
+
+
+def bound(x: Any, bounds: Any) -> Any:
+    """Clip ``x`` to the range of ``bounds``, which may come in either order.
+
+    Examples
+    --------
+    >>> from ctmle import bound
+    >>> bound([0.001, 0.5, 0.999], (0.025, 0.975)).tolist()
+    [0.025, 0.5, 0.975]
+    """
+    low, high = checks.bounds("bounds", bounds)
+    if isinstance(x, pd.Series | pd.DataFrame):
+        return x.clip(low, high)
+    return np.clip(np.asarray(x, dtype=float), low, high)
+
+
+def _matrix(table: Table, parts: list[pd.Series]) -> Array:
+    labelled = {f"column {j + 1} of {table.argument}": part for j, part in enumerate(parts)}
+    if not labelled:
+        raise InputError(f"{table.argument} has no columns. Give at least one.")
+    complete_rows(labelled, missing=None)
+    return columns.numeric_matrix(table.argument, parts)
+
+
+@dataclass(frozen=True, repr=False)
+class CVGlmnet(CrossValidatedPath):
+    """A cross-validated lasso: ``lambdas``, ``cvm``, ``cvsd``, ``lambda_min`` and ``lambda_1se``."""
+
+    names: tuple[str, ...] | None
+
+    def _lambdas(self, s: Any) -> Array:
+        if isinstance(s, str):
+            known = ("lambda_min", "lambda_1se", "lambda.min", "lambda.1se")
+            s = getattr(self, checks.choice("s", s, known).replace(".", "_"))
+        values = np.asarray(s, dtype=float)
+        if values.ndim > 1 or not (values >= 0).all():
+            raise InputError(f"s must be 'lambda_min', 'lambda_1se' or penalties, not {s!r}.")
+        return values
+
+    def predict(self, x: Any, s: Any = "lambda_1se") -> Array:
+        """The response at one penalty, (n), or at several, (n, len(s))."""
+        table, lambdas = Rows().table("x", x), self._lambdas(s)
+        parts = table.by_position()
+        if self.names is not None and table.named:
+            absent = [name for name in self.names if name not in table]
+            if absent:
+                raise InputError(
+                    f"x lacks the columns {listing(absent)} that the lasso was fitted to."
+                )
+            parts = [table[name] for name in self.names]
+        if len(parts) != self.path.coefs.shape[1]:
+            raise InputError(
+                f"x has {len(parts)} columns, but the lasso has {self.path.coefs.shape[1]}."
+            )
+        predicted = self.path.at(lambdas).predict(_matrix(table, parts))
+        return predicted.T if lambdas.ndim else predicted[0]
+
+    def coef(self, s: Any = "lambda_1se") -> Array:
+        """The intercept and then the coefficients, at one penalty, or a column for each."""
+        lambdas = self._lambdas(s)
+        fit = self.path.at(lambdas)
+        values = np.vstack([fit.intercepts, fit.coefs.T])
+        return values if lambdas.ndim else values[:, 0]
+
+    def __repr__(self) -> str:
+        return f"CVGlmnet(lambda_min={self.lambda_min:.4g}, lambda_1se={self.lambda_1se:.4g})"
+
+
+def cv_glmnet(
+    x: Any,
+    y: Any,
+    family: str = "gaussian",
+    nlambda: int = 100,
+    nfolds: int = 10,
+    seed: int | RRandom | None = None,
+) -> CVGlmnet:
+    """R's ``cv.glmnet`` for the lasso, with R's folds for the same seed.
+
+    Examples
+    --------
+    >>> from ctmle import cv_glmnet, load_data
+    >>> df = load_data("nhefs")
+    >>> cv = cv_glmnet(df[["age", "sex", "wt71"]], df["qsmk"], family="binomial", seed=1)
+    >>> cv.predict(df, s="lambda_min").shape
+    (1566,)
+    """
+    binomial = checks.choice("family", family, ("gaussian", "binomial")) == "binomial"
+    options = PathOptions(binomial, nlambda=checks.whole("nlambda", nlambda, 3))
+    rows = Rows()
+    table, given = rows.table("x", x), rows.vector("y", y)
+    matrix = _matrix(table, table.by_position())
+    complete_rows({"y": given}, missing=None)
+    response = columns.outcome("y", columns.plain("y", given), binary=binomial)
+    if response.min() == response.max():
+        raise InputError("y is constant, so there is nothing to fit. Check the column.")
+    if checks.whole("nfolds", nfolds, 3) > rows.n:
+        raise InputError(f"nfolds={nfolds} needs more than {rows.n} rows. Lower it.")
+    labels = FoldSource(stream(seed)).draw_for_glmnet(rows.n, int(nfolds))
+    fit = cross_validate(matrix, response, options, labels)
+    return CVGlmnet(fit.path, fit.cvm, fit.cvsd, tuple(table.names) if table.named else None)

@@ -1,0 +1,94 @@
+"""C-TMLE that selects where to truncate the propensity score."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ctmle import checks
+from ctmle.errors import InputError
+from ctmle.estimators.docstrings import with_shared_parameters
+from ctmle.estimators.pipeline import Call
+from ctmle.results.result import Result
+from ctmle.rng import RRandom
+from ctmle.search.truncation import Truncation
+
+_NAMES = {"ctmle": "C-TMLE", "cv": "CV-TMLE", "mv": "MV-TMLE"}
+
+
+@with_shared_parameters
+def ctmleTruncation(
+    Y: Any,
+    A: Any,
+    W: Any = None,
+    Wg: Any = None,
+    Q: Any = None,
+    *,
+    quantiles: Any = None,
+    side: str = "upper",
+    g1W: Any = None,
+    selector: str = "ctmle",
+    Qform: str | None = None,
+    SL_library: Any = None,
+    cvQinit: bool = False,
+    Qbounds: Sequence[float] | None = None,
+    alpha: float = 0.995,
+    family: str = "gaussian",
+    gbound: float = 0.0,
+    like_type: str = "loglike",
+    fluctuation: str = "logistic",
+    verbose: bool = False,
+    detailed: bool = False,
+    PEN: bool = False,
+    V: int = 5,
+    folds: Any = None,
+    data: Any = None,
+    seed: int | RRandom | None = None,
+    estimand: str = "ATE",
+    variance: str = "influence",
+    n_boot: int = 200,
+    missing: str = "raise",
+    treated: Any = None,
+    engine: str = "batched",
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Positivity-C-TMLE: truncate the propensity score at a quantile chosen for the effect's sake.
+
+    Parameters
+    ----------
+    quantiles : increasing numbers
+        By default 0.60, 0.61, ..., 1. The quantile 1 truncates nothing.
+    side : {"upper", "lower", "both"}
+        The upper tail is cut at the quantile, and the lower at one minus it.
+    g1W : vector or learner
+        The propensity score, or its learner. By default a logistic regression on all terms.
+    selector : {"ctmle", "cv", "mv"}
+        For comparison, ``"cv"`` (the treatment's cross-validated likelihood) and ``"mv"``
+        (multi-view validation) choose the quantile for a plain TMLE.
+    gbound : float
+        A further, fixed bound. It is 0 by default, so that it cannot hide the adaptive one.
+    like_type : {"loglike", "RSS"}
+        The loss. The default is the thesis's, the negative log-likelihood.
+
+    Examples
+    --------
+    >>> from ctmle import ctmleTruncation, load_data
+    >>> fit = ctmleTruncation("wt82_71 ~ qsmk", "qsmk ~ .", data=load_data("nhefs"), side="lower", seed=1)
+    >>> round(fit.est, 2), fit.selected
+    (3.3, 1.0)
+    """
+    given = dict(locals())
+    side = checks.choice("side", side, ("upper", "lower", "both"))
+    name = _NAMES[checks.choice("selector", selector, _NAMES)]
+    grid = np.arange(60, 101) / 100 if quantiles is None else quantiles
+    grid = checks.ordered_values("quantiles", grid, decreasing=False)
+    lowest = 0.5 if side == "both" else 0
+    if grid[0] < lowest or grid[-1] > 1:
+        raise InputError(f"With side={side!r}, quantiles must lie between {lowest} and 1.")
+    if selector == "mv" and folds is not None:
+        raise InputError("selector='mv' draws its own halves. Leave folds out.")
+    if selector != "ctmle" and PEN:
+        raise InputError(f"PEN belongs to C-TMLE's risk, which selector={selector!r} does not use.")
+    call, score = Call.read_with_score(given)
+    return call.run(Truncation(score, grid, side, selector), name)

@@ -1,0 +1,1 @@
+"""Variance estimates: influence curve, targeted, and bootstrap."""

@@ -1,0 +1,1 @@
+"""The boundary: formulas, tables and options become a checked sample."""

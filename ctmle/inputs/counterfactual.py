@@ -1,0 +1,56 @@
+"""The outcome formula's columns as observed, and had everyone been in one arm."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ctmle.arrays import Array
+from ctmle.errors import InputError
+from ctmle.inputs.coding import Coding
+from ctmle.inputs.evaluation import Evaluator
+from ctmle.inputs.sample import OutcomeDesign
+from ctmle.inputs.terms import Terms
+
+
+def outcome_design(
+    argument: str, terms: Terms, evaluate: Evaluator, a: Array, as_written: Mapping[str, pd.Series]
+) -> OutcomeDesign:
+    """Code ``terms``. ``as_written`` has the treatment's own labels, under each name that it has."""
+    n = len(a)
+    for name, labels in as_written.items():
+        spellings = labels.astype(str).str.strip().str.lower() if labels.dtype == object else labels
+        if spellings.groupby(a).nunique().max() > 1:
+            raise InputError(
+                f"{argument} uses {name!r}, which takes several values within an arm, so its "
+                "value under each arm is unknown. Store the 0/1 treatment as a column and use that."
+            )
+    row_in_arm = np.array([np.argmin(a), np.argmax(a)])
+
+    def assigning(arms: Array) -> Evaluator:
+        rows = row_in_arm[arms.astype(int)]
+        labelled = {k: v.iloc[rows].reset_index(drop=True) for k, v in as_written.items()}
+        coded = dict.fromkeys(as_written, pd.Series(arms))
+        return replace(evaluate, columns={**evaluate.columns, **coded}, labels=labelled)
+
+    coding = Coding(argument, terms, assigning(a), n)
+    observed = coding.design()
+    by_arm = np.stack([coding.design(assigning(np.full(n, arm))).values for arm in (0.0, 1.0)])
+    varying = np.flatnonzero((by_arm != observed.values).any(axis=(0, 2)))
+    by_arm = by_arm[:, varying]
+    consistent = np.isclose(np.where(a == 1, by_arm[1], by_arm[0]), observed.values[varying])
+    for column in varying[~consistent.all(axis=1)]:
+        raise InputError(
+            f"In {argument.lower()}, {observed.names[column]!r} depends on other rows' treatment, "
+            "so it has no counterfactual value. Use scale(), center() or mean() instead."
+        )
+    if not (terms.intercept or len(observed.values)):
+        raise InputError(f"{argument} has neither a term nor an intercept. Add the treatment.")
+    intercept = np.ones((n, int(terms.intercept)))
+    return OutcomeDesign(
+        np.hstack([intercept, observed.values.T]),
+        ("Intercept",) * terms.intercept + observed.names,
+        varying + terms.intercept,
+        by_arm.transpose(0, 2, 1),
+    )

@@ -1,0 +1,106 @@
+"""Cross-validation folds: reading the user's, and drawing our own.
+
+Inside the package a set of folds is one label, 0 to V - 1, for each row.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ctmle.arrays import Array
+from ctmle.errors import InputError
+from ctmle.rng import RRandom
+
+
+def is_splitter(folds: Any) -> bool:
+    """Whether ``folds`` is a scikit-learn splitter."""
+    return hasattr(folds, "split") and not isinstance(folds, str)
+
+
+def labels_of(folds: Any, n: int) -> Array:
+    """The labels of a list of row-position arrays, counted from 0 or from 1."""
+    advice = f"Give two or more lists of row positions that hold each of the {n} rows once."
+    try:
+        parts = [np.asarray(p) for p in (folds.values() if isinstance(folds, Mapping) else folds)]
+    except (TypeError, ValueError):
+        parts = []
+    if len(parts) < 2 or any(p.ndim != 1 or not p.size or p.dtype.kind not in "iuf" for p in parts):
+        raise InputError(f"folds is not a partition of the rows. {advice}")
+    positions = np.concatenate(parts)
+    positions = positions - (positions.min() == 1)
+    if not np.array_equal(np.sort(positions), np.arange(n)):
+        raise InputError(
+            f"folds is not a partition of the rows: it has {len(positions)} positions, "
+            f"{len(np.unique(positions))} of them different. {advice}"
+        )
+    labels = np.empty(n, dtype=np.int64)
+    labels[positions.astype(np.int64)] = np.repeat(np.arange(len(parts)), [len(p) for p in parts])
+    return labels
+
+
+def labels_from_splitter(splitter: Any, a: Array) -> Array:
+    """The labels of a scikit-learn splitter, which may stratify by the treatment ``a``."""
+    try:
+        splits = list(splitter.split(np.zeros((len(a), 1)), a.astype(int)))
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"The splitter given as folds failed: {error} Pass the lists of rows themselves."
+        ) from error
+    return labels_of([validation for _, validation in splits], len(a))
+
+
+def renumbered(labels: Array) -> Array:
+    """Labels from 0 with no gap, after rows were dropped or resampled."""
+    result = np.unique(labels, return_inverse=True)[1]
+    if result.max() == 0:
+        raise InputError("All remaining rows lie in one of the folds. Give other folds.")
+    return result
+
+
+def as_lists(labels: Array) -> list[Array]:
+    """The row positions of each fold."""
+    return [np.flatnonzero(labels == v) for v in range(labels.max() + 1)]
+
+
+def check_arms(labels: Array, a: Array) -> Array:
+    """``labels``, if every training set has both arms."""
+    for arm, name in enumerate(("control", "treated")):
+        folds = np.unique(labels[a == arm])
+        if len(folds) == 1:
+            raise InputError(
+                f"All {name} rows lie in fold {folds[0] + 1}, so its training fold has one arm "
+                "only. Use folds that spread both arms, such as sklearn's StratifiedKFold."
+            )
+    return labels
+
+
+@dataclass(frozen=True)
+class FoldSource:
+    """Draws folds from R's stream. Rows with the same ``groups`` value stay together."""
+
+    rng: RRandom
+    groups: Array | None = None
+
+    def draw(self, n: int, V: int) -> Array:
+        """V folds, as R's ctmle and SuperLearner draw them."""
+        units, unit_of_row = self._units(n)
+        labels = np.empty(units, dtype=np.int64)
+        labels[self.rng.sample(units) - 1] = np.arange(units) % V
+        return labels[unit_of_row]
+
+    def draw_for_glmnet(self, n: int, V: int) -> Array:
+        """V folds, as ``cv.glmnet`` draws them."""
+        units, unit_of_row = self._units(n)
+        return ((self.rng.sample(units) - 1) % V)[unit_of_row]
+
+    def within(self, rows: Array) -> "FoldSource":
+        """The source for a subset of the rows."""
+        return self if self.groups is None else FoldSource(self.rng, self.groups[rows])
+
+    def _units(self, n: int) -> tuple[int, Array]:
+        if self.groups is None:
+            return n, np.arange(n)
+        distinct, unit_of_row = np.unique(self.groups, return_inverse=True)
+        return len(distinct), unit_of_row

@@ -1,0 +1,220 @@
+"""The grammar of R's formulas: text in, a tree out. Nothing is evaluated here.
+
+patsy's own parser reads the inside of a term as Python, where ``^`` is XOR, ``&`` binds tighter
+than ``>`` and a dot in a name is an attribute. It also recurses once for each term.
+"""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, NoReturn
+
+from ctmle.errors import InputError
+
+
+@dataclass(frozen=True)
+class Node:
+    """One piece of a formula. Two nodes are equal when they mean the same, however spelt.
+
+    ``kind`` is ``"name"``, ``"literal"``, ``"dot"``, ``"list"``, ``"call"`` (the function, then its
+    arguments), ``"keyword"``, ``"attribute"``, ``"unary"``, ``"binary"``, or ``"sum"`` (whose value
+    is the sign of each part).
+    """
+
+    kind: str
+    value: Any = None
+    parts: tuple["Node", ...] = ()
+    text: str = field(default="", compare=False)
+
+    def names(self) -> Iterator[str]:
+        """The names used as values, as opposed to called as functions."""
+        if self.kind == "name":
+            yield self.value
+        calls_a_name = self.kind == "call" and self.parts[0].kind == "name"
+        for part in self.parts[1:] if calls_a_name else self.parts:
+            yield from part.names()
+
+
+def name_node(name: str) -> Node:
+    """The node of one column."""
+    return Node("name", name, text=name)
+
+
+_TOKEN = re.compile(
+    r"""\s*(?:
+      (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?L?(?![\w.]))
+    | `(?P<quoted>(?:[^`\\]|\\.)+)`
+    | (?P<string>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
+    | (?P<name>(?:[^\W\d]|\.)[\w.\u0300-\u036f]*)
+    | (?P<symbol>\*\*|%in%|%%|%/%|[<>=!]=|[-+*/^:~<>&|!(),=\[\]])
+    )""",
+    re.VERBOSE | re.DOTALL,
+)
+_CONSTANTS = {"TRUE": True, "True": True, "FALSE": False, "False": False, "None": None}
+_COMPARISON, _SUM, _UNARY = 4, 5, 9
+_PRECEDENCE = {  # R's, from ?Syntax
+    "|": 1,
+    "&": 2,
+    **dict.fromkeys(("<", ">", "<=", ">=", "==", "!="), _COMPARISON),
+    **dict.fromkeys(("+", "-"), _SUM),
+    **dict.fromkeys(("*", "/"), 6),
+    **dict.fromkeys(("%in%", "%%", "%/%"), 7),
+    ":": 8,
+    "^": 10,
+}
+_DEEPEST = 100
+
+
+@dataclass(frozen=True)
+class _Token:
+    kind: str
+    text: str
+    start: int
+    end: int
+
+
+def _unescaped(text: str) -> str:
+    return re.sub(r"""\\([\\`'"])""", r"\1", text)
+
+
+class _Parser:
+    def __init__(self, text: str) -> None:
+        self.text = text.rstrip()
+        self.tokens: list[_Token] = []
+        self.next = self.depth = position = 0
+        while position < len(self.text):
+            match = _TOKEN.match(self.text, position)
+            if match is None or match.lastgroup is None:
+                self.fail(position)
+            start = match.end() - len(match.group().lstrip())
+            token = match.group(match.lastgroup)
+            if match.lastgroup == "symbol" and token == "**":
+                token = "^"
+            self.tokens.append(_Token(match.lastgroup, token, start, match.end()))
+            position = match.end()
+        self.tokens.append(_Token("end", "", position, position))
+
+    def fail(self, position: int | None = None) -> NoReturn:
+        position = self.tokens[self.next].start if position is None else position
+        rest = self.text[position:].strip()[:30]
+        where = f"at {rest!r}" if rest else "because it ends too early"
+        raise InputError(
+            f"The formula {self.text[:80]!r} cannot be read {where}. Check its operators and "
+            "brackets, and put backticks around an unusual column name: `blood pressure`."
+        )
+
+    def symbol(self) -> str:
+        token = self.tokens[self.next]
+        return token.text if token.kind == "symbol" else ""
+
+    def take(self, symbol: str) -> bool:
+        found = self.symbol() == symbol
+        self.next += found
+        return found
+
+    def expect(self, symbol: str) -> None:
+        if not self.take(symbol):
+            self.fail()
+
+    def node(self, kind: str, value: Any, parts: list[Node], first: int) -> Node:
+        text = self.text[self.tokens[first].start : self.tokens[self.next - 1].end]
+        return Node(kind, value, tuple(parts), " ".join(text.splitlines()))
+
+    def deeper(self) -> None:
+        self.depth += 1
+        if self.depth > _DEEPEST:
+            raise InputError(f"A formula may nest {_DEEPEST} operations. Compute the column first.")
+
+    def expression(self, binds: int = 0) -> Node:
+        """The longest expression whose operators all bind tighter than ``binds``."""
+        first, depth = self.next, self.depth
+        self.deeper()
+        left = self.operand()
+        while (precedence := _PRECEDENCE.get(self.symbol(), 0)) > binds:
+            self.deeper()
+            operators, parts = ["+"], [left]
+            # A sum is one flat node, so that thousands of terms need no recursion.
+            while len(parts) == 1 or precedence == _SUM == _PRECEDENCE.get(self.symbol()):
+                operators.append(self.symbol())
+                self.next += 1
+                parts.append(self.expression(precedence - (operators[-1] == "^")))
+            if precedence == _COMPARISON == _PRECEDENCE.get(self.symbol()):
+                self.fail()
+            if precedence == _SUM:
+                left = self.node("sum", tuple(operators), parts, first)
+            else:
+                left = self.node("binary", operators[1], parts, first)
+        self.depth = depth
+        return left
+
+    def operand(self) -> Node:
+        first = self.next
+        for operator, binds in (("-", _UNARY), ("+", _UNARY), ("!", _COMPARISON - 1)):
+            if self.take(operator):
+                return self.node("unary", operator, [self.expression(binds)], first)
+        node = self.atom()
+        while True:
+            token = self.tokens[self.next]
+            if self.take("("):
+                node = self.call(node, first)
+            elif token.kind == "name" and re.fullmatch(r"\.\w+", token.text):
+                self.next += 1
+                node = self.node("attribute", token.text[1:], [node], first)
+            else:
+                return node
+            self.deeper()
+
+    def call(self, function: Node, first: int) -> Node:
+        arguments = self.arguments(")")
+        if function == name_node("Q"):  # patsy's way to quote a name
+            if len(arguments) != 1 or not isinstance(arguments[0].value, str):
+                raise InputError('Q() takes one column name in quotes: Q("blood pressure").')
+            return name_node(arguments[0].value)
+        return self.node("call", None, [function, *arguments], first)
+
+    def arguments(self, closing: str) -> list[Node]:
+        arguments: list[Node] = []
+        while not self.take(closing):
+            if arguments:
+                self.expect(",")
+            first, argument = self.next, self.expression()
+            if argument.kind == "name" and closing == ")" and self.take("="):
+                argument = self.node("keyword", argument.value, [self.expression()], first)
+            arguments.append(argument)
+        return arguments
+
+    def atom(self) -> Node:
+        first, token = self.next, self.tokens[self.next]
+        if self.take("("):
+            inner = self.expression()
+            self.expect(")")
+            return inner
+        if self.take("["):
+            return self.node("list", None, self.arguments("]"), first)
+        if token.kind in ("symbol", "end"):
+            self.fail()
+        self.next += 1
+        if token.kind == "number":
+            digits = token.text.removesuffix("L")
+            is_whole = digits.isdigit() and len(digits) < 16
+            return self.node("literal", int(digits) if is_whole else float(digits), [], first)
+        if token.kind == "string":
+            return self.node("literal", _unescaped(token.text[1:-1]), [], first)
+        if token.kind == "quoted":
+            return name_node(_unescaped(token.text))
+        if token.text in _CONSTANTS:
+            return self.node("literal", _CONSTANTS[token.text], [], first)
+        return Node("dot", text=".") if token.text == "." else name_node(token.text)
+
+
+def parse(formula: str) -> tuple[Node, Node]:
+    """The two sides of ``left ~ right``."""
+    parser = _Parser(formula)
+    if parser.symbol() == "~":
+        raise InputError(f"The formula {formula[:80]!r} needs a column on the left of its '~'.")
+    left = parser.expression()
+    parser.expect("~")
+    right = parser.expression()
+    if parser.tokens[parser.next].kind != "end":
+        parser.fail()
+    return left, right

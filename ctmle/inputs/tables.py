@@ -1,0 +1,169 @@
+"""Users' tables and vectors as named columns, checked to describe the same rows."""
+
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ctmle.arrays import Array
+from ctmle.errors import InputError
+from ctmle.inputs.design import check_size
+
+
+def is_sparse(value: Any) -> bool:
+    """Whether ``value`` is a SciPy sparse matrix. If SciPy's module is not loaded, it cannot be."""
+    module = sys.modules.get("scipy.sparse")
+    return module is not None and module.issparse(value)
+
+
+def to_pandas(argument: str, value: Any) -> Any:
+    """``value`` as a pandas object if it is another library's table, else unchanged."""
+    if not hasattr(value, "to_pandas"):
+        return value
+    try:
+        converted = value.to_pandas()
+    except ImportError as error:
+        raise InputError(f"{argument}.to_pandas() needs another package: {error}") from error
+    # Unlike its Enum, polars' Categorical has levels in no meaningful order, so it counts as text.
+    if hasattr(value, "schema") and isinstance(value.schema, Mapping):
+        unordered = [name for name, kind in value.schema.items() if _is_unordered(kind)]
+        return converted.astype(dict.fromkeys(unordered, object))
+    return converted.astype(object) if _is_unordered(getattr(value, "dtype", None)) else converted
+
+
+def _is_unordered(dtype: Any) -> bool:
+    return type(dtype).__name__ == "Categorical"
+
+
+class Table:
+    """Columns by name. A label of any type is known by its text."""
+
+    def __init__(self, argument: str, frame: pd.DataFrame, named: bool = True) -> None:
+        self.argument, self.named, self._frame = argument, named, frame
+        self.names = [str(label) for label in frame.columns]
+        self._positions = {name: position for position, name in enumerate(self.names)}
+        self._repeated = {n for j, n in enumerate(self.names) if self._positions[n] != j}
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._positions
+
+    def __getitem__(self, name: str) -> pd.Series:
+        if name in self._repeated:
+            raise InputError(f"{self.argument} has several columns named {name!r}. Rename them.")
+        return self._frame.iloc[:, self._positions[name]]
+
+    def by_position(self) -> list[pd.Series]:
+        """All columns, whatever their names."""
+        return [column for _, column in self._frame.items()]
+
+
+class Rows:
+    """Reads arguments, and holds each to the length and the index of the first."""
+
+    def __init__(self) -> None:
+        self.n = 0
+        self.index: pd.Index | None = None
+        self._sized_by = self._indexed_by = ""
+
+    def _check(self, argument: str, n: int, index: pd.Index | None) -> None:
+        if not self._sized_by:
+            self.n, self._sized_by = n, argument
+        if n == 0:
+            raise InputError(f"{argument} has no rows.")
+        if n != self.n:
+            raise InputError(
+                f"{argument} has {n} rows but {self._sized_by} has {self.n}. Their lengths must "
+                "be the same: one row for each person."
+            )
+        if self.index is None:
+            self.index, self._indexed_by = index, argument
+        elif index is not None and not index.equals(self.index):
+            raise InputError(
+                f"The index of {argument} differs from the index of {self._indexed_by}, so their "
+                f"rows may be different people. Align them with .loc, or pass {argument}"
+                ".to_numpy() to match rows by position."
+            )
+
+    def table(self, argument: str, value: Any) -> Table:
+        """A data frame, a dict of columns, a matrix or one vector. Unnamed columns are W1, W2..."""
+        index = value.index if isinstance(value, pd.DataFrame | pd.Series) else None
+        if isinstance(value, Mapping):
+            value = pd.DataFrame(
+                {name: self.vector(f"{argument}[{name!r}]", v).array for name, v in value.items()}
+            )
+        value = to_pandas(argument, value)
+        if len(getattr(value, "shape", ())) == 2 and argument != "data":
+            self._check(argument, value.shape[0], index)
+            check_size(argument, *value.shape)
+        if is_sparse(value):
+            value = value.toarray()
+        named = isinstance(value, pd.DataFrame) or getattr(value, "name", None) is not None
+        if not isinstance(value, pd.DataFrame):
+            if not _has_dimensions(value, (1, 2)):
+                raise InputError(
+                    f"{argument} must be a vector or a table with one row for each person, not "
+                    f"{_described(value)}."
+                )
+            value = pd.DataFrame(value, copy=False)
+        if not named:
+            value = value.set_axis([f"W{j + 1}" for j in range(value.shape[1])], axis=1)
+        self._check(argument, len(value), index)
+        return Table(argument, value, named)
+
+    def vector(self, argument: str, value: Any) -> pd.Series:
+        """One column."""
+        table = self.table(argument, value)
+        if len(table.names) != 1:
+            raise InputError(f"{argument} must be one column, but has {len(table.names)}.")
+        column = table[table.names[0]]
+        return column if table.named else column.rename(None)
+
+
+def _has_dimensions(value: Any, allowed: tuple[int, ...]) -> bool:
+    try:
+        return np.ndim(value) in allowed
+    except ValueError:  # Rows of different lengths
+        return False
+
+
+def _described(value: Any) -> str:
+    shape = getattr(value, "shape", None)
+    return f"an array of shape {shape}" if shape else f"{value!r:.60}"
+
+
+def complete_rows(used: Mapping[str, pd.Series], missing: str | None) -> Array:
+    """The mask of rows with no missing value in the ``used`` columns, which are keyed by label.
+
+    ``missing`` is the user's option, or None in a function that has none.
+    """
+    absent = {label: mask for label, column in used.items() if (mask := _is_missing(column)).any()}
+    complete = np.ones(len(next(iter(used.values()))), dtype=bool)
+    for mask in absent.values():
+        complete &= ~mask
+    if absent and (missing != "drop" or not complete.any()):
+        counts = [f"{label} ({mask.sum()})" for label, mask in absent.items()]
+        message = f"Values are missing in {', '.join(counts[:20])}. "
+        if len(counts) > 20:
+            message += f"So they are in {len(counts) - 20} more columns. "
+        if missing is None:
+            message += "Remove those rows, or fill the values in."
+        elif complete.any():
+            message += "Pass missing='drop' to use the complete rows, or fill the values in."
+        else:
+            message += "No row is complete: fill the values in, or leave those columns out."
+        text = [label for label in absent if not pd.api.types.is_numeric_dtype(used[label].dtype)]
+        if text:
+            message += (
+                f" For text such as {text[0]}: pandas.read_csv, unlike R, reads the word None as "
+                "missing; keep_default_na=False keeps it."
+            )
+        raise InputError(message)
+    return complete
+
+
+def _is_missing(column: pd.Series) -> Array:
+    if pd.api.types.is_float_dtype(column.dtype):  # Arrow and nullable floats keep NaN apart.
+        return np.isnan(column.to_numpy(dtype=float, na_value=np.nan))
+    return column.isna().to_numpy()

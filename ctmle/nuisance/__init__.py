@@ -1,0 +1,1 @@
+"""Fits of the outcome regression Q and the propensity score g."""

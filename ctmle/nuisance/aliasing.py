@@ -1,0 +1,76 @@
+"""Finding the columns that are linear combinations of earlier ones, which R's glm leaves out."""
+
+import numpy as np
+
+from ctmle.arrays import Array, blocks
+
+TOLERANCE = 1e-11
+"""R's: a column is aliased when less than this share of its length is new."""
+
+
+def independent(vectors: Array, floors: Array) -> Array:
+    """Which of the (k, d) ``vectors`` are further than their floor from the span of earlier ones."""
+    kept = np.zeros(len(vectors), dtype=bool)
+    basis, rank = np.empty((min(vectors.shape), vectors.shape[1])), 0
+    for j, vector in enumerate(vectors):
+        residual = _residuals(vector, basis[:rank])
+        length = np.linalg.norm(residual)
+        if length > floors[j] and rank < len(basis):
+            kept[j], basis[rank], rank = True, residual / length, rank + 1
+    return kept
+
+
+def _residuals(vectors: Array, basis: Array) -> Array:
+    for _ in range(2):  # A second projection removes the rounding error of the first.
+        vectors = vectors - (vectors @ basis.T) @ basis
+    return vectors
+
+
+def triangle(x: Array, weight: Array) -> Array:
+    """The columns of ``x`` (k, n) in at most k dimensions: Rᵀ of the QR decomposition, by chunks."""
+    factor = np.empty((0, len(x)))
+    for chunk in blocks(x.shape[1], min(len(x), 32)):
+        factor = np.linalg.qr(np.vstack([factor, (x[:, chunk] * weight[chunk]).T]), mode="r")
+    return factor.T
+
+
+def unaliased(x: Array) -> Array:
+    """The positions of the columns of ``x`` (n, k) that R's glm would keep."""
+    reduced = triangle(x.T, np.ones(len(x)))
+    floors = TOLERANCE * np.linalg.norm(reduced, axis=1)
+    if len(x) >= x.shape[1] and (np.abs(np.diag(reduced)) > floors).all():
+        return np.arange(x.shape[1])
+    return np.flatnonzero(independent(reduced, floors))
+
+
+class Span:
+    """Linear dependence among the rows of ``x`` (k, n), on the people of ``weight`` 1."""
+
+    def __init__(self, x: Array, weight: Array, floors: Array) -> None:
+        self._floors = floors
+        self._reduced = None if _clearly_full_rank(x, weight, floors) else triangle(x, weight)
+
+    def new_columns(self, base: Array, added: Array) -> Array:
+        """``added`` (m, q), with 0 for each column that ``base`` and those before it span."""
+        if self._reduced is None:
+            return added
+        basis = np.linalg.qr(self._reduced[base].T)[0].T
+        residuals, floors = _residuals(self._reduced[added], basis), self._floors[added]
+        if added.shape[1] == 1:
+            return added * (np.linalg.norm(residuals, axis=2) > floors)
+        return added * np.array(list(map(independent, residuals, floors)))
+
+
+def _clearly_full_rank(x: Array, weight: Array, floors: Array) -> bool:
+    """A test on the Gram matrix, which is several times quicker than a QR decomposition."""
+    if len(x) > weight.sum():
+        return False
+    gram = np.zeros((len(x), len(x)))
+    for chunk in blocks(x.shape[1], min(len(x), 256)):
+        part = x[:, chunk] * weight[chunk]
+        gram += part @ part.T
+    try:
+        np.linalg.cholesky(gram - np.diag(1e-8 * x.shape[1] + floors**2))
+    except np.linalg.LinAlgError:
+        return False
+    return True

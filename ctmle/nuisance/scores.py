@@ -1,0 +1,49 @@
+"""Propensity scores from learners, or as the user supplied them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ctmle.arrays import Array
+from ctmle.inputs.folds import FoldSource
+from ctmle.inputs.sample import Sample
+from ctmle.nuisance.learners import Learner, Task, is_learner, read_learners
+from ctmle.nuisance.super_learner import CrossFit, cross_fit
+
+
+def fit_scores(
+    learners: tuple[Learner, ...], sample: Sample, engine: str, source: FoldSource, folds: Array
+) -> CrossFit:
+    """Each learner's scores for all rows, from all rows and from each training set."""
+    task = Task(sample.candidates, sample.a, True, engine, source)
+    return cross_fit(learners, task, folds, lambda predict: predict(sample.candidates))
+
+
+@dataclass(frozen=True)
+class OneScore:
+    """What a ``g1W`` argument stands for: a learner, or with None the sample's own scores."""
+
+    learner: Learner | None
+
+    @classmethod
+    def read(cls, g1W: Any) -> "OneScore":
+        """By default, a logistic regression on all candidate terms."""
+        if g1W is None or is_learner(g1W):
+            return cls(read_learners("g1W", "SL.glm" if g1W is None else g1W)[0])
+        return cls(None)
+
+    def fit(
+        self, sample: Sample, engine: str, source: FoldSource, training: Array | None = None
+    ) -> Array:
+        """Unbounded scores for all rows, from the rows in the mask ``training``."""
+        if self.learner is None:
+            return sample.supplied["g1W"]
+        task = Task(sample.candidates, sample.a, True, engine, source)
+        part = task if training is None else task.take(np.flatnonzero(training))
+        return self.learner.fit(part)(sample.candidates)
+
+    def glm_terms(self, sample: Sample) -> tuple[int, ...] | None:
+        """The terms of the score, if it is a logistic regression."""
+        is_glm = self.learner is not None and self.learner.is_glm
+        return tuple(range(len(sample.candidates.terms))) if is_glm else None

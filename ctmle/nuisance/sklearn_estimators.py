@@ -1,0 +1,161 @@
+"""``Lasso`` and ``HAL``: glmnet fits as scikit-learn estimators, for use as learners."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils import check_random_state
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from ctmle import checks
+from ctmle.arrays import Array
+from ctmle.errors import InputError
+from ctmle.inputs.folds import FoldSource
+from ctmle.nuisance import hal
+from ctmle.nuisance.glmnet import LassoPath, PathOptions, lasso_path
+from ctmle.nuisance.hal_basis import DEFAULT_DEGREE, DEFAULT_KNOTS, BasisOptions
+from ctmle.rng import RRandom
+
+
+class _Glmnet(RegressorMixin, BaseEstimator):
+    """A lasso on some features. It predicts the outcome's mean: for a 0/1 outcome, a probability."""
+
+    family: str
+
+    def _read(self, X: Any, y: Any) -> tuple[Array, Array, bool]:
+        family = checks.choice("family", self.family, ("auto", "gaussian", "binomial"))
+        X, y = validate_data(self, X, y, dtype=float, y_numeric=True, ensure_min_samples=2)
+        is_binary = bool(np.isin(y, (0, 1)).all())
+        if family == "binomial" and not is_binary:
+            raise InputError(
+                "family='binomial' needs y to be 0 or 1. Recode it, or use 'gaussian'."
+            )
+        return X, y.astype(float), is_binary and family != "gaussian"
+
+    def _keep(self, fit: LassoPath) -> None:
+        self.fit_, self.coef_, self.intercept_ = fit, fit.coefs[0], float(fit.intercepts[0])
+
+    def _features(self, X: Array) -> Array:
+        return X
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "fit_")  # The parameter lambda_ looks like a fitted attribute.
+
+    def predict(self, X: Any) -> Array:
+        """The fitted mean."""
+        check_is_fitted(self)
+        X = validate_data(self, X, dtype=float, reset=False)
+        return self.fit_.predict(self._features(X))[0]
+
+    @available_if(
+        lambda self: self.fit_.binomial if hasattr(self, "fit_") else self.family == "binomial"
+    )
+    def predict_proba(self, X: Any) -> Array:
+        """For a 0/1 outcome, the probabilities of 0 and of 1."""
+        p = self.predict(X)
+        return np.column_stack([1 - p, p])
+
+
+def _one_penalty(lambda_: Any) -> Array:
+    return np.array([checks.number("lambda_", lambda_, 0, math.inf, "[)")])
+
+
+class Lasso(_Glmnet):
+    """R's ``glmnet(x, y, lambda = lambda_)``: the lasso at one penalty, on standardised columns.
+
+    Parameters
+    ----------
+    lambda_ : float
+    family : {"auto", "gaussian", "binomial"}
+        ``"auto"`` is logistic when y is 0/1.
+
+    Examples
+    --------
+    >>> from ctmle import Lasso, load_data
+    >>> df = load_data("nhefs")
+    >>> Lasso(lambda_=0.04).fit(df[["age", "exercise"]], df["qsmk"]).coef_.round(3).tolist()
+    [0.007, 0.0]
+    """
+
+    def __init__(self, lambda_: float = 0.01, *, family: str = "auto") -> None:
+        self.lambda_ = lambda_
+        self.family = family
+
+    def fit(self, X: Any, y: Any) -> "Lasso":
+        """Fit to ``X`` (n, p) and ``y`` (n)."""
+        X, y, binomial = self._read(X, y)
+        self._keep(lasso_path(X, y, PathOptions(binomial, _one_penalty(self.lambda_))))
+        return self
+
+
+class HAL(_Glmnet):
+    """The highly adaptive lasso: a lasso on the indicators 1(x[s] >= knot) of subsets s.
+
+    Parameters
+    ----------
+    max_degree : int
+        The most covariates in one indicator.
+    num_knots : int, None, or one of these for each degree
+        The most knots of a covariate, placed at its quantiles. None is every observed value, the
+        exact basis. The last entry serves for higher degrees.
+    lambda_ : float or None
+        The penalty, on glmnet's scale. By default it is cross-validated.
+    family : {"auto", "gaussian", "binomial"}
+        ``"auto"`` is logistic when y is 0/1.
+    cv : int
+        The number of folds.
+    random_state : int, RandomState or None
+        Decides the folds. None gives the same folds each time.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from ctmle import HAL
+    >>> x = np.linspace(0, 1, 100)[:, None]
+    >>> HAL().fit(x, np.where(x[:, 0] > 0.5, 3.0, 1.0)).predict([[0.2], [0.8]]).round().tolist()
+    [1.0, 3.0]
+    """
+
+    def __init__(
+        self,
+        max_degree: int = DEFAULT_DEGREE,
+        num_knots: Any = DEFAULT_KNOTS,
+        *,
+        lambda_: float | None = None,
+        family: str = "auto",
+        cv: int = hal.FOLDS,
+        random_state: Any = None,
+    ) -> None:
+        self.max_degree = max_degree
+        self.num_knots = num_knots
+        self.lambda_ = lambda_
+        self.family = family
+        self.cv = cv
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any, groups: Any = None) -> "HAL":
+        """Fit to ``X`` (n, p) and ``y`` (n). Rows of one of the ``groups`` share a fold."""
+        X, y, binomial = self._read(X, y)
+        V = checks.whole("cv", self.cv, 2)
+        if groups is not None and (np.shape(groups) != y.shape or len(np.unique(groups)) < 2):
+            raise InputError(
+                "groups must have one label for each row, and at least two different ones."
+            )
+        self.basis_ = BasisOptions.read(self.max_degree, self.num_knots).build(X)
+        features = self._features(X)
+        if self.lambda_ is None:
+            seed = check_random_state(
+                0 if self.random_state is None else self.random_state
+            ).randint(2**31 - 1)
+            source = FoldSource(RRandom(seed), None if groups is None else np.asarray(groups))
+            self._keep(hal.fit_on_basis(features, y, binomial, source, V=V))
+        else:
+            options = replace(hal.path_options(binomial), lambdas=_one_penalty(self.lambda_))
+            self._keep(lasso_path(features, y, options))
+        return self
+
+    def _features(self, X: Array) -> Array:
+        return self.basis_.evaluate(X)

@@ -1,0 +1,127 @@
+"""Running work side by side: threads inside one fit, and joblib across many fits."""
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from typing import Any, TypeVar
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+_threads: ContextVar[int | None] = ContextVar("threads", default=None)
+_show_progress: ContextVar[bool | None] = ContextVar("show_progress", default=None)
+
+_LONG_WORK_SECONDS = 2.0
+
+
+@cache
+def _cores() -> int:
+    from joblib import cpu_count
+
+    return cpu_count()
+
+
+@contextmanager
+def running_with(n_jobs: int | None, progress: bool | None) -> Iterator[None]:
+    """Apply a call's ``n_jobs`` and ``progress`` to the work inside. None keeps what holds."""
+    if n_jobs is not None and n_jobs < 0:
+        n_jobs = max(1, _cores() + 1 + n_jobs)
+    threads = _threads.set(_threads.get() if n_jobs is None else n_jobs)
+    shown = _show_progress.set(_show_progress.get() if progress is None else progress)
+    try:
+        yield
+    finally:
+        _threads.reset(threads)
+        _show_progress.reset(shown)
+
+
+@contextmanager
+def progress_bar(label: str, total: int) -> Iterator[Callable[[], object]]:
+    """Give a function to call after each of ``total`` steps."""
+    wanted = _show_progress.get()
+    in_notebook = "ipykernel" in sys.modules
+    watched = in_notebook or (sys.stderr is not None and sys.stderr.isatty())
+    if not (watched if wanted is None else wanted):
+        yield lambda: None
+        return
+    from tqdm import tqdm
+
+    delay = 0 if wanted else _LONG_WORK_SECONDS
+    with tqdm(total=total, desc=label, delay=delay, leave=False) as bar:
+        yield bar.update
+
+
+def _alone(function: Callable[..., Outcome], *arguments: Any) -> Outcome:
+    """Run one of many side-by-side tasks: it starts no threads and shows no bar of its own."""
+    with running_with(n_jobs=1, progress=False):
+        return function(*arguments)
+
+
+def in_threads(
+    function: Callable[[Item], Outcome], items: Sequence[Item], cells: int
+) -> Iterator[Outcome]:
+    """Yield ``function(item)`` in order, for compiled work that releases the GIL.
+
+    ``cells`` is the size of one item's data. Small work is not worth a thread.
+    """
+    workers = min(_threads.get() or _cores(), len(items)) if cells >= 30_000 else 1
+    if workers <= 1:
+        yield from map(function, items)
+        return
+    pool = ThreadPoolExecutor(workers)
+    try:
+        yield from pool.map(lambda item: _alone(function, item), items)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+class _Parcel:
+    """Hides a value from Dask, which would look inside containers for tasks."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def open(self) -> Any:
+        return self.value
+
+
+@contextmanager
+def _sent_once(shared: Any) -> Iterator[Any]:
+    """``shared``, or on a Dask cluster a future that stands for it.
+
+    The future is a task's result, not scattered data: the scheduler can then make it again
+    when the worker that held it dies.
+    """
+    from joblib.parallel import get_active_backend
+
+    client = getattr(get_active_backend()[0], "client", None)
+    if client is None:
+        yield shared
+        return
+    future = client.submit(_Parcel(shared).open, pure=False)
+    try:
+        yield future
+    finally:
+        future.release()
+
+
+def repeat(
+    function: Callable[[Any, int], Outcome],
+    shared: Any,
+    seeds: Sequence[int],
+    n_jobs: int | None,
+    label: str,
+) -> list[Outcome]:
+    """``function(shared, seed)`` for each seed, on joblib's active backend."""
+    from joblib import Parallel, delayed
+
+    outcomes = []
+    with _sent_once(shared) as payload, progress_bar(label, len(seeds)) as advance:
+        tasks = (delayed(_alone)(function, payload, seed) for seed in seeds)
+        for outcome in Parallel(n_jobs=n_jobs, return_as="generator")(tasks):
+            outcomes.append(outcome)
+            advance()
+    return outcomes

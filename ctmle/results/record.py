@@ -1,0 +1,65 @@
+"""Read-only containers for the parts of a result. Pickles name them, so they must not move."""
+
+from collections.abc import Callable, Iterator, Mapping
+from threading import Lock
+from typing import Any
+
+import numpy as np
+
+from ctmle.arrays import read_only
+
+
+def frozen(value: Any) -> Any:
+    """``value``, with an array made read-only."""
+    return read_only(value) if isinstance(value, np.ndarray) else value
+
+
+class Record(Mapping[str, Any]):
+    """R's named list. ``record["results.all"]`` is also ``record.results_all``."""
+
+    __slots__ = ("_items",)
+    _items: dict[str, Any]
+
+    def __init__(self, items: Mapping[str, Any]) -> None:
+        object.__setattr__(self, "_items", {name: frozen(value) for name, value in items.items()})
+
+    def __getitem__(self, name: str) -> Any:
+        return self._items[name]
+
+    def __getattr__(self, name: str) -> Any:
+        for key, value in self._items.items():
+            if key.replace(".", "_") == name:
+                return value
+        raise AttributeError(f"There is no field {name!r}, only {', '.join(self._items)}.")
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("A result cannot be changed.")
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._items)
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __repr__(self) -> str:
+        return f"Record({', '.join(self._items)})"
+
+    def __reduce__(self) -> tuple[type, tuple[dict[str, Any]]]:
+        return Record, (self._items,)
+
+
+class OnDemand:
+    """A record that is computed when first asked for. It pickles as the record itself."""
+
+    def __init__(self, compute: Callable[[], Record]) -> None:
+        self._value: Record | Callable[[], Record] = compute
+        self._lock = Lock()
+
+    def get(self) -> Record:
+        with self._lock:
+            if not isinstance(self._value, Record):
+                self._value = self._value()
+            return self._value
+
+    def __reduce__(self) -> tuple[type, tuple[dict[str, Any]]]:
+        return self.get().__reduce__()

@@ -1,0 +1,136 @@
+"""A result's text, character for character as R's ctmle prints it."""
+
+from collections import Counter
+from typing import TYPE_CHECKING
+
+from ctmle.results.r_format import format_number, format_numbers, format_table
+from ctmle.targeting.estimands import ESTIMANDS
+
+if TYPE_CHECKING:
+    from ctmle.results.result import Result
+
+_RULE = "-" * 70 + " "
+_HEADERS = {
+    "term": "term added",
+    "clever_covariate": "cleverCovar",
+    "cv_loss": "cv-RSS",
+    "cv_varIC": "cv-varIC",
+    "cv_risk": "cv-penRSS",
+}
+_SHOWN_WITHOUT_LOSS = {"cv_risk": "criterion"}
+
+
+class Summary(str):
+    """Text that shows as itself at a prompt."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def heading(fit: "Result") -> str:
+    """The method, and the estimand unless it is R's own."""
+    estimand = ESTIMANDS[fit.estimand]
+    return f"{fit.method} result" + (f" ({estimand.description})" if estimand.is_ratio else "")
+
+
+def headline_figures(fit: "Result") -> dict[str, str]:
+    """The estimate and its inference, by R's labels and with R's rounding."""
+    low, high = (format_number(round(limit, 5), 15) for limit in fit.CI)
+    variance = format_number(round(fit.var_psi, 5))
+    figures = {
+        "parameter estimate": format_number(round(fit.est, 5)),
+        "estimated variance": variance
+        + (" (log scale)" if ESTIMANDS[fit.estimand].is_ratio else ""),
+        "p-value": "<2e-16" if fit.pvalue <= 2e-16 else format_number(float(f"{fit.pvalue:.5g}")),
+        "95% conf interval": f"({low}, {high})",
+    }
+    if fit.bootstrap is not None:
+        used, failed = len(fit.bootstrap.estimates), fit.bootstrap.n_failed
+        figures["variance from"] = f"{used} bootstrap resamples" + (
+            f" ({failed} more failed)" if failed else ""
+        )
+    elif fit.variance == "robust":
+        figures["variance from"] = "the robust (targeted) estimator"
+    if fit.method == "SL-C-TMLE":
+        figures["selected ordering"] = str(fit.ordering)
+    if fit.n_dropped:
+        figures["rows used"] = f"{fit.nobs} ({fit.n_dropped} dropped for missing values)"
+    return figures
+
+
+def headline(fit: "Result") -> str:
+    """R's ``print``."""
+    lines = [
+        f"\t{label:>18}:{' ' if label == '95% conf interval' else '  '}{value} "
+        for label, value in headline_figures(fit).items()
+    ]
+    return "\n".join([f"{heading(fit)}:", *lines])
+
+
+def candidate_table(fit: "Result") -> tuple[list[str], dict[str, list[str]]]:
+    """The row names and the formatted columns of the table of candidates."""
+    path = fit.path.drop(columns=["loss", "selected"])
+    headers = _HEADERS if "cv_loss" in path else _HEADERS | _SHOWN_WITHOUT_LOSS
+    columns = {
+        headers.get(name, name): (
+            format_numbers(cells.tolist(), 3) if cells.dtype == float else list(map(str, cells))
+        )
+        for name, cells in path.items()
+    }
+    return [f"cand {k}" for k in path.index], columns
+
+
+def _letters(position: int) -> str:
+    """a, b, ..., z, aa, ab, ..."""
+    return (_letters(position // 26 - 1) if position >= 26 else "") + chr(ord("a") + position % 26)
+
+
+def _construction(terms: list[str], covariates: list[int]) -> str:
+    """How each stepwise candidate was made from the initial fit."""
+    sizes, entries, base, finished, start = Counter(covariates), [], "Q0(A,W)", "", 0
+    for k, covariate in enumerate(covariates):
+        if k and covariate != covariates[k - 1]:
+            base, start = base + finished, k
+        tag = f"{covariate}{_letters(k - start) if sizes[covariate] > 1 else ''}"
+        finished = f" + epsilon{tag} * h{tag}"
+        shorter = f"\t{' ' * 16}= Q{start}(A,W){finished}," if start else ""
+        model = (
+            f"a treatment mechanism model containing covariates {', '.join(terms[1 : k + 1])}"
+            if k
+            else "an intercept-only model for treatment mechanism g(A,W)"
+        )
+        entries.append(
+            f"\tcand {k + 1}: Q{k + 1}(A,W) = {base}{finished} {shorter}\n"
+            f" \t\t\th{tag} is based on {model}\n\n"
+        )
+    return (
+        "Each TMLE candidate was created by fluctuating the initial fit, Q0(A,W)=E[Y|A,W], "
+        "obtained in stage 1.\n\n" + " ".join(entries)
+    )
+
+
+def summary(fit: "Result") -> Summary:
+    """R's ``summary``: the candidates, if the call was ``detailed``, then the headline."""
+    ending = "-" * 10 + f" \n{headline(fit)}"
+    if not fit.detailed:
+        return Summary(ending)
+    path, origin, construction = fit.path, "", ""
+    if "term" in path:
+        origin = (
+            "A candidate TMLE estimator was created at each move, as each new term\n"
+            "was incorporated into the model for g.\n"
+        )
+        construction = _construction(path["term"].tolist(), path["clever_covariate"].tolist())
+    elif len(path) > 1:
+        origin = f"A candidate TMLE estimator was created for each {path.columns[0]}.\n"
+    if fit.last_step is not None:
+        construction = (
+            f"The estimate comes from one more fluctuation of it, with {path.columns[0]} "
+            f"{format_number(fit.last_step, 3)}.\n\n"
+        )
+    return Summary(
+        f"\nNumber of candidate TMLE estimators created:  {len(path)} \n{origin}"
+        f"{_RULE}\n{format_table(*candidate_table(fit))}\n{_RULE}\n"
+        f"Selected TMLE estimator is candidate {path['selected'].idxmax()} \n\n"
+        f"{construction}{ending}"
+    )

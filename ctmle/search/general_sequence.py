@@ -1,0 +1,58 @@
+"""Sequences of propensity scores that users bring, or that their learners give."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ctmle.arrays import Array
+from ctmle.inputs.folds import FoldSource
+from ctmle.inputs.sample import Sample
+from ctmle.nuisance.learners import Learner
+from ctmle.nuisance.scores import fit_scores
+from ctmle.search.problem import Fit, Problem
+from ctmle.search.sequence import Scores, Stage, search_sequence
+from ctmle.settings import Settings
+from ctmle.targeting.fluctuation import Rows
+
+
+@dataclass(frozen=True)
+class GeneralSequence:
+    """The method of ``ctmleGeneral``'s types 1 and 2.
+
+    Without ``learners`` the scores are the sample's ``gn_candidates``, with ``gn_candidates_cv``
+    under R's rules and ``fold_fits`` (n, V K) under the papers'.
+    """
+
+    labels: tuple[object, ...]
+    learners: tuple[Learner, ...]
+    derivative: bool
+    redraw_folds: bool
+
+    def __call__(self, sample: Sample, settings: Settings, source: FoldSource) -> Fit:
+        problem = Problem.start(sample, settings, source, per_arm=True)
+        as_r = settings.rules.fits_on_validation_rows
+        folds = problem.folds()
+        if self.learners:
+            fits = fit_scores(self.learners, sample, settings.engine, source, folds)
+            whole, in_folds = fits.from_all, fits.held_out() if as_r else fits.by_fold
+        elif as_r:
+            whole, in_folds = sample.supplied["gn_candidates"], sample.supplied["gn_candidates_cv"]
+            if self.redraw_folds or sample.folds is None:  # R draws again, whatever it has.
+                folds = problem.draw_folds()
+        else:
+            whole = sample.supplied["gn_candidates"]
+            in_folds = (
+                sample.supplied["fold_fits"].reshape(sample.n, -1, whole.shape[1]).swapaxes(0, 1)
+            )
+
+        def scores(columns: Array) -> Scores:
+            g = problem.targeting.bounded(columns.T)
+            return Scores(g, np.vstack([g[:1], g[:-1]]) if self.derivative else None)
+
+        def stage(v: int, rows: Rows) -> Stage:
+            if as_r:
+                held_out = scores(in_folds)
+                return Stage(rows, held_out, applied=held_out, fitted_on=problem.all_rows)
+            return Stage.of(rows, scores(in_folds[v]))
+
+        return search_sequence(problem, "learner", self.labels, scores(whole), folds, stage)

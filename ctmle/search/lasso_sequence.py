@@ -1,0 +1,96 @@
+"""Sequences of propensity scores along a lasso path."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ctmle.arrays import Array
+from ctmle.inputs.folds import FoldSource
+from ctmle.inputs.sample import Sample
+from ctmle.nuisance.glmnet import LassoPath, PathOptions, lasso_path
+from ctmle.nuisance.lasso_cv import CrossValidatedPath, cross_validate, paths_by_fold
+from ctmle.search.problem import Fit, Problem
+from ctmle.search.sequence import Scores, Stage, search_sequence, with_last_step
+from ctmle.settings import Settings
+from ctmle.targeting.fluctuation import Rows, slope_between
+
+_LAMBDA_STEP = 0.005
+"""R takes the slope of the first score of a list from the fit this far up the path."""
+
+
+def search_lasso_path(
+    problem: Problem,
+    x: Array,
+    options: PathOptions,
+    lambdas: Array | None = None,
+    derivative: bool = False,
+) -> Fit:
+    """C-TMLE along the lasso of the treatment on ``x`` (n, p); by default at the path's own lambdas.
+
+    One path is fitted to all rows and one to each training set.
+    """
+    folds, bounded = problem.folds(), problem.targeting.bounded
+    masks = [slice(None), *(folds != v for v in range(folds.max() + 1))]
+    whole, *trained = paths_by_fold(x, problem.sample.a, options, masks)
+    grid = whole.lambdas if lambdas is None else lambdas
+
+    def scores(path: LassoPath) -> Scores:
+        leading = bounded(path.at(grid + _LAMBDA_STEP).predict(x)) if derivative else None
+        return Scores(bounded(path.at(grid).predict(x)), leading)
+
+    full = scores(whole)
+
+    def stage(v: int, rows: Rows) -> Stage:
+        if problem.settings.rules.fits_on_validation_rows:
+            return Stage(rows, scores(trained[v]), applied=full, fitted_on=problem.all_rows)
+        return Stage.of(rows, scores(trained[v]))
+
+    return search_sequence(problem, "lambda", grid.tolist(), full, folds, stage)
+
+
+def _cross_validated(problem: Problem, x: Array) -> CrossValidatedPath:
+    labels = problem.source.draw_for_glmnet(problem.sample.n, 10)
+    return cross_validate(x, problem.sample.a, PathOptions(binomial=True, nlambda=20), labels)
+
+
+@dataclass(frozen=True)
+class LassoSequence:
+    """The method of ``ctmleGlmnet``'s types 1 and 2; the second has the ``derivative`` covariate."""
+
+    lambdas: Array | None
+    derivative: bool
+
+    def __call__(self, sample: Sample, settings: Settings, source: FoldSource) -> Fit:
+        problem = Problem.start(sample, settings, source, per_arm=True)
+        x, lambdas = sample.candidates.values.T, self.lambdas
+        if lambdas is None:
+            cv = _cross_validated(problem, x)
+            lambdas = cv.lambdas[cv.lambdas <= cv.lambda_min]
+        fit = search_lasso_path(problem, x, PathOptions(binomial=True), lambdas, self.derivative)
+        if self.derivative or fit.selection is None:
+            return fit
+        later = lambdas[fit.selection.best + 1 :]
+        if not len(later):
+            warning = (
+                f"The smallest lambda ({lambdas[-1]:.3g}) was selected, so the grid may be too "
+                "short. The estimate is that candidate's, without a last step; try smaller lambdas."
+            )
+            return replace(fit, plain_variance=True, warnings=(warning,))
+        path = lasso_path(x, sample.a, PathOptions(binomial=True, lambdas=later)).at(later)
+        return with_last_step(fit, later.tolist(), problem.targeting.bounded(path.predict(x)))
+
+
+def ctmle0(sample: Sample, settings: Settings, source: FoldSource) -> Fit:
+    """Type 3, the lasso paper's C-TMLE0: one fluctuation with the derivative covariate.
+
+    Without supplied scores it uses the lasso at its cross-validated lambda and at 1.05 times that.
+    """
+    problem = Problem.start(sample, settings, source, per_arm=True)
+    if "g1W" in sample.supplied:
+        pair = np.stack([sample.supplied["g1W"], sample.supplied["g1WPrev"]])
+    else:
+        x = sample.candidates.values.T
+        cv = _cross_validated(problem, x)
+        pair = cv.path.at(cv.lambda_min * np.array([1, 1.05])).predict(x)
+    g, previous = problem.targeting.bounded(pair)
+    return Fit(problem, problem.target(g, slope_between(g, previous)))

@@ -1,0 +1,182 @@
+"""The strategies that decide in which order terms enter the propensity model."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from ctmle.arrays import Array
+from ctmle.errors import InputError, listing, suggestion
+from ctmle.inputs.design import Design
+from ctmle.nuisance.aliasing import TOLERANCE, independent
+from ctmle.nuisance.propensity import PropensityModels
+from ctmle.search.problem import Problem
+from ctmle.search.stepwise import Moves, single_term_losses
+from ctmle.targeting.fluctuation import Rows
+
+Ranking = Callable[[Problem, Rows, PropensityModels], Sequence[int]]
+
+
+def _ascending(values: Array) -> list[int]:
+    """Positions by increasing value. Ties up to rounding keep the terms' own order."""
+    order = np.argsort(values, kind="stable")
+    is_new = np.diff(values[order], prepend=-np.inf) > 1e-12 * np.abs(values).max()
+    return order[np.lexsort((order, np.cumsum(is_new)))].tolist()
+
+
+def _logistic(problem: Problem, rows: Rows, models: PropensityModels) -> list[int]:
+    """Algorithm 2: by the loss after targeting with each term alone."""
+    return _ascending(single_term_losses(problem, rows, models))
+
+
+def _partial_correlation(problem: Problem, rows: Rows, models: PropensityModels) -> list[int]:
+    """Algorithm 3: by the size of the correlation with the initial residual, given the treatment.
+
+    A term of several columns has their multiple partial correlation.
+    """
+    design, targeting = problem.sample.candidates, problem.targeting
+    arms = problem.sample.a[rows.mask].astype(int)
+
+    def within_arms(values: Array) -> Array:
+        return values - (np.bincount(arms, values) / np.bincount(arms))[arms]
+
+    q = targeting.response(problem.offset)
+    residual = within_arms((targeting.y - np.where(targeting.a == 1, q[1], q[0]))[rows.mask])
+    explained = np.zeros(len(design.terms))
+    for position, term in enumerate(design.terms):
+        if not term.columns:
+            continue
+        raw = design.values[term.columns.start : term.columns.stop].compress(rows.mask, axis=1)
+        columns = np.array([within_arms(column) for column in raw])
+        columns = columns[independent(columns, TOLERANCE * np.linalg.norm(raw, axis=1))]
+        explained[position] = np.linalg.norm(residual @ np.linalg.qr(columns.T)[0])
+    return _ascending(-explained)
+
+
+@dataclass(frozen=True)
+class _Listed:
+    terms: tuple[int, ...]
+
+    def __call__(self, problem: Problem, rows: Rows, models: PropensityModels) -> Sequence[int]:
+        return self.terms
+
+
+@dataclass(frozen=True)
+class _UsersRanking:
+    function: Callable[..., Any]
+
+    def __call__(self, problem: Problem, rows: Rows, models: PropensityModels) -> Sequence[int]:
+        design, kept = problem.sample.candidates, np.flatnonzero(rows.mask)
+        q = problem.predictions(problem.offset)
+        order = self.function(
+            problem.outcome()[kept], problem.sample.a[kept], design.take(kept).frame(), q.T[kept]
+        )
+        return term_positions("The order that the ranking function returns", order, design, True)
+
+
+@dataclass(frozen=True)
+class Ordering:
+    """A named strategy. Without a ``ranking`` it is the greedy search."""
+
+    name: str
+    ranking: Ranking | None = None
+
+    def moves(self, problem: Problem, rows: Rows, models: PropensityModels, step: int) -> Moves:
+        """The moves of a search, ranked on the training ``rows``."""
+        if self.ranking is None:
+            return Moves(tuple(range(len(problem.sample.candidates.terms))), greedy=True)
+        return Moves(tuple(self.ranking(problem, rows, models)), greedy=False, step=step)
+
+
+GREEDY = Ordering("greedy")
+_NAMED = {
+    "logistic": Ordering("logistic", _logistic),
+    "partial_correlation": Ordering("partial_correlation", _partial_correlation),
+    "greedy": GREEDY,
+}
+
+
+def is_strategy(order: Any) -> bool:
+    """Whether ``order`` is a way to rank terms, as opposed to a list of them."""
+    return callable(order) or isinstance(order, str)
+
+
+def read_ordering(argument: str, order: Any, design: Design) -> Ordering:
+    """A strategy's name, a ranking function, or a list of terms; None for the terms' own order."""
+    if callable(order):
+        return Ordering(getattr(order, "__name__", "function"), _UsersRanking(order))
+    if isinstance(order, str):
+        if order not in _NAMED:
+            raise InputError(
+                f"{argument}={order!r} is not a known ordering. {suggestion(order, _NAMED)} "
+                "To name terms, give a list."
+            )
+        return _NAMED[order]
+    terms = range(len(design.terms)) if order is None else term_positions(argument, order, design)
+    return Ordering("listed", _Listed(tuple(terms)))
+
+
+def term_positions(what: str, order: Any, design: Design, by_column: bool = False) -> list[int]:
+    """The terms that ``order`` lists, by name or by position.
+
+    With ``by_column`` a column's name stands for its term, which enters at its first mention.
+    """
+    is_list = hasattr(order, "__iter__") and not isinstance(order, str | set | Mapping)
+    items = list(order) if is_list else []
+    if items and all(isinstance(item, str) for item in items):
+        positions = _by_name(what, items, design, by_column)
+    elif items and all(_is_whole(item) for item in items):
+        if by_column and len(design.names) != len(design.terms):
+            raise InputError(f"{what} must be names, since some terms have several columns.")
+        positions = _by_number(what, [int(item) for item in items], design.term_names)
+    else:
+        raise InputError(
+            f"{what} must be a list of term names, or of positions, not {order!r:.60}."
+        )
+    distinct = list(dict.fromkeys(positions))
+    if len(distinct) < len(positions) and not by_column:
+        raise InputError(f"{what} lists a term twice: {listing(items)}. List each once.")
+    return distinct
+
+
+def _is_whole(item: Any) -> bool:
+    return isinstance(item, Real) and not isinstance(item, bool) and float(item).is_integer()
+
+
+def _by_name(what: str, names: list[str], design: Design, by_column: bool) -> list[int]:
+    def loosely(name: str) -> str:
+        return "".join(name.replace("`", "").replace("**", "^").split())
+
+    exact = {term.name: position for position, term in enumerate(design.terms)}
+    if by_column:
+        owners = enumerate(design.terms)
+        exact = {design.names[j]: position for position, t in owners for j in t.columns} | exact
+    known = {loosely(name): position for name, position in exact.items()}
+    for name in names:
+        if loosely(name) not in known:
+            raise InputError(
+                f"{what} names {name!r}, which is not a candidate term. {suggestion(name, exact)}"
+            )
+    return [exact.get(name, known[loosely(name)]) for name in names]
+
+
+def _by_number(what: str, numbers: list[int], names: list[str]) -> list[int]:
+    readings = {
+        tuple(number - base for number in numbers)
+        for base in (0, 1)
+        if min(numbers) >= base and max(numbers) < len(names) + base
+    }
+    labels = {name: position for position, name in enumerate(names)}
+    if all(str(number) in labels for number in numbers):
+        readings.add(tuple(labels[str(number)] for number in numbers))
+    if len(readings) != 1:
+        problem = (
+            "are ambiguous: they could count from 0 or from 1" if readings else "are out of range"
+        )
+        raise InputError(
+            f"{what}: the positions {listing(numbers)} {problem} among {len(names)} terms. "
+            f"Give names instead, from {listing(names)}."
+        )
+    return list(readings.pop())

@@ -1,0 +1,183 @@
+"""What a search starts from, and what it returns."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ctmle.arrays import Array
+from ctmle.errors import InputError
+from ctmle.inputs.folds import FoldSource, check_arms
+from ctmle.inputs.sample import Sample
+from ctmle.nuisance.outcome import InitialFit, initial_fit
+from ctmle.settings import Settings
+from ctmle.targeting.fluctuation import Measures, Rows, Targeting
+from ctmle.targeting.scale import Scale
+
+
+@dataclass(frozen=True)
+class Targeted:
+    """A bounded propensity score (n), and the outcome fit (2, n) targeted with it, as an offset."""
+
+    g: Array
+    offset: Array
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A sample with its initial fit, ready to be targeted."""
+
+    sample: Sample
+    settings: Settings
+    source: FoldSource
+    initial: InitialFit
+    targeting: Targeting
+    offset: Array
+
+    @classmethod
+    def start(
+        cls,
+        sample: Sample,
+        settings: Settings,
+        source: FoldSource,
+        per_arm: bool,
+        initial: InitialFit | None = None,
+    ) -> "Problem":
+        """Make the initial fit, unless one is given. A ratio is always targeted arm by arm."""
+        scale = Scale.of(sample.y, settings)
+        initial = initial or initial_fit(sample, scale, settings, source)
+        targeting = Targeting(
+            scale.to_unit(scale.clip(sample.y)),
+            sample.a,
+            scale,
+            settings.gbound,
+            per_arm or settings.estimand.is_ratio,
+            settings.log_loss,
+            settings.engine,
+        )
+        return cls(
+            sample, settings, source, initial, targeting, scale.link(scale.to_unit(initial.q))
+        )
+
+    @cached_property
+    def all_rows(self) -> Rows:
+        return Rows(np.ones(self.sample.n, dtype=bool), self.sample.a)
+
+    def draw_folds(self) -> Array:
+        """New fold labels: as many as the user's, or else V."""
+        given, V = self.sample.folds, self.settings.V
+        labels = self.source.draw(self.sample.n, V if given is None else given.max() + 1)
+        return check_arms(labels, self.sample.a)
+
+    def folds(self) -> Array:
+        """The user's fold labels, or else new ones."""
+        return self.draw_folds() if self.sample.folds is None else self.sample.folds
+
+    def training_sets(self, labels: Array) -> list[Rows]:
+        return [Rows(labels != v, self.sample.a) for v in range(labels.max() + 1)]
+
+    def target(self, g: Array, slope: Array | None = None) -> Targeted:
+        """One fluctuation of the initial fit on all rows, with the bounded score ``g`` (n)."""
+        slopes = None if slope is None else slope[None]
+        epsilon = self.targeting.fit(self.offset, g[None], self.all_rows, slopes)[0]
+        return Targeted(g, self.targeting.update(self.offset, g, epsilon, slope))
+
+    def outcome(self) -> Array:
+        """The clipped outcome, on its own scale."""
+        return self.targeting.scale.clip(self.sample.y)
+
+    def predictions(self, offset: Array) -> Array:
+        """An offset as predictions (2, n) on the outcome's own scale."""
+        return self.targeting.scale.from_unit(self.targeting.response(offset))
+
+    def contrast(self, fit: Targeted) -> float:
+        """A fit's estimate, on the scale of inference."""
+        means, estimand = self.predictions(fit.offset).mean(axis=1), self.settings.estimand
+        value = float(estimand.contrast(means))
+        if not np.isfinite(value):
+            raise InputError(
+                f"The {estimand.description} is undefined: the arms' fitted means are "
+                f"{means[0]:g} and {means[1]:g}. Use fluctuation='logistic' or estimand='ATE'."
+            )
+        return value
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """K candidates on the full data. ``means`` (arm, K) is on the scaled outcome, as the rest."""
+
+    kind: str
+    labels: tuple[Any, ...]
+    covariate: Array
+    epsilon: Array
+    means: Array
+    loss: Array
+    variance: Array
+
+    @classmethod
+    def of(
+        cls, kind: str, labels: Sequence[Any], covariate: Array, epsilon: Array, fits: Measures
+    ) -> "Candidates":
+        return cls(
+            kind, tuple(labels), covariate, epsilon, fits.means, fits.loss[0], fits.variance[0]
+        )
+
+
+@dataclass(frozen=True)
+class Validation:
+    """Each candidate's cross-validation; infinite where patience left it unscored.
+
+    ``risk`` is what selection minimises. A rival selector has only that.
+    """
+
+    risk: Array
+    loss: Array | None = None
+    variance: Array | None = None
+    bias: Array | None = None
+    penalty: Array | None = None
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The choice among candidates. ``best`` counts from 0. ``candidates`` may be costly to call."""
+
+    best: int
+    selected: Any
+    validation: Validation
+    candidates: Callable[[], Candidates]
+    folds: Array | None
+    on_demand: bool = False
+    ordering: str | None = None
+    risk_by_ordering: tuple[tuple[str, Array], ...] = ()
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A method's answer.
+
+    ``last_step`` is a further fluctuation of the ``chosen`` fit, with the label of its g.
+    ``glm_terms`` are the terms of g where it is a logistic regression, and ``corrected_for`` those
+    whose estimation ``varIC`` allows for. With ``plain_variance`` the interval uses D* regardless.
+    """
+
+    problem: Problem
+    chosen: Targeted
+    selection: Selection | None = None
+    last_step: tuple[Any, Targeted] | None = None
+    glm_terms: tuple[int, ...] | None = None
+    corrected_for: tuple[int, ...] = ()
+    plain_variance: bool = False
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def final(self) -> Targeted:
+        return self.chosen if self.last_step is None else self.last_step[1]
+
+    @property
+    def final_label(self) -> Any:
+        """The label of the final fit's g in its sequence."""
+        if self.last_step is not None:
+            return self.last_step[0]
+        return self.selection and self.selection.selected

@@ -1,0 +1,30 @@
+"""The papers' simulation designs, and a Monte Carlo runner.
+
+``python -m ctmle.studies --help`` lists the published tables that can be reproduced.
+"""
+
+from ctmle.studies.designs import (
+    Design,
+    kang_schafer,
+    positivity,
+    scalable,
+    shortreed,
+    univariate_hal,
+)
+from ctmle.studies.partly_synthetic import nsaid_lasso, nsaid_scalable, plasmode, simulate_claims
+from ctmle.studies.runner import Study, run
+
+__all__ = [
+    "Design",
+    "Study",
+    "kang_schafer",
+    "nsaid_lasso",
+    "nsaid_scalable",
+    "plasmode",
+    "positivity",
+    "run",
+    "scalable",
+    "shortreed",
+    "simulate_claims",
+    "univariate_hal",
+]

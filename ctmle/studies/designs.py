@@ -1,0 +1,175 @@
+"""The fully synthetic designs of the C-TMLE papers."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from numpy.random import Generator
+from scipy.special import expit
+
+from ctmle import checks
+from ctmle.arrays import Array
+
+
+@dataclass(frozen=True)
+class Design:
+    """A way to draw data sets with columns ``Y``, ``A`` and covariates, and their true ATE.
+
+    ``draw(generator, n)`` returns one data frame. ``correct`` and ``misspecified`` are the outcome
+    formulas that the paper analyses it with, where it has them.
+
+    Examples
+    --------
+    >>> from ctmle import studies
+    >>> design = studies.scalable(4)
+    >>> design.truth, design.misspecified, design.sample(seed=1).shape
+    (1.0, 'Y ~ A + W1 + W2', (1000, 8))
+    """
+
+    name: str
+    truth: float
+    n: int
+    draw: Callable[[Generator, int], pd.DataFrame] = field(repr=False)
+    correct: str | None = None
+    misspecified: str | None = None
+    family: str = "gaussian"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "n", checks.whole("n", self.n, 2))
+
+    def sample(self, seed: int | None = None) -> pd.DataFrame:
+        """One data set."""
+        return self.draw(generator(seed), self.n)
+
+
+def generator(seed: int | None) -> Generator:
+    """NumPy's generator for a ``seed`` argument."""
+    return np.random.default_rng(None if seed is None else checks.whole("seed", seed, 0))
+
+
+def formula(*covariates: int | str) -> str:
+    """The main-terms outcome formula of the treatment and some covariates, by number or name."""
+    names = (f"W{each}" if isinstance(each, int) else f"`{each}`" for each in covariates)
+    return " + ".join(["Y ~ A", *names])
+
+
+def bernoulli(rng: Generator, p: Array) -> Array:
+    """One 0/1 draw for each probability."""
+    return (rng.random(len(p)) < p).astype(np.int64)
+
+
+def _frame(y: Array, a: Array, w: Array) -> pd.DataFrame:
+    return pd.DataFrame({"Y": y, "A": a, **{f"W{j + 1}": column for j, column in enumerate(w)}})
+
+
+def _simulation_1(rng: Generator, n: int) -> pd.DataFrame:
+    w = rng.multivariate_normal([0.5, 1], [[2, 1], [1, 1]], n, method="cholesky").T
+    a = bernoulli(rng, expit(0.5 + 0.25 * w[0] + 0.75 * w[1]))
+    return _frame(1 + a + w[0] + 2 * w[1] + rng.normal(size=n), a, w)
+
+
+def _simulation_2(rng: Generator, n: int) -> pd.DataFrame:
+    w1, w2, w3 = rng.integers(2, size=(3, n))
+    w4 = bernoulli(rng, 0.2 + 0.5 * w1)
+    w5 = bernoulli(rng, 0.05 + 0.3 * w1 + 0.1 * w2 + 0.05 * w3 + 0.4 * w4)
+    w6 = bernoulli(rng, 0.2 + 0.6 * w5)
+    w7 = bernoulli(rng, 0.5 + 0.2 * w3)
+    w8 = bernoulli(rng, 0.1 + 0.2 * w2 + 0.3 * w6 + 0.1 * w7)
+    w = np.array([w1, w2, w3, w4, w5, w6, w7, w8])
+    a = bernoulli(rng, expit(-0.05 + np.array([0.1, 0.2, 0.2, -0.02, -0.6, -0.2, -0.1, 0]) @ w))
+    return _frame(10 + a + w1 + w2 + w4 + 2 * w6 + w7 + rng.normal(size=n), a, w)
+
+
+def _risk_3(a: Array | int, w2: Array, w3: Array, w4: Array) -> Array:
+    return expit(-3 + 2 * w2 + 2 * w3 + w4 + a)
+
+
+def _simulation_3(rng: Generator, n: int) -> pd.DataFrame:
+    w = rng.random((4, n))
+    a = bernoulli(rng, expit(-2 + 5 * w[0] + 2 * w[1] + w[2]))
+    return _frame(bernoulli(rng, _risk_3(a, *w[1:])), a, w)
+
+
+def _truth_3() -> float:
+    """By Gauss-Legendre quadrature over the unit cube."""
+    nodes, weights = np.polynomial.legendre.leggauss(12)
+    grid = np.meshgrid(*[(nodes + 1) / 2] * 3)
+    return float((_risk_3(1, *grid) - _risk_3(0, *grid)) @ weights @ weights @ weights / 8)
+
+
+def _simulation_4(rng: Generator, n: int) -> pd.DataFrame:
+    w = rng.normal(size=(6, n))
+    a = bernoulli(rng, expit(2 * w[0] + 0.2 * w[1] - 3 * w[2]))
+    return _frame(0.5 * w[0] - 8 * w[1] + 9 * w[2] - 2 * w[4] + a + rng.normal(size=n), a, w)
+
+
+def scalable(simulation: int, n: int = 1000) -> Design:
+    """Simulation 1, 2, 3 or 4 of the scalable C-TMLE paper (Ju et al. 2019, section 6)."""
+    name = f"scalable simulation {checks.choice('simulation', simulation, (1, 2, 3, 4))}"
+    return {
+        1: Design(name, 1.0, n, _simulation_1, formula(1, 2), formula(1)),
+        2: Design(name, 1.0, n, _simulation_2, formula(1, 2, 4, 6, 7), formula()),
+        3: Design(name, _truth_3(), n, _simulation_3, formula(2, 3, 4), formula(), "binomial"),
+        4: Design(name, 1.0, n, _simulation_4, formula(1, 2, 3, 5), formula(1, 2)),
+    }[simulation]
+
+
+def _positivity(C: float, rng: Generator, n: int) -> pd.DataFrame:
+    w = rng.normal(size=(20, n))
+    a = bernoulli(rng, expit(C - w[0] - w[1] - 3 / 20 * w[2:].sum(axis=0)))
+    return _frame(2 + 2 * w[[0, 1, 4, 5, 7]].sum(axis=0) + 2 * a + rng.normal(size=n), a, w)
+
+
+def positivity(C: float, n: int = 1000) -> Design:
+    """Ju's thesis, section 4.4. Overlap worsens as ``C`` grows from 0 to 2.
+
+    The thesis calls the covariates weakly correlated and gives no figure; ours are independent.
+    """
+    draw = partial(_positivity, checks.number("C", C, -math.inf, math.inf))
+    return Design(
+        f"positivity, C = {C:g}", 2.0, n, draw, formula(1, 2, 5, 6, 8), formula(*range(3, 11))
+    )
+
+
+def _univariate(rng: Generator, n: int) -> pd.DataFrame:
+    w = rng.uniform(-np.pi, np.pi, n)
+    a = bernoulli(rng, (np.sin(2 * w) + 1.01) / 2.1)
+    return _frame((w > 0) * np.sin(2 * w) + rng.normal(0, 0.25, n), a, w[None])
+
+
+def univariate_hal(n: int = 1000) -> Design:
+    """Section 4.1 of the outcome-adaptive HAL paper, as its formula has it. It gives no n."""
+    return Design("univariate HAL example", 0.0, n, _univariate)
+
+
+def _kang_schafer(instrument: bool, rng: Generator, n: int) -> pd.DataFrame:
+    z1, z2, z3, z4, w5 = rng.normal(size=(5, n))
+    w = [np.exp(z1 / 2), z2 / (1 + np.exp(z1)) + 10, (z1 * z3 / 25 + 0.6) ** 3, (z2 + z4 + 20) ** 2]
+    log_odds = -z1 + 0.5 * z2 - 0.25 * z3 - 0.1 * z4
+    a = bernoulli(rng, expit(log_odds / 2 + w5 if instrument else log_odds))
+    y = 210 + 27.4 * z1 + 13.7 * (z2 + z3 + z4) + rng.normal(size=n)
+    return _frame(y, a, np.array([*w, w5] if instrument else w))
+
+
+def kang_schafer(instrument: bool = False, n: int = 1000) -> Design:
+    """Kang and Schafer's design, where only transformed confounders are seen; ``W5`` is the instrument."""
+    draw = partial(_kang_schafer, checks.flag("instrument", instrument))
+    name = "Kang and Schafer" + (" with an instrument" if instrument else "")
+    return Design(name, 0.0, n, draw, misspecified="Y ~ .")
+
+
+def _shortreed(coefficients: Array, rng: Generator, n: int) -> pd.DataFrame:
+    w = rng.normal(size=(len(coefficients), n))
+    a = bernoulli(rng, expit(coefficients @ w))
+    return _frame(0.6 * w[:4].sum(axis=0) + rng.normal(size=n), a, w)
+
+
+def shortreed(case: int, n: int = 1000, d: int = 500) -> Design:
+    """Case 1, 2, 3 or 4 of the modified Shortreed design, with ``d`` covariates."""
+    case, d = checks.choice("case", case, (1, 2, 3, 4)), checks.whole("d", d, 6)
+    confounding, weak = 0.4 if case in (1, 3) else 1.0, 1 / d if case > 2 else 0.0
+    coefficients = np.array([confounding, confounding, 0, 0, 1, 1, *[weak] * (d - 6)])
+    return Design(f"Shortreed, case {case}", 0.0, n, partial(_shortreed, coefficients), "Y ~ .")

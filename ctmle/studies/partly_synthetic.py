@@ -1,0 +1,239 @@
+"""Plasmode designs, and simulated claims that stand in for the papers' private ones."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.random import Generator
+from scipy.special import expit
+
+from ctmle import checks
+from ctmle.arrays import Array
+from ctmle.claims.hdps import hdps
+from ctmle.errors import InputError, suggestion
+from ctmle.inputs.reader import NO_OUTCOME, Request, read
+from ctmle.studies.designs import Design, bernoulli, formula, generator
+
+_CONDITIONS = 12
+
+_SCALABLE_COEFFICIENTS = (
+    *(1.280, -1.727, 1.690, 0.503, 2.528, 0.549, 0.238, -1.048),
+    *(1.294, 0.825, 0.055, -0.784, -0.733, -0.215, -0.334),
+)
+
+
+def _plasmode(
+    base: pd.DataFrame, link: Array, binary: bool, resample: bool, rng: Generator, n: int
+) -> pd.DataFrame:
+    rows = rng.integers(len(base), size=n) if resample else np.arange(n)
+    y = bernoulli(rng, expit(link[rows])) if binary else link[rows] + rng.normal(size=n)
+    return pd.concat([pd.Series(y, name="Y"), base.iloc[rows].reset_index(drop=True)], axis=1)
+
+
+def plasmode(
+    A: Any,
+    W: Any = None,
+    *,
+    data: Any = None,
+    coefficients: Mapping[str, float] | None = None,
+    effect: float = 1.0,
+    intercept: float = 0.0,
+    family: str = "gaussian",
+    n: int | None = None,
+    treated: Any = None,
+    missing: str = "raise",
+    seed: int | None = None,
+) -> Design:
+    """A design that keeps real covariates and treatment, and simulates the outcome.
+
+    The outcome's mean, or its log-odds, is ``intercept + effect * A`` plus the covariates times
+    their ``coefficients``. A continuous outcome has standard normal noise.
+
+    Parameters
+    ----------
+    A, W, data, treated, missing
+        As for the estimators. A factor becomes its dummy columns.
+    coefficients : dict, optional
+        By column name. By default the 40 columns most correlated with the treatment get standard
+        normal coefficients, per standard deviation and about their mean, drawn with ``seed``.
+    n : int, optional
+        Draw this many rows with replacement. By default every data set has all rows.
+
+    Examples
+    --------
+    >>> from ctmle import load_data, studies
+    >>> design = studies.plasmode("qsmk ~ age + sex", data=load_data("nhefs"), effect=2, n=500, seed=1)
+    >>> design.truth, list(design.sample(seed=1))
+    (2.0, ['Y', 'A', 'age', 'sex'])
+    """
+    binary = checks.choice("family", family, ("gaussian", "binomial")) == "binomial"
+    effect, intercept = (
+        checks.number(*each, -math.inf, math.inf)
+        for each in (("effect", effect), ("intercept", intercept))
+    )
+    sample = read(Request(NO_OUTCOME, A, W, data=data, treated=treated, missing=missing))[0]
+    sample.check_candidates()
+    covariates = sample.candidates.frame()
+    if {"Y", "A"} & set(covariates):
+        raise InputError(
+            "A plasmode names its outcome Y and its treatment A. Rename the covariate."
+        )
+    if coefficients is None:
+        chosen = covariates[_most_correlated(covariates, sample.a, 40)]
+        slopes = generator(seed).normal(size=chosen.shape[1]) / chosen.std()
+        coefficients, intercept = slopes.to_dict(), intercept - slopes @ chosen.mean()
+    control = np.full(sample.n, intercept)
+    for name, value in coefficients.items():
+        if name not in covariates:
+            raise InputError(
+                f"coefficients names {name!r}, which is no covariate. {suggestion(str(name), covariates)}"
+            )
+        control += (
+            checks.number(f"coefficients[{name!r}]", value, -math.inf, math.inf)
+            * covariates[name].to_numpy()
+        )
+    truth = float(np.mean(expit(control + effect) - expit(control))) if binary else effect
+    base = pd.concat([pd.Series(sample.a.astype(int), name="A"), covariates], axis=1)
+    draw = partial(_plasmode, base, control + effect * sample.a, binary, n is not None)
+    return Design(
+        "plasmode", truth, sample.n if n is None else n, draw, formula(*coefficients), family=family
+    )
+
+
+def _most_correlated(covariates: pd.DataFrame, a: Array, count: int) -> list[str]:
+    varying = covariates.loc[:, covariates.std() > 0]
+    return list(varying.corrwith(pd.Series(a, varying.index)).abs().nlargest(count).index)
+
+
+def simulate_claims(
+    n: int,
+    *,
+    n_codes: int = 1000,
+    n_dimensions: int = 5,
+    n_claims: int | None = None,
+    n_baseline: int = 10,
+    seed: int | None = None,
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Simulated claims, and their cohort.
+
+    Each patient has twelve hidden conditions of varying severity, and each code belongs to one.
+    The treatment ``A`` and the binary outcome ``Y`` depend on the baseline covariates ``B1``,
+    ``B2``, ... and on having some common codes. ``cohort.attrs["ate"]`` is the true effect.
+
+    Parameters
+    ----------
+    n, n_codes, n_dimensions, n_baseline : int
+        The numbers of patients, codes, data sources and baseline covariates.
+    n_claims : int, optional
+        The expected number of claims; by default 40 for each patient.
+
+    Returns
+    -------
+    claims, cohort : data frames
+        ``claims`` has the columns ``patient``, ``dimension`` and ``code``.
+    """
+    n, n_codes = checks.whole("n", n, 2), checks.whole("n_codes", n_codes, _CONDITIONS)
+    n_dimensions, n_baseline = (
+        checks.whole("n_dimensions", n_dimensions, 1),
+        checks.whole("n_baseline", n_baseline, 1),
+    )
+    n_claims = 40 * n if n_claims is None else checks.whole("n_claims", n_claims, n)
+    rng = generator(seed)
+    severity = rng.normal(size=(_CONDITIONS, n))
+    rates = np.exp(0.8 * severity - 0.32) * n_claims / n / _CONDITIONS
+    patients, codes = [], []
+    for condition, rate in enumerate(rates):
+        own = np.arange(condition, n_codes, _CONDITIONS, dtype=np.int32)
+        popularity = 1 / (np.arange(len(own)) + 2.0)
+        patients.append(np.repeat(np.arange(n, dtype=np.int32), rng.poisson(rate)))
+        codes.append(rng.choice(own, len(patients[-1]), p=popularity / popularity.sum()))
+    patient, code = np.concatenate(patients), np.concatenate(codes)
+    source = rng.integers(n_dimensions, size=n_codes, dtype=np.int16)
+    claims = pd.DataFrame(
+        {
+            "patient": patient,
+            "dimension": pd.Categorical.from_codes(
+                source[code], [f"d{j + 1}" for j in range(n_dimensions)]
+            ),
+            "code": pd.Categorical.from_codes(code, [f"{j:05d}" for j in range(n_codes)]),
+        }
+    )
+
+    baseline = 0.5 * severity[np.arange(n_baseline) % _CONDITIONS] + rng.normal(
+        size=(n_baseline, n)
+    )
+    baseline[1::2] = baseline[1::2] > 0.8
+    has_code = np.zeros((min(n_codes, 60), n))
+    common = code < len(has_code)
+    has_code[code[common], patient[common]] = 1
+
+    def index(features: Array, size: float) -> Array:
+        combined = rng.normal(0.5, 1, len(features)) @ features
+        return size * (combined - combined.mean()) / (combined.std() or 1)
+
+    shared = index(has_code, 0.5) + index(baseline, 0.3)
+    a = bernoulli(rng, expit(0.3 + shared + index(has_code, 0.3)))
+    control = -2.5 + shared + index(baseline, 0.3)
+    columns = {f"B{j + 1}": column for j, column in enumerate(baseline)}
+    cohort = pd.DataFrame(
+        {"patient": np.arange(n), "A": a, "Y": bernoulli(rng, expit(control - 0.3 * a)), **columns}
+    )
+    cohort.attrs["ate"] = float(np.mean(expit(control - 0.3) - expit(control)))
+    return claims, cohort
+
+
+def _nsaid(patients: int, n_codes: int, k: int, seed: int) -> tuple[pd.Series, pd.DataFrame]:
+    """Claims of the NSAID study's shape: the treatment, and 22 baseline and k hdPS covariates."""
+    claims, cohort = simulate_claims(
+        patients, n_codes=9470, n_dimensions=8, n_baseline=22, seed=seed
+    )
+    screened = hdps(
+        claims,
+        cohort,
+        id="patient",
+        treatment="A",
+        outcome="Y",
+        n_codes=n_codes,
+        k=k,
+        min_patients=1,
+        cutoffs="all",
+    )
+    return cohort["A"], cohort.drop(columns=["patient", "A", "Y"]).join(screened.covariates)
+
+
+def nsaid_scalable(*, patients: int = 49_653, seed: int = 0) -> Design:
+    """Section 7 of the scalable C-TMLE paper, on simulated claims.
+
+    The binary outcome depends on ten baseline and five hdPS covariates, with the paper's
+    coefficients. The ``misspecified`` formula leaves out the five.
+    """
+    a, covariates = _nsaid(patients, 50, 100, seed)
+    names = [*covariates.columns[:10], *covariates.columns[22:27]]
+    design = plasmode(
+        a,
+        covariates,
+        coefficients=dict(zip(names, _SCALABLE_COEFFICIENTS, strict=True)),
+        family="binomial",
+    )
+    return replace(design, name="NSAID shape, binary outcome", misspecified=formula(*names[:10]))
+
+
+def nsaid_lasso(known: int = 10, n: int = 1000, *, patients: int = 49_653, seed: int = 0) -> Design:
+    """Section 6 of the lasso C-TMLE paper, on simulated claims.
+
+    The outcome depends on the 40 of 222 covariates that are most correlated with the treatment.
+    The ``misspecified`` formula has the first ``known`` of them.
+    """
+    if checks.whole("known", known, 0) > 40:
+        raise InputError(f"known={known} is more than the design's 40 confounders. Lower it.")
+    a, covariates = _nsaid(patients, 100, 200, seed)
+    names = _most_correlated(covariates, a.to_numpy(), 40)
+    coefficients = dict(zip(names, generator(seed).normal(size=len(names)), strict=True))
+    design = plasmode(a, covariates, coefficients=coefficients, intercept=2, n=n)
+    return replace(
+        design, name="NSAID shape, continuous outcome", misspecified=formula(*names[:known])
+    )

@@ -1,0 +1,187 @@
+"""The Monte Carlo runner."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ctmle import checks
+from ctmle.errors import InputError, muted, warn
+from ctmle.parallel import repeat, running_with
+from ctmle.results import plots
+from ctmle.results.result import Result
+from ctmle.rng import RRandom, stream, task_seeds
+from ctmle.settings import read_workers
+from ctmle.studies.designs import Design
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Estimator = Callable[[pd.DataFrame, int], Any]
+
+
+def _performance(lines: pd.DataFrame, truth: float) -> dict[str, float]:
+    """The measures of Morris, White and Crowther (2019), each with its Monte Carlo error."""
+    error, intervals = lines["estimate"] - truth, lines.dropna(subset=["lower", "upper"])
+    count, spread = len(lines), error.std()
+    covered = ((intervals["lower"] <= truth) & (truth <= intervals["upper"])).astype(float)
+    length = intervals["upper"] - intervals["lower"]
+    return {
+        "reps": count,
+        "bias": error.mean(),
+        "bias_mcse": error.sem(),
+        "se": spread,
+        # By the delta method. The normal-theory error is too small for heavy-tailed estimators.
+        "se_mcse": ((error - error.mean()) ** 2).sem() / (2 * spread) if spread else 0.0,
+        "mse": (error**2).mean(),
+        "mse_mcse": (error**2).sem(),
+        "coverage": covered.mean(),
+        "coverage_mcse": covered.sem(ddof=0),
+        "length": length.mean(),
+        "length_mcse": length.sem(),
+    }
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Study:
+    """A Monte Carlo study.
+
+    ``replications`` has a row for each estimate, with the seed of its data set. ``failures`` has
+    one for each time that an estimator refused a data set.
+    """
+
+    name: str
+    truth: float
+    replications: pd.DataFrame
+    failures: pd.DataFrame
+
+    def summary(self) -> pd.DataFrame:
+        """Each estimator's bias, standard error, MSE, coverage and interval length.
+
+        A column ending in ``_mcse`` is the Monte Carlo error of the one before it.
+        """
+        groups = self.replications.groupby("estimator", sort=False)
+        table = pd.DataFrame.from_dict(
+            {name: _performance(lines, self.truth) for name, lines in groups}, orient="index"
+        )
+        return table.rename_axis("estimator")
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """A box plot of each estimator's estimates, against the true effect."""
+        import matplotlib
+
+        estimates = dict(iter(self.replications.groupby("estimator", sort=False)["estimate"]))
+        ax = plots.axes(ax, 1.4 + 0.4 * len(estimates))
+        sideways: dict[str, Any] = (
+            {"orientation": "horizontal"}
+            if matplotlib.__version_info__ >= (3, 10)
+            else {"vert": False}
+        )
+        ax.boxplot(
+            list(estimates.values()),
+            positions=range(len(estimates)),
+            widths=0.6,
+            medianprops={"color": plots.BLUE, "linewidth": 2},
+            flierprops={"markersize": 3, "markeredgecolor": plots.GREY},
+            **sideways,
+        )
+        ax.axvline(self.truth, color=plots.ORANGE, linestyle="--")
+        plots.label_rows(ax, list(estimates))
+        ax.set_xlabel(f"estimate (dashed: the true effect, {self.truth:.3g})")
+        ax.set_title(self.name, parse_math=False)
+        return ax
+
+    def __repr__(self) -> str:
+        return f"{self.name}; true effect {self.truth:.4g}\n{self.summary().round(4).to_string()}"
+
+
+def _rows(name: str, answer: Any) -> list[tuple[str, float, float, float]]:
+    if isinstance(answer, Result):
+        answer = answer.to_frame().set_axis([name])
+    elif np.isscalar(answer):
+        return [(name, float(np.asarray(answer)), np.nan, np.nan)]
+    elif not (isinstance(answer, pd.DataFrame) and "estimate" in answer):
+        raise TypeError(
+            f"estimators[{name!r}] returned {type(answer).__name__}. Return a result, a number, "
+            "or a data frame with a column 'estimate', as compare() does."
+        )
+    if "estimand" in answer and (answer["estimand"] != "ATE").any():
+        raise TypeError(f"estimators[{name!r}] estimates a ratio, but a design's truth is its ATE.")
+    return list(answer.reindex(columns=["estimate", "lower", "upper"]).itertuples(name=None))
+
+
+def _replicate(
+    shared: tuple[Design, Mapping[str, Estimator]], seed: int
+) -> tuple[list[Any], list[Any]]:
+    design, estimators = shared
+    data, estimates, failures = design.sample(seed), [], []
+    for name, estimator in estimators.items():
+        try:
+            with muted():
+                estimates += [(seed, *row) for row in _rows(name, estimator(data.copy(), seed))]
+        except (InputError, np.linalg.LinAlgError) as error:
+            failures.append((seed, name, str(error)))
+    names = [row[1] for row in estimates]
+    if len(set(names)) < len(names):
+        raise InputError(f"Two estimators give rows of the same name, among {names}. Rename them.")
+    return estimates, failures
+
+
+def run(
+    design: Design,
+    estimators: Mapping[str, Estimator],
+    reps: int = 200,
+    *,
+    seed: int | RRandom | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Study:
+    """Apply estimators to ``reps`` data sets from a design.
+
+    The same seed gives the same study for any ``n_jobs``, and more ``reps`` extend it. ctmle's
+    warnings about single data sets are not shown.
+
+    Parameters
+    ----------
+    estimators : dict
+        Functions ``f(data, seed)`` by name. Each returns a result, a number, or a data frame like
+        ``compare``'s, whose rows keep their own names.
+
+    Examples
+    --------
+    >>> from ctmle import studies, tmle
+    >>> design = studies.scalable(1)
+    >>> estimators = {"TMLE": lambda data, seed: tmle(design.correct, "A ~ .", data=data)}
+    >>> study = studies.run(design, estimators, reps=20, seed=1)
+    >>> study.summary()[["bias", "se", "coverage"]].round(2)
+               bias    se  coverage
+    estimator
+    TMLE       0.03  0.09      0.95
+    """
+    if not isinstance(design, Design):
+        raise InputError(
+            f"design must be a Design, such as studies.scalable(1), not {design!r:.60}."
+        )
+    if not (
+        isinstance(estimators, Mapping) and estimators and all(map(callable, estimators.values()))
+    ):
+        raise InputError("estimators must be a dict of functions f(data, seed), by name.")
+    seeds = task_seeds(stream(seed), checks.whole("reps", reps, 1))
+    with running_with(*read_workers(n_jobs, progress)):
+        outcomes = repeat(_replicate, (design, dict(estimators)), seeds, n_jobs, design.name)
+    estimates, failures = (
+        [row for outcome in outcomes for row in outcome[part]] for part in (0, 1)
+    )
+    if failures:
+        message = f"{len(failures)} fits failed and are left out. The first, of {failures[0][1]}: {failures[0][2]}"
+        if not estimates:
+            raise InputError(message)
+        warn(message)
+    return Study(
+        design.name,
+        design.truth,
+        pd.DataFrame(estimates, columns=["seed", "estimator", "estimate", "lower", "upper"]),
+        pd.DataFrame(failures, columns=["seed", "estimator", "reason"]),
+    )

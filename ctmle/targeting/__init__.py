@@ -1,0 +1,1 @@
+"""The targeting step: the outcome's scale, fluctuations, losses and estimands."""
