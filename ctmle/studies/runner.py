@@ -107,7 +107,7 @@ def _rows(name: str, answer: Any) -> list[tuple[str, float, float, float]]:
             f"estimators[{name!r}] returned {type(answer).__name__}. Return a result, a number, "
             "or a data frame with a column 'estimate', as compare() does."
         )
-    if "estimand" in answer and (answer["estimand"] != "ATE").any():
+    if "estimand" in answer and answer["estimand"].isin(["RR", "OR"]).any():
         raise TypeError(f"estimators[{name!r}] estimates a ratio, but a design's truth is its ATE.")
     return list(answer.reindex(columns=["estimate", "lower", "upper"]).itertuples(name=None))
 

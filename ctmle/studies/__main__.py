@@ -1,0 +1,42 @@
+"""``python -m ctmle.studies TABLE``: reproduce a published table."""
+
+import argparse
+import time
+
+from ctmle.errors import InputError
+from ctmle.studies.reproduction import markdown, reproduce
+from ctmle.studies.tables import TABLES
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(
+        prog="python -m ctmle.studies",
+        description="Print our Monte Carlo figures beside those of a published table.",
+        epilog="tables:\n"
+        + "\n".join(f"  {name:12}{table.title}" for name, table in TABLES.items()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("tables", nargs="+", choices=list(TABLES), metavar="TABLE")
+    parser.add_argument(
+        "--reps", type=int, help="data sets for each setting (default: the paper's)"
+    )
+    parser.add_argument("--seed", type=int, default=1, help="default: 1")
+    parser.add_argument("--jobs", type=int, default=-1, help="processes (default: all cores)")
+    options = parser.parse_args(arguments)
+    for name in options.tables:
+        table, start = TABLES[name], time.perf_counter()
+        reps = table.reps if options.reps is None else options.reps
+        try:
+            figures = reproduce(name, reps, options.seed, options.jobs)
+        except InputError as error:
+            parser.error(str(error))
+        print(f"{name}. {table.title}\n\n{markdown(figures)}\n")
+        print(
+            f"Data sets: {reps:,} (paper: {table.reps:,}). Beyond Monte Carlo error, in bold: "
+            f"{figures['gap'].sum()} of {len(figures)}. Took {time.perf_counter() - start:.0f} s.\n",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,79 @@
+"""Setting our Monte Carlo figures beside a published table's."""
+
+from decimal import Decimal
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ctmle.studies.runner import Study, run
+from ctmle.studies.tables import TABLES, Experiment
+
+_GAP = 3
+"""How many Monte Carlo errors of the difference make a gap."""
+
+
+def published(table: str) -> pd.DataFrame:
+    """A table's figures as text, which keeps their precision, in the outcome's own units."""
+    figures = pd.read_csv(Path(__file__).with_name("published.csv"), dtype=str)
+    return figures[figures["table"] == table]
+
+
+@cache
+def _study(experiment: Experiment, reps: int, seed: int, n_jobs: int) -> Study:
+    """Some tables report on the same runs."""
+    design = experiment.design()
+    return run(design, experiment.estimators(design), reps, seed=seed, n_jobs=n_jobs)
+
+
+def _ours(study: Study, summary: pd.Series, measure: str) -> tuple[float, float]:
+    if measure == "absolute bias":
+        return abs(summary["bias"]), summary["bias_mcse"]
+    if measure == "mean":
+        return summary["bias"] + study.truth, summary["bias_mcse"]
+    return summary[measure], summary[f"{measure}_mcse"]
+
+
+def reproduce(table: str, reps: int, seed: int, n_jobs: int) -> pd.DataFrame:
+    """A row for each published figure: the ``paper``'s, ``ours``, its ``mcse``, and any ``gap``."""
+    lines = []
+    for setting, figures in published(table).groupby("setting", sort=False):
+        study = _study(TABLES[table].settings[setting], reps, seed, n_jobs)
+        summary = study.summary()
+        for figure in figures.itertuples():
+            ours, mcse = _ours(study, summary.loc[figure.estimator], figure.measure)
+            # The paper's figure has a Monte Carlo error too, and was rounded.
+            noise = _GAP * mcse * np.sqrt(1 + reps / TABLES[table].reps)
+            rounding = 0.5 * 10.0 ** int(Decimal(figure.value).as_tuple().exponent)
+            gap = abs(ours - float(figure.value)) > noise + rounding
+            lines.append((setting, figure.estimator, figure.measure, figure.value, ours, mcse, gap))
+    return pd.DataFrame(
+        lines, columns=["setting", "estimator", "measure", "paper", "ours", "mcse", "gap"]
+    )
+
+
+def _with_error(value: float, error: float) -> str:
+    """A figure to the place of its error's second digit."""
+    if not error > 0:
+        return f"{value:.3g}"
+    places = max(0, 1 - int(np.floor(np.log10(error))))
+    return f"{value:.{places}f} ± {error:.{places}f}"
+
+
+def markdown(figures: pd.DataFrame) -> str:
+    """The figures as a table with a pair of columns for each measure. A gap is in bold."""
+    measures = list(dict.fromkeys(figures["measure"]))
+    header = [
+        "setting",
+        "estimator",
+        *(f"{m}: {who}" for m in measures for who in ("paper", "ours")),
+    ]
+    lines = [header, ["---"] * 2 + ["---:"] * 2 * len(measures)]
+    for (setting, estimator), group in figures.groupby(["setting", "estimator"], sort=False):
+        cells = [setting, estimator.replace("*", r"\*")]
+        for figure in group.itertuples():
+            ours = _with_error(figure.ours, figure.mcse)
+            cells += [figure.paper, f"**{ours}**" if figure.gap else ours]
+        lines.append(cells)
+    return "\n".join(f"| {' | '.join(cells)} |" for cells in lines)
