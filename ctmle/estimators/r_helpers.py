@@ -58,7 +58,7 @@ class CVGlmnet(CrossValidatedPath):
     def predict(self, x: Any, s: Any = "lambda_1se") -> Array:
         """The response at one penalty, (n), or at several, (n, len(s))."""
         table, lambdas = Rows().table("x", x), self._lambdas(s)
-        parts = table.by_position()
+        parts = table.by_position
         if self.names is not None and table.named:
             absent = [name for name in self.names if name not in table]
             if absent:
@@ -106,7 +106,7 @@ def cv_glmnet(
     options = PathOptions(binomial, nlambda=checks.whole("nlambda", nlambda, 3))
     rows = Rows()
     table, given = rows.table("x", x), rows.vector("y", y)
-    matrix = _matrix(table, table.by_position())
+    matrix = _matrix(table, table.by_position)
     complete_rows({"y": given}, missing=None)
     response = columns.outcome("y", columns.plain("y", given), binary=binomial)
     if response.min() == response.max():

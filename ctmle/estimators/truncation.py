@@ -35,7 +35,7 @@ def ctmleTruncation(
     alpha: float = 0.995,
     family: str = "gaussian",
     gbound: float = 0.0,
-    like_type: str = "loglike",
+    like_type: str = "RSS",
     fluctuation: str = "logistic",
     verbose: bool = False,
     detailed: bool = False,
@@ -68,8 +68,6 @@ def ctmleTruncation(
         (multi-view validation) choose the quantile for a plain TMLE.
     gbound : float
         A further, fixed bound. It is 0 by default, so that it cannot hide the adaptive one.
-    like_type : {"loglike", "RSS"}
-        The loss. The default is the thesis's, the negative log-likelihood.
 
     Examples
     --------

@@ -12,7 +12,7 @@ import numpy as np
 from ctmle.arrays import Array
 from ctmle.inference.influence import arm_weights
 from ctmle.inputs.sample import OutcomeDesign
-from ctmle.nuisance.aliasing import unaliased
+from ctmle.nuisance.aliasing import orthogonalised
 from ctmle.nuisance.outcome import glm_predictions
 from ctmle.nuisance.outcome_adaptive import balancing_score
 from ctmle.search.problem import Fit
@@ -50,8 +50,7 @@ def _g_computation(fit: Fit) -> Means:
     means = q.mean(axis=1)
     if design is None or problem.settings.cross_validate_initial:
         return means, None
-    kept = unaliased(design.observed)
-    basis, factor = np.linalg.qr(design.observed[:, kept])
+    kept, basis, factor = orthogonalised(design.observed)
     slopes = q * (1 - q) if problem.settings.binomial else np.ones_like(q)
     information = basis.T * np.where(a == 1, slopes[1], slopes[0]) @ basis
     gradients = np.column_stack([slopes[arm] @ design.under(arm)[:, kept] for arm in (0, 1)])

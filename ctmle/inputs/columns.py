@@ -27,6 +27,9 @@ def is_factor(column: Any) -> bool:
 
 def plain(name: str, column: pd.Series) -> pd.Series:
     """A column without missing values, as floats, text (``object``) or categories."""
+    if column.dtype == np.float64:
+        finite(name, column.to_numpy())
+        return column
     if str(column.dtype).startswith("dictionary<"):  # Arrow's categorical type
         column = pd.Series(column.array.__arrow_array__().to_pandas())
     if is_factor(column):

@@ -306,7 +306,7 @@ def _copies(given: pd.Series, table: Table) -> tuple[str, ...]:
         ours, theirs = (c.iloc[rows].to_numpy(object, na_value=None) for c in (given, column))
         return ours.tolist() == theirs.tolist()
 
-    pairs = zip(table.names, table.by_position(), strict=True)
+    pairs = zip(table.names, table.by_position, strict=True)
     return tuple(n for n, column in pairs if same(column, slice(20)) and same(column, slice(None)))
 
 

@@ -70,4 +70,8 @@ class Scope:
 
 def on_rows(column: pd.Series, keep: Array) -> pd.Series:
     """The rows to ``keep``, numbered from 0."""
-    return pd.Series(column.array if keep.all() else column.array[keep], copy=False)
+    if not keep.all():
+        return pd.Series(column.array[keep], copy=False)
+    index = column.index
+    is_numbered = isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
+    return column if is_numbered else pd.Series(column.array, copy=False)

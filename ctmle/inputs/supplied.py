@@ -25,7 +25,7 @@ def select(argument: str, table: Table) -> list[pd.Series]:
         raise InputError(f"{argument} must be one column, P(A = 1 | W), not {len(table.names)}.")
     if not table.names:
         raise InputError(f"{argument} has no columns. Give at least one.")
-    return table.by_position()
+    return table.by_position
 
 
 def is_named(Q: Table) -> bool:

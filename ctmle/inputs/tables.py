@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -52,8 +53,9 @@ class Table:
     def __getitem__(self, name: str) -> pd.Series:
         if name in self._repeated:
             raise InputError(f"{self.argument} has several columns named {name!r}. Rename them.")
-        return self._frame.iloc[:, self._positions[name]]
+        return self.by_position[self._positions[name]]
 
+    @cached_property
     def by_position(self) -> list[pd.Series]:
         """All columns, whatever their names."""
         return [column for _, column in self._frame.items()]
@@ -164,6 +166,8 @@ def complete_rows(used: Mapping[str, pd.Series], missing: str | None) -> Array:
 
 
 def _is_missing(column: pd.Series) -> Array:
+    if column.dtype == np.float64:
+        return np.isnan(column.to_numpy())
     if pd.api.types.is_float_dtype(column.dtype):  # Arrow and nullable floats keep NaN apart.
         return np.isnan(column.to_numpy(dtype=float, na_value=np.nan))
     return column.isna().to_numpy()

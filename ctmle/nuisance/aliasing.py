@@ -26,7 +26,7 @@ def _residuals(vectors: Array, basis: Array) -> Array:
     return vectors
 
 
-def triangle(x: Array, weight: Array) -> Array:
+def _triangle(x: Array, weight: Array) -> Array:
     """The columns of ``x`` (k, n) in at most k dimensions: Rᵀ of the QR decomposition, by chunks."""
     factor = np.empty((0, len(x)))
     for chunk in blocks(x.shape[1], min(len(x), 32)):
@@ -34,13 +34,15 @@ def triangle(x: Array, weight: Array) -> Array:
     return factor.T
 
 
-def unaliased(x: Array) -> Array:
-    """The positions of the columns of ``x`` (n, k) that R's glm would keep."""
-    reduced = triangle(x.T, np.ones(len(x)))
-    floors = TOLERANCE * np.linalg.norm(reduced, axis=1)
-    if len(x) >= x.shape[1] and (np.abs(np.diag(reduced)) > floors).all():
-        return np.arange(x.shape[1])
-    return np.flatnonzero(independent(reduced, floors))
+def orthogonalised(x: Array) -> tuple[Array, Array, Array]:
+    """The columns of ``x`` (n, k) that R's glm would keep: their positions, then Q and R of QR."""
+    basis, factor = np.linalg.qr(x)
+    floors = TOLERANCE * np.linalg.norm(factor, axis=0)
+    if len(x) >= x.shape[1] and (np.abs(np.diag(factor)) > floors).all():
+        return np.arange(x.shape[1]), basis, factor
+    kept = np.flatnonzero(independent(factor.T, floors))
+    rotation, factor = np.linalg.qr(factor[:, kept])
+    return kept, basis @ rotation, factor
 
 
 class Span:
@@ -48,7 +50,7 @@ class Span:
 
     def __init__(self, x: Array, weight: Array, floors: Array) -> None:
         self._floors = floors
-        self._reduced = None if _clearly_full_rank(x, weight, floors) else triangle(x, weight)
+        self._reduced = None if _clearly_full_rank(x, weight, floors) else _triangle(x, weight)
 
     def new_columns(self, base: Array, added: Array) -> Array:
         """``added`` (m, q), with 0 for each column that ``base`` and those before it span."""

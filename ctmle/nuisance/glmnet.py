@@ -33,7 +33,9 @@ class LassoPath:
 
     def predict(self, x: Array) -> Array:
         """The response, (L, n), for ``x`` (n, p)."""
-        link = self.coefs @ x.T + self.intercepts[:, None]
+        active = np.flatnonzero(self.coefs.any(axis=0))
+        # einsum avoids BLAS, whose idle threads spin on the cores that the paths' threads need.
+        link = np.einsum("lp,pn->ln", self.coefs[:, active], x.T[active]) + self.intercepts[:, None]
         return expit(link) if self.binomial else link
 
 
@@ -59,8 +61,10 @@ def _with_glmstar(x: Array, y: Array, options: PathOptions) -> tuple[Array, Arra
         penalty_factor=options.penalty_factor,
         standardize=options.standardize,
     )
+    # Given as trials and successes, a 0/1 outcome skips glmstar's slow encoding of classes.
+    response = np.column_stack([np.ones(len(y)), y]) if options.binomial else y
     with silenced("glmnet"):  # Like R, we go on with a path that ended early.
-        model.fit(np.asfortranarray(x), y)
+        model.fit(np.asfortranarray(x), response)
     return model.lambda_values_, model.intercepts_, model.coefs_
 
 

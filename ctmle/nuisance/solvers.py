@@ -7,7 +7,7 @@ from scipy.special import expit
 
 from ctmle.arrays import Array
 from ctmle.errors import InputError, silenced
-from ctmle.nuisance.aliasing import unaliased
+from ctmle.nuisance.aliasing import orthogonalised
 
 ENGINES = ("batched", "statsmodels")
 
@@ -90,11 +90,10 @@ def glm_coefficients(
     x: Array, y: Array, binomial: bool, engine: str, weight: Array | None = None
 ) -> Array:
     """The coefficients of a GLM on ``x`` (n, k). As in R, an aliased column gets none: 0."""
-    kept, coef = unaliased(x), np.zeros(x.shape[1])
+    (kept, basis, factor), coef = orthogonalised(x), np.zeros(x.shape[1])
     if not len(kept):
         return coef
-    basis, factor = np.linalg.qr(x[:, kept] / np.sqrt(len(x)))
-    basis *= np.sqrt(len(x))
+    basis *= np.sqrt(len(x))  # Columns of mean square 1, as the solver's tolerance assumes.
     weights = np.ones(len(y)) if weight is None else weight / weight.mean()
     rotated = None
     if engine == "batched" and binomial:
@@ -104,7 +103,7 @@ def glm_coefficients(
         rotated = np.linalg.solve(weighted @ basis, weighted @ y)
     if rotated is None:
         rotated = statsmodels_glm(y, basis, binomial, var_weights=weights).params
-    coef[kept] = np.linalg.solve(factor, rotated)
+    coef[kept] = np.linalg.solve(factor, rotated) * np.sqrt(len(x))
     return coef
 
 

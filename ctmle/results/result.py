@@ -12,7 +12,7 @@ from ctmle import checks
 from ctmle.arrays import Array
 from ctmle.errors import InputError
 from ctmle.inputs.folds import as_lists
-from ctmle.nuisance.aliasing import unaliased
+from ctmle.nuisance.aliasing import orthogonalised
 from ctmle.nuisance.solvers import statsmodels_glm
 from ctmle.results import html, text
 from ctmle.results.record import OnDemand, Record, frozen
@@ -209,7 +209,7 @@ class Result:
 
 
 def _named_glm(y: pd.Series, x: Array, names: tuple[str, ...], binomial: bool) -> Any:
-    kept = unaliased(x)
+    kept = orthogonalised(x)[0]
     return statsmodels_glm(y, pd.DataFrame(x[:, kept], columns=[names[j] for j in kept]), binomial)
 
 
