@@ -1,0 +1,67 @@
+"""The data and the calls that the speed benchmarks time."""
+
+import statistics
+import time
+import warnings
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+import ctmle
+
+
+def tutorial_data(n, p, outcome_columns=(0, 1, 4)):
+    """The design of the R package's tutorial, with the arms' means as Q, and its random stream."""
+    rng = ctmle.RRandom(123, sample_kind="Rounding")
+    w = rng.rnorm(n * p).reshape(p, n).T
+    a = rng.rbinom(n, 1, expit((w[:, 0] + w[:, 1] + 3 / (p - 2) * w[:, 2:].sum(axis=1)) / 3))
+    y = 2 + 2 * w[:, list(outcome_columns)].sum(axis=1) + 2 * a + rng.rnorm(n)
+    W = pd.DataFrame(w, columns=[f"X{j + 1}" for j in range(p)], copy=False)
+    return {"Y": y, "A": a, "W": W, "Q": np.tile([y[a == 0].mean(), y[a == 1].mean()], (n, 1))}, rng
+
+
+@dataclass(frozen=True)
+class Workload:
+    name: str
+    n: int
+    p: int
+    target: int
+    options: dict = field(default_factory=dict)
+
+    @property
+    def function(self):
+        return "ctmleGlmnet" if "ctmletype" in self.options else "ctmleDiscrete"
+
+    def arguments(self):
+        if self.function == "ctmleDiscrete":
+            return tutorial_data(self.n, self.p)[0] | self.options
+        data, rng = tutorial_data(self.n, self.p, (0, 1, 4, 5, 7))
+        cv = ctmle.cv_glmnet(data["W"], data["A"], family="binomial", nlambda=20, seed=rng)
+        return data | self.options | {"lambdas": cv.lambdas[cv.lambdas <= cv.lambda_min]}
+
+
+WORKLOADS = {
+    "greedy20": Workload("greedy", 1000, 20, 100),
+    "greedy40": Workload("greedy", 1000, 40, 150),
+    "ordered100": Workload("pre-ordered", 1000, 100, 200, {"preOrder": True}),
+    "ordered20000": Workload("pre-ordered", 20_000, 20, 100, {"preOrder": True}),
+    "nsaid": Workload(
+        "pre-ordered, patience 10", 49_653, 122, 200, {"preOrder": True, "patience": 10}
+    ),
+    "lasso1": Workload("lasso type 1", 1000, 100, 50, {"ctmletype": 1}),
+    "lasso2": Workload("lasso type 2", 1000, 100, 50, {"ctmletype": 2}),
+}
+
+
+def timed(function, arguments, repeats=5, warm_up=True):
+    """The median seconds of a call, and its result. The warm-up call does the imports."""
+    seconds = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ctmle.CTMLEWarning)
+        for _ in range(repeats + warm_up):
+            start = time.perf_counter()
+            fit = function(**arguments, seed=1)
+            seconds.append(time.perf_counter() - start)
+    return statistics.median(seconds[warm_up:]), fit

@@ -1,0 +1,33 @@
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import settings
+from scipy.special import expit
+
+from ctmle.nuisance import glmnet
+
+matplotlib.use("Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def df():
+    """A small cohort: treatment a, outcomes y and event, numbers x, z, k and the factor group."""
+    rng = np.random.default_rng(7)
+    n = 240
+    x, z, k = rng.normal(size=n), rng.integers(2, size=n), rng.integers(1, 5, size=n)
+    group = rng.choice(["low", "mid", "top"], n)
+    a = (rng.random(n) < expit(0.6 * x - 0.5 * z + 0.4 * (group == "top"))).astype(int)
+    y = 12 + a + 1.5 * x + z + 0.2 * k**2 + (group == "top") + rng.normal(size=n)
+    event = (rng.random(n) < expit(-1 + 0.7 * a + x)).astype(int)
+    return pd.DataFrame({"y": y, "event": event, "a": a, "x": x, "z": z, "k": k, "group": group})
+
+
+@pytest.fixture(params=["glmnet", "glmnetrs"])
+def glmnet_backend(request, monkeypatch):
+    """Run a test on each glmnet package that this platform has."""
+    pytest.importorskip(request.param)
+    adapters = {"glmnet": glmnet._with_glmstar, "glmnetrs": glmnet._with_glmnet_rs}
+    monkeypatch.setattr(glmnet, "_backend", lambda: adapters[request.param])
