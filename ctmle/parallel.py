@@ -8,6 +8,8 @@ from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
 
+from ctmle.errors import silenced
+
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
@@ -78,16 +80,6 @@ def in_threads(
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-class _Parcel:
-    """Hides a value from Dask, which would look inside containers for tasks."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def open(self) -> Any:
-        return self.value
-
-
 @contextmanager
 def _sent_once(shared: Any) -> Iterator[Any]:
     """``shared``, or on a Dask cluster a future that stands for it.
@@ -101,7 +93,11 @@ def _sent_once(shared: Any) -> Iterator[Any]:
     if client is None:
         yield shared
         return
-    future = client.submit(_Parcel(shared).open, pure=False)
+    import cloudpickle
+
+    # Dask would pickle an object several times over, and look inside containers for tasks.
+    with silenced("distributed"):  # It advises against large tasks, meaning many of them.
+        future = client.submit(cloudpickle.loads, cloudpickle.dumps(shared), pure=False)
     try:
         yield future
     finally:

@@ -49,6 +49,7 @@ class PathOptions:
     lambda_min_ratio: float | None = None
     penalty_factor: Array | None = None
     standardize: bool = True
+    thresh: float = 1e-7
 
 
 def _with_glmstar(x: Array, y: Array, options: PathOptions) -> tuple[Array, Array, Array]:
@@ -61,6 +62,7 @@ def _with_glmstar(x: Array, y: Array, options: PathOptions) -> tuple[Array, Arra
         penalty_factor=options.penalty_factor,
         standardize=options.standardize,
     )
+    model.control.thresh = options.thresh
     # Given as trials and successes, a 0/1 outcome skips glmstar's slow encoding of classes.
     response = np.column_stack([np.ones(len(y)), y]) if options.binomial else y
     with silenced("glmnet"):  # Like R, we go on with a path that ended early.
@@ -80,6 +82,7 @@ def _with_glmnet_rs(x: Array, y: Array, options: PathOptions) -> tuple[Array, Ar
         lambda_min_ratio=options.lambda_min_ratio,
         penalty_factor=options.penalty_factor,
         standardize=options.standardize,
+        thresh=options.thresh,
     )
     return path.lambda_, path.a0, path.beta.T
 

@@ -1,7 +1,6 @@
 """``Lasso`` and ``HAL``: glmnet fits as scikit-learn estimators, for use as learners."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -153,7 +152,10 @@ class HAL(_Glmnet):
             source = FoldSource(RRandom(seed), None if groups is None else np.asarray(groups))
             self._keep(hal.fit_on_basis(features, y, binomial, source, V=V))
         else:
-            options = replace(hal.path_options(binomial), lambdas=_one_penalty(self.lambda_))
+            # Without a path's warm starts, glmnet's usual threshold stops early on this basis.
+            options = PathOptions(
+                binomial, _one_penalty(self.lambda_), standardize=False, thresh=1e-12
+            )
             self._keep(lasso_path(features, y, options))
         return self
 

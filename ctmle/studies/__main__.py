@@ -20,6 +20,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument(
         "--reps", type=int, help="data sets for each setting (default: the paper's)"
     )
+    parser.add_argument("--setting", help="run one setting alone, such as 'n = 500'")
     parser.add_argument("--seed", type=int, default=1, help="default: 1")
     parser.add_argument("--jobs", type=int, default=-1, help="processes (default: all cores)")
     options = parser.parse_args(arguments)
@@ -27,7 +28,7 @@ def main(arguments: list[str] | None = None) -> None:
         table, start = TABLES[name], time.perf_counter()
         reps = table.reps if options.reps is None else options.reps
         try:
-            figures = reproduce(name, reps, options.seed, options.jobs)
+            figures = reproduce(name, reps, options.seed, options.jobs, options.setting)
         except InputError as error:
             parser.error(str(error))
         print(f"{name}. {table.title}\n\n{markdown(figures)}\n")

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from ctmle import checks
 from ctmle.studies.runner import Study, run
 from ctmle.studies.tables import TABLES, Experiment
 
@@ -35,10 +36,17 @@ def _ours(study: Study, summary: pd.Series, measure: str) -> tuple[float, float]
     return summary[measure], summary[f"{measure}_mcse"]
 
 
-def reproduce(table: str, reps: int, seed: int, n_jobs: int) -> pd.DataFrame:
-    """A row for each published figure: the ``paper``'s, ``ours``, its ``mcse``, and any ``gap``."""
-    lines = []
-    for setting, figures in published(table).groupby("setting", sort=False):
+def reproduce(
+    table: str, reps: int, seed: int, n_jobs: int, only: str | None = None
+) -> pd.DataFrame:
+    """A row for each published figure: the ``paper``'s, ``ours``, its ``mcse``, and any ``gap``.
+
+    ``only`` names one of the table's settings.
+    """
+    lines, settings = [], dict(iter(published(table).groupby("setting", sort=False)))
+    if only is not None:
+        settings = {only: settings[checks.choice("setting", only, settings)]}
+    for setting, figures in settings.items():
         study = _study(TABLES[table].settings[setting], reps, seed, n_jobs)
         summary = study.summary()
         for figure in figures.itertuples():

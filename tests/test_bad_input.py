@@ -1,0 +1,182 @@
+"""Errors and warnings, and data at the edge of what can be estimated."""
+
+import numpy as np
+import pandas as pd
+import plain
+import pytest
+from checking import ESTIMATORS, analyse
+from scipy import sparse
+from sklearn.svm import SVC
+
+import ctmle
+from ctmle import CTMLEWarning, InputError
+
+N = 240
+ROWS, HALF = np.arange(N), np.full(N, 0.5)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"Y": np.arange(5.0)}, "Y has 5 rows but data has 240"),
+        ({"Y": "y", "Q": np.zeros((N, 3))}, "Q has 3 columns"),
+        ({"Q": np.zeros((N, 2))}, "formula for Y and Q"),
+        ({"Y": "y", "A": "k ~ x"}, "'k' has 4 values"),
+        ({"treated": "drug"}, "treated='drug' is not a value"),
+        ({"Y": "group ~ a", "A": "a ~ x"}, "An outcome must be numbers"),
+        ({"family": "binomial"}, "must be 0 or 1"),
+        ({"estimand": "OR"}, "between 0 and 1"),
+        ({"Y": "x ~ a", "A": "a ~ z", "estimand": "RR"}, "never negative"),
+        ({"folds": [ROWS[:100], ROWS[90:]]}, "not a partition"),
+        ({"folds": [ROWS[:100], ROWS[101:]]}, "not a partition"),
+        ({"folds": ROWS % 5}, "not a partition"),
+        ({"folds": plain.folds_of(N), "V": 4}, "V=4 but folds has 3"),
+        ({"V": 1}, "V must be"),
+        ({"V": 500}, "Lower V"),
+        ({"gbound": 0.5}, "gbound must be"),
+        ({"gbound": (0.025, 0.975)}, "gbound must be one number"),
+        ({"alpha": 0.05}, "alpha must be"),
+        ({"Qbounds": (1, 1)}, "Qbounds must be"),
+        ({"Qbounds": (0, 1)}, "leave the outcome constant"),
+        ({"like_type": "loglike", "fluctuation": "linear"}, "like_type='loglike'.*linear"),
+        ({"order": [1, 2]}, "ambiguous.*names"),
+        ({"order": [1, 2, 9]}, "out of range"),
+        ({"order": ["x", "x"]}, "twice"),
+        ({"order": ["gruop"]}, "Did you mean 'group'"),
+        ({"order": "logistc"}, "Did you mean 'logistic'"),
+        ({"patience": -1}, "patience must be"),
+        ({"preOrder": False, "step": 2}, "needs an order"),
+        ({"seed": 1.5}, "seed must be"),
+        ({"n_jobs": 0}, "n_jobs must be"),
+        ({"PEN": "yes"}, "PEN must be True or False"),
+        ({"Y": "y", "SL_library": ["SL.glmnt"]}, "Did you mean 'SL.glmnet'"),
+        ({"Y": "event", "SL_library": [SVC()]}, "no probabilities"),
+        *(
+            ({option: "other"}, f"{option}='other' is not known")
+            for option in ("family", "fluctuation", "like_type", "algorithm", "estimand")
+            + ("variance", "missing", "engine")
+        ),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_an_argument_is_refused_by_name(df, options, message):
+    with pytest.raises(InputError, match=message):
+        analyse(df, **options)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "options", "message"),
+    [
+        ("tmle", {"g1W": np.linspace(-2, 2, N)}, "g1W must hold probabilities.*log-odds"),
+        ("compare", {"g1W": HALF[:10]}, "g1W has 10 rows"),
+        ("compare", {"estimators": ["IPTW"]}, "estimators='IPTW' is not known"),
+        ("ctmleGlmnet", {"lambdas": [0.01, 0.1]}, "lambdas must be strictly decreasing"),
+        ("ctmleGlmnet", {"ctmletype": 4}, "ctmletype=4"),
+        ("ctmleGlmnet", {"ctmletype": 3, "g1W": HALF}, "both g1W and g1WPrev"),
+        ("ctmleGeneral", {}, "gn_candidates is needed"),
+        ("ctmleGeneral", {"gn_candidates": HALF}, "gn_candidates_cv is needed"),
+        ("ctmleGeneral", {"gn_candidates": HALF, "algorithm": "paper"}, "within each fold"),
+        ("ctmleGeneral", {"gn_candidates": HALF, "gn_candidates_cv": HALF + 1}, "log-odds"),
+        ("ctmleTruncation", {"quantiles": [60, 80]}, "quantiles must lie between"),
+        ("ctmleTruncation", {"side": "left"}, "side='left'"),
+        ("ctmleSL", {"orders": "logistic"}, "orders must be a list"),
+        ("ctmleOAL", {"gamma": -1}, "gamma must be"),
+        ("ctmleHAL", {"max_degree": 0}, "max_degree must be"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_an_estimators_own_argument_is_refused_by_name(df, estimator, options, message):
+    with pytest.raises(InputError, match=message):
+        getattr(ctmle, estimator)("y ~ a", "a ~ x + z", data=df, **options)
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_data_that_hold_no_effect_are_refused(df, name):
+    for data, message in (
+        (df.assign(a=1), "one arm only"),
+        (df.assign(y=3.0), "outcome is constant"),
+        (df.head(0), "no rows"),
+    ):
+        with pytest.raises(InputError, match=message):
+            ESTIMATORS[name]("y ~ a", "a ~ x + z", data=data)
+
+
+def test_a_training_fold_with_one_arm_is_refused(df):
+    with pytest.raises(InputError, match="training fold has one arm"):
+        analyse(df, folds=[np.flatnonzero(df.a == arm) for arm in (0, 1)])
+
+
+def test_a_design_past_the_limit_is_refused_before_it_is_made():
+    n = 200_000
+    y, a = np.arange(n, dtype=float), np.arange(n) % 2
+    with pytest.raises(InputError, match="200,000 rows by 100,000 columns.*limit"):
+        ctmle.ctmleDiscrete(y, a, sparse.csr_matrix((n, 100_000)))
+    data = pd.DataFrame({"y": y, "a": a, "u": np.arange(n) % 997, "v": np.arange(n) % 991})
+    with pytest.raises(InputError, match="limit"):
+        ctmle.ctmleDiscrete("y ~ a", "a ~ factor(u):factor(v)", data=data)
+
+
+def at_the_edge(kind):
+    n, p = {"wide": (30, 40), "rare outcome": (1000, 3), "tiny": (12, 2)}.get(kind, (100, 3))
+    d = plain.simulate(3, n, p)
+    W = pd.DataFrame(d["W"]).add_prefix("w")
+    changes = {
+        "rare outcome": {"Y": np.arange(n) % 150 == 0, "family": "binomial"},
+        "no event in an arm": {"Y": (d["Y"] > 0.6) * d["A"], "family": "binomial"},
+        "rare level": {"W": W.assign(site=["rare", *["usual", "common"] * n][:n])},
+        "one level": {"W": W.assign(site="only")},
+        "one covariate": {"W": W[["w0"]]},
+        "only a constant": {"W": np.ones(n)},
+        "separation": {"W": W.assign(copy=d["A"])},
+        "exact fit": {"Y": 2 * d["A"] + W.w0},
+    }
+    return {"Y": d["Y"], "A": d["A"], "W": W, "SL_library": "SL.glm"} | changes.get(kind, {})
+
+
+@pytest.mark.filterwarnings("ignore::ctmle.CTMLEWarning")
+@pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.parametrize(
+    "kind",
+    ["wide", "tiny", "rare outcome", "no event in an arm", "rare level", "one level"]
+    + ["one covariate", "only a constant", "separation", "exact fit"],
+)
+def test_data_at_the_edge_get_an_answer(kind, name):
+    arguments = at_the_edge(kind)
+    if (kind, name) == ("wide", "OAL"):
+        with pytest.raises(InputError, match="fewer covariates"):
+            ESTIMATORS[name](**arguments)
+        return
+    fit = ESTIMATORS[name](**arguments, seed=1)
+    assert np.isfinite([fit.est, *fit.CI, fit.pvalue]).all()
+    assert abs(fit.est) <= np.ptp(np.asarray(arguments["Y"], dtype=float))
+
+
+@pytest.mark.parametrize("kind", ["wide", "tiny", "rare outcome", "rare level", "one covariate"])
+def test_the_default_super_learner_copes_at_the_edge(kind):
+    arguments = at_the_edge(kind) | {"SL_library": None}
+    fit = ctmle.tmle(**arguments, g1W="SL.mean", seed=1)
+    assert sum(weight for _, weight in fit.Qinit.weights) == pytest.approx(1)
+    assert np.isfinite([fit.est, fit.se]).all()
+
+
+def test_poor_overlap_warns_once_at_the_callers_line(df):
+    g = np.where(ROWS < 25, 0.001, 0.5)
+    with pytest.warns(CTMLEWarning, match="10%.*too narrow.*variance='bootstrap'") as caught:
+        ctmle.tmle("y ~ a", "a", data=df, g1W=g)
+    assert [warning.filename for warning in caught] == [__file__]
+    g[0] = 0.5  # Exactly a tenth is not over it, and any warning here is an error.
+    assert ctmle.tmle("y ~ a", "a", data=df, g1W=g).g1W.min() == 0.025
+
+
+@pytest.mark.parametrize(
+    ("options", "unused"),
+    [
+        ({"preOrder": False, "order": ["z", "x"]}, "order"),
+        ({"SL_library": ["SL.mean"]}, "SL_library"),
+        ({"Y": "y", "Q": np.full((N, 2), 14), "Qform": "Y ~ A"}, "Qform"),
+        ({"preOrder": False, "folds": plain.folds_of(N)}, "folds"),
+    ],
+)
+def test_an_argument_that_r_accepts_and_ignores_warns(df, options, unused):
+    with pytest.warns(CTMLEWarning, match=f"{unused} is unused"):
+        analyse(df, **options)

@@ -1,0 +1,123 @@
+"""The simulation designs, the runner, and the published tables."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+
+import ctmle
+from ctmle import CTMLEWarning, InputError, studies
+from ctmle.studies.__main__ import main
+from ctmle.studies.reproduction import published
+from ctmle.studies.tables import TABLES
+
+N = 40_000
+
+
+def plasmode(family):
+    data = ctmle.load_data("nhefs")
+    return studies.plasmode("qsmk ~ age + factor(active)", data=data, family=family, n=N, seed=1)
+
+
+DESIGNS = {
+    **{f"scalable {k}": lambda k=k: studies.scalable(k, N) for k in (1, 2, 3, 4)},
+    "positivity": lambda: studies.positivity(1, N),
+    "Shortreed": lambda: studies.shortreed(4, N, d=10),
+    "continuous plasmode": lambda: plasmode("gaussian"),
+    "binary plasmode": lambda: plasmode("binomial"),
+    "univariate": lambda: replace(studies.univariate_hal(N), correct="Y ~ A + bs(W1, df=30)"),
+}
+
+
+@pytest.mark.parametrize("name", DESIGNS)
+def test_the_correct_model_recovers_the_true_effect(name):
+    design = DESIGNS[name]()
+    call = {"data": design.sample(seed=1), "family": design.family, "g1W": np.full(N, 0.5)}
+    row = ctmle.compare(design.correct, "A", **call, estimators=["G-computation"]).iloc[0]
+    assert abs(row["estimate"] - design.truth) < 4 * row["se"] < 0.07
+
+
+@pytest.mark.parametrize("instrument", [False, True])
+def test_kang_and_schafers_hidden_confounders(instrument):
+    data = studies.kang_schafer(instrument, N).sample(seed=1)
+    z1 = 2 * np.log(data.W1)
+    z2 = (data.W2 - 10) * (1 + np.exp(z1))
+    z = np.column_stack([z1, z2, (np.cbrt(data.W3) - 0.6) * 25 / z1, np.sqrt(data.W4) - 20 - z2])
+    fit = sm.OLS(data.Y, np.column_stack([np.ones(N), data.A, z])).fit()
+    assert_allclose(fit.params, [210, 0, 27.4, 13.7, 13.7, 13.7], atol=0.05)
+    assert ("W5" in data) == instrument
+
+
+def test_a_plasmode_keeps_the_covariates_and_the_treatment(df):
+    design = studies.plasmode("a ~ x + z", data=df, coefficients={"x": 100}, effect=-50)
+    data = design.sample(seed=1)
+    assert_allclose(data[["A", "x", "z"]], df[["a", "x", "z"]])
+    assert_allclose(
+        smf.ols(design.correct.replace("`", ""), data).fit().params, [0, -50, 100], atol=1
+    )
+
+
+def test_simulated_claims_have_the_shape_asked_for():
+    shape = {"n_codes": 60, "n_dimensions": 3, "n_claims": 50_000, "n_baseline": 4}
+    claims, cohort = studies.simulate_claims(5000, **shape, seed=1)
+    assert (claims.code.nunique(), claims.dimension.nunique(), cohort.shape) == (60, 3, (5000, 7))
+    assert len(claims) == pytest.approx(50_000, rel=0.03)
+
+
+def interval(data, seed):
+    mean, se = data.Y.mean() - 3.2, data.Y.sem()
+    return pd.DataFrame({"estimate": mean, "lower": mean - se, "upper": mean + se}, ["shifted"])
+
+
+def test_the_summary_measures_the_replications():
+    design = studies.scalable(1, n=50)
+    study = studies.run(design, {"any": interval}, 40, seed=1)
+    lines = pd.concat(interval(design.sample(seed), seed) for seed in study.replications.seed)
+    error, covered = lines.estimate - 1, (lines.lower < 1) & (lines.upper > 1)
+    expected = {
+        "bias": error.mean(),
+        "bias_mcse": error.std() / np.sqrt(40),
+        "se": error.std(),
+        "mse": (error**2).mean(),
+        "coverage": covered.mean(),
+        "coverage_mcse": np.sqrt(covered.mean() * (1 - covered.mean()) / 40),
+        "length": (lines.upper - lines.lower).mean(),
+    }
+    assert_allclose(study.summary().loc["shifted", list(expected)], list(expected.values()))
+    longer = studies.run(design, {"any": interval}, 50, seed=1)
+    pd.testing.assert_frame_equal(longer.replications[:40], study.replications)
+
+
+def test_refused_data_sets_are_listed():
+    def picky(data, seed):
+        return ctmle.tmle("Y ~ A", "A ~ .", data=data.assign(A=data.A * (seed % 2)))
+
+    with pytest.warns(CTMLEWarning, match="fits failed.*one arm"):
+        study = studies.run(studies.scalable(1, n=50), {"picky": picky}, 10, seed=1)
+    assert len(study.failures) + study.summary()["reps"].item() == 10
+    with pytest.raises(InputError, match="dict of functions"):
+        studies.run(studies.scalable(1), [picky])
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_each_table_computes_every_published_row(name):
+    figures, table = published(name), TABLES[name]
+    assert set(figures["setting"]) <= set(table.settings)
+    setting = figures["setting"].iloc[0]
+    experiment = table.settings[setting]
+    smaller = {"thesis-2.5": {"patients": 600}, "ohal-4": {"d": 10}}.get(name, {})
+    design = experiment.design(**({"patients": 600} if name.startswith("lasso") else smaller))
+    design = replace(design, n=min(design.n, 120 if name.startswith("ohal") else 600))
+    rows = studies.run(design, experiment.estimators(design), 1, seed=1).summary().index
+    assert set(figures["estimator"][figures["setting"] == setting]) <= set(rows)
+
+
+def test_the_command_prints_our_figures_beside_the_papers(capsys):
+    main(["thesis-2.1", "--reps", "3", "--jobs", "1", "--setting", "misspecified"])
+    printed = capsys.readouterr().out
+    assert printed.count("| misspecified |") == 9 and "| correct |" not in printed
+    assert "Data sets: 3 (paper: 1,000)" in printed
