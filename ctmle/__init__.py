@@ -6,13 +6,17 @@ from typing import TYPE_CHECKING, Any
 from ctmle.claims.hdps import hdps
 from ctmle.datasets import load_data
 from ctmle.errors import CTMLEWarning, InputError
-from ctmle.estimators.adaptive import ctmleHAL, ctmleOAL
+from ctmle.estimators.bound import bound
 from ctmle.estimators.comparison import compare
-from ctmle.estimators.discrete import ctmleDiscrete, ctmleSL
-from ctmle.estimators.general import build_gn_seq, ctmleGeneral
+from ctmle.estimators.cv_glmnet import cv_glmnet
+from ctmle.estimators.discrete import ctmleDiscrete
+from ctmle.estimators.general import ctmleGeneral
+from ctmle.estimators.gn_sequence import build_gn_seq
+from ctmle.estimators.hal import ctmleHAL
 from ctmle.estimators.lasso import ctmleGlmnet
+from ctmle.estimators.oal import ctmleOAL
 from ctmle.estimators.plain_tmle import tmle
-from ctmle.estimators.r_helpers import bound, cv_glmnet
+from ctmle.estimators.super_learner import ctmleSL
 from ctmle.estimators.truncation import ctmleTruncation
 from ctmle.results.diagnostics import balance
 from ctmle.results.plots import plot_balance, plot_forest, plot_overlap, plot_path

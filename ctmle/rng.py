@@ -43,12 +43,12 @@ class RRandom:
                 f"seed must be an integer between -{_LARGEST_SEED} and {_LARGEST_SEED}, as in R, "
                 f"or an RRandom, not {seed!r}."
             )
-        self.sample_kind = checks.choice("sample_kind", sample_kind, ("Rejection", "Rounding"))
+        self.sample_kind: str = checks.choice("sample_kind", sample_kind, ("Rejection", "Rounding"))
         word, words = int(seed), []
         for _ in range(51 + 624):
             word = (69069 * word + 1) % 2**32
             words.append(word)
-        self._bits = np.random.MT19937(0)
+        self._bits: np.random.MT19937 = np.random.MT19937(0)
         self._bits.state = {
             "bit_generator": "MT19937",
             "state": {"key": np.array(words[51:], dtype=np.uint32), "pos": 624},

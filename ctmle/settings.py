@@ -117,7 +117,8 @@ def read_workers(n_jobs: Any, progress: Any) -> tuple[int | None, bool | None]:
         raise InputError(
             f"n_jobs must be a number of workers, or -1 for all cores, not {n_jobs!r}."
         )
-    return n_jobs, None if progress is None else checks.flag("progress", progress)
+    workers = None if n_jobs is None else int(n_jobs)
+    return workers, None if progress is None else checks.flag("progress", progress)
 
 
 def read_reporting(given: Mapping[str, Any]) -> Reporting:

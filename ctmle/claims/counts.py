@@ -68,13 +68,14 @@ def _patient_rows(claims: Table, cohort: Table, cohort_index: pd.Index, id: Any)
     rows = pd.Index(np.asarray(patients)).get_indexer(np.asarray(claimants))
     if (rows < 0).all():
         raise InputError(
-            f"No {id!r} of claims ({listing(claimants[:3])}) is in cohort ({listing(patients[:3])}). "
-            "Give the two columns the same type."
+            f"No {id!r} of claims ({listing(claimants[:3])}) is in cohort "
+            f"({listing(patients[:3])}). Give the two columns the same type."
         )
     if (rows < 0).any():
         strangers = claimants[rows < 0]
         warn(
-            f"The claims of {len(strangers):,} patients who are not in cohort ({listing(strangers[:3])}) are left out."
+            f"The claims of {len(strangers):,} patients who are not in cohort "
+            f"({listing(strangers[:3])}) are left out."
         )
     return rows[positions]
 
@@ -111,7 +112,8 @@ def from_matrix(claims: Any, n: int, dimension: Any, code: Any) -> Counts:
 
     if claims.shape[0] != n:
         raise InputError(
-            f"claims has {claims.shape[0]} rows but cohort has {n}. A matrix needs one row for each patient."
+            f"claims has {claims.shape[0]} rows but cohort has {n}. A matrix needs one row for "
+            "each patient."
         )
     width, labels = claims.shape[1], []
     for argument, values in (
@@ -120,7 +122,8 @@ def from_matrix(claims: Any, n: int, dimension: Any, code: Any) -> Counts:
     ):
         if np.shape(values) != (width,) or pd.isna(np.asarray(values, dtype=object)).any():
             raise InputError(
-                f"With a matrix of claims, {argument} must give a label for each of its {width} columns."
+                f"With a matrix of claims, {argument} must give a label for each of its "
+                f"{width} columns."
             )
         positions, distinct = _as_text(argument, np.asarray(values, dtype=object))
         labels.append(distinct[positions])

@@ -95,11 +95,8 @@ def hdps(
     min_patients = checks.whole("min_patients", min_patients, 1)
     among = checks.choice("cutoffs", cutoffs, ("users", "all"))
     absolute_rr, cohort = checks.flag("absolute_rr", absolute_rr), _frame("cohort", cohort)
-    people, a_label, y_label = (
-        Table("cohort", cohort),
-        f"treatment {treatment!r}",
-        f"outcome {outcome!r}",
-    )
+    people = Table("cohort", cohort)
+    a_label, y_label = f"treatment {treatment!r}", f"outcome {outcome!r}"
     a = columns.treatment(
         a_label, columns.plain(a_label, counts.column(people, "treatment", treatment)), treated
     )
@@ -129,7 +126,8 @@ def hdps(
     names = described.pop("covariate")
     if not names.is_unique:
         raise InputError(
-            f"Different codes give the name {listing(names[names.duplicated()], 1)}. Rename a dimension."
+            f"Different codes give the name {listing(names[names.duplicated()], 1)}. "
+            "Rename a dimension."
         )
     ranking = pd.concat(
         [names, screening.bross_bias(flagged, a, y, absolute_rr), described], axis=1

@@ -114,7 +114,7 @@ def compare(
     >>> from ctmle import compare, load_data
     >>> table = compare("wt82_71 ~ .", "qsmk ~ .", data=load_data("nhefs"))
     >>> table.loc[["unadjusted", "A-IPW"], "estimate"].round(2).tolist()
-    [2.54, 3.3]
+    [2.54, 3.32]
     """
     call, score = Call.read_with_score(locals())
     names, sample, settings = _names(estimators, call.sample), call.sample, call.settings

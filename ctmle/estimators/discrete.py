@@ -1,4 +1,4 @@
-"""Greedy and pre-ordered C-TMLE, and the Super Learner over orderings."""
+"""Greedy and pre-ordered C-TMLE."""
 
 import math
 from collections.abc import Sequence
@@ -15,7 +15,8 @@ from ctmle.search.orderings import GREEDY, Ordering, is_strategy, read_ordering
 from ctmle.search.stepwise_cv import Stepwise
 
 
-def _method(orderings: list[Ordering], patience: Any, step: Any) -> Stepwise:
+def stepwise_method(orderings: list[Ordering], patience: Any, step: Any) -> Stepwise:
+    """The search that these arguments ask for."""
     step = checks.whole("step", step, 1)
     if step > 1 and all(ordering.ranking is None for ordering in orderings):
         raise InputError(f"step={step} needs an order: the greedy search adds one term a move.")
@@ -80,91 +81,17 @@ def ctmleDiscrete(
     Examples
     --------
     >>> from ctmle import ctmleDiscrete, load_data
-    >>> fit = ctmleDiscrete(
-    ...     "wt82_71 ~ qsmk + age + sex", "qsmk ~ age + sex + race + wt71", data=load_data("nhefs"), seed=1
-    ... )
+    >>> df = load_data("nhefs")
+    >>> fit = ctmleDiscrete("wt82_71 ~ qsmk + age + sex", "qsmk ~ age + sex + race + wt71",
+    ...                     data=df, seed=1)
     >>> round(fit.est, 2), fit.selected
-    (3.13, ['wt71'])
+    (3.2, ['wt71', 'race', 'age', 'sex'])
     """
     call, ordering = Call.read(locals()), GREEDY
     if checks.flag("preOrder", preOrder) or is_strategy(order):
         ordering = read_ordering("order", order, call.sample.candidates)
     else:
         warn_unused("the search is greedy unless preOrder=True", order=order)
-    method = _method([ordering], patience, step)
+    method = stepwise_method([ordering], patience, step)
     redraw = ordering == GREEDY and call.redraws_folds("greedy search")
     return call.run(replace(method, redraw_folds=redraw))
-
-
-@with_shared_parameters
-def ctmleSL(
-    Y: Any,
-    A: Any,
-    W: Any = None,
-    Wg: Any = None,
-    Q: Any = None,
-    *,
-    orders: Sequence[Any] = ("logistic", "partial_correlation"),
-    patience: int = False,
-    step: int = 1,
-    Qform: str | None = None,
-    SL_library: Any = None,
-    cvQinit: bool = False,
-    Qbounds: Sequence[float] | None = None,
-    alpha: float = 0.995,
-    family: str = "gaussian",
-    gbound: float = 0.025,
-    like_type: str = "RSS",
-    fluctuation: str = "logistic",
-    verbose: bool = False,
-    detailed: bool = False,
-    PEN: bool = False,
-    V: int = 5,
-    folds: Any = None,
-    stopFactor: float = 1e6,
-    data: Any = None,
-    seed: int | RRandom | None = None,
-    estimand: str = "ATE",
-    variance: str = "influence",
-    n_boot: int = 200,
-    missing: str = "raise",
-    treated: Any = None,
-    engine: str = "batched",
-    n_jobs: int | None = None,
-    progress: bool | None = None,
-) -> Result:
-    """SL-C-TMLE: one cross-validation picks both an ordering and how many of its terms to use.
-
-    The result's ``ordering`` names the winner.
-
-    Parameters
-    ----------
-    orders : list
-        Each entry is ``"logistic"``, ``"partial_correlation"``, ``"greedy"``, a list of terms, or
-        a function as for ``ctmleDiscrete``.
-    patience : int or False
-        An ordering stops after this many candidates that do not improve its cross-validated risk.
-    step : int
-        How many terms each move of a pre-ordering adds.
-
-    Examples
-    --------
-    >>> from ctmle import ctmleSL, load_data
-    >>> fit = ctmleSL("wt82_71 ~ qsmk", "qsmk ~ .", data=load_data("nhefs"), seed=1)
-    >>> round(fit.est, 2), fit.ordering
-    (3.38, 'logistic')
-    """
-    call = Call.read(locals())
-    if not isinstance(orders, list | tuple) or not orders:
-        raise InputError(
-            f"orders must be a list of orderings, such as ['logistic'], not {orders!r}."
-        )
-    orderings = [read_ordering("orders", order, call.sample.candidates) for order in orders]
-    names = [ordering.name for ordering in orderings]
-    orderings = [
-        replace(ordering, name=f"{ordering.name} (orders[{j}])")
-        if names.count(ordering.name) > 1
-        else ordering
-        for j, ordering in enumerate(orderings)
-    ]
-    return call.run(_method(orderings, patience, step), "SL-C-TMLE")

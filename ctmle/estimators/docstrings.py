@@ -37,7 +37,7 @@ _SHARED = {
     "missing": '"raise", or "drop" to use the complete rows.',
     "treated": "The treatment's value that means treated, when it is not evident.",
     "engine": '"batched", or "statsmodels" to fit every regression there.',
-    "n_jobs": "As in joblib. By default a bootstrap runs in this process, and threads use all cores.",
+    "n_jobs": "As in joblib. By default, one process, with a thread for each core.",
     "progress": "Whether to show a bar. By default, on long work in a terminal or notebook.",
 }
 

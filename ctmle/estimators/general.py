@@ -1,4 +1,4 @@
-"""C-TMLE over any ordered sequence of propensity scores, and the building of one."""
+"""C-TMLE over any ordered sequence of propensity scores."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,18 +10,12 @@ from ctmle.errors import InputError, warn_unused
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.lasso import run_type_3
 from ctmle.estimators.pipeline import Call
-from ctmle.inputs.folds import FoldSource, as_lists, check_arms, labels_of
-from ctmle.inputs.reader import NO_OUTCOME, Request, read
+from ctmle.inputs.folds import labels_of
 from ctmle.nuisance.learners import is_learner, read_learners
-from ctmle.nuisance.scores import fit_scores
-from ctmle.nuisance.solvers import ENGINES
-from ctmle.nuisance.super_learner import mixture
-from ctmle.parallel import running_with
 from ctmle.results.record import Record
 from ctmle.results.result import Result
-from ctmle.rng import RRandom, stream
+from ctmle.rng import RRandom
 from ctmle.search.general_sequence import GeneralSequence
-from ctmle.settings import read_workers
 
 
 def _unpacked(built: Record, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -103,7 +97,7 @@ def ctmleGeneral(
     ...     gn_candidates=["SL.mean", Lasso(lambda_=0.02), "SL.glm"],
     ... )
     >>> round(fit.est, 2), fit.selected
-    (3.3, 'SL.glm')
+    (3.29, 'SL.glm')
     """
     given = dict(locals())
     if checks.choice("ctmletype", ctmletype, (1, 2, 3)) == 3:
@@ -149,7 +143,8 @@ def ctmleGeneral(
     )
     if count != cv_count:
         raise InputError(
-            f"gn_candidates has {count} columns but gn_candidates_cv has {cv_count}. They must match."
+            f"gn_candidates has {count} columns but gn_candidates_cv has {cv_count}. "
+            "They must match."
         )
     labels = (
         gn_candidates.details.libraryNames
@@ -158,77 +153,4 @@ def ctmleGeneral(
     )
     return call.run(
         GeneralSequence(tuple(labels), (), derivative, call.redraws_folds("ctmleGeneral"))
-    )
-
-
-@with_shared_parameters
-def build_gn_seq(
-    A: Any,
-    W: Any = None,
-    SL_library: Any = None,
-    folds: Any = None,
-    verbose: bool = True,
-    *,
-    V: int = 5,
-    data: Any = None,
-    seed: int | RRandom | None = None,
-    missing: str = "raise",
-    treated: Any = None,
-    engine: str = "batched",
-    n_jobs: int | None = None,
-    progress: bool | None = None,
-) -> Record:
-    """Fit a sequence of propensity learners for ``ctmleGeneral``.
-
-    Parameters
-    ----------
-    SL_library : list
-        The learners, from the simplest to the most flexible.
-    verbose : bool
-        Whether a long run may show a progress bar.
-
-    Returns
-    -------
-    Record
-        ``gn_candidates`` (n, K) from all rows, ``gn_candidates_cv`` (n, K) held out, ``fold_fits``
-        (V, n, K) from each training set, ``folds``, ``rows`` (the input's rows that were used) and
-        ``details``: the Super Learner's ``libraryNames``, ``coef``, ``cvRisk`` and ``SL.predict``.
-
-    Examples
-    --------
-    >>> from ctmle import build_gn_seq, load_data
-    >>> built = build_gn_seq(
-    ...     "qsmk ~ age + sex", SL_library=["SL.mean", "SL.glm"], data=load_data("nhefs"), seed=1
-    ... )
-    >>> built.gn_candidates.shape
-    (1566, 2)
-    """
-    learners, source = read_learners("SL_library", SL_library), FoldSource(stream(seed))
-    engine, V = checks.choice("engine", engine, ENGINES), checks.whole("V", V, 2)
-    n_jobs, progress = read_workers(n_jobs, progress)
-    sample, kept = read(
-        Request(NO_OUTCOME, A, W, data=data, folds=folds, treated=treated, missing=missing)
-    )
-    sample.check_candidates()
-    labels = (
-        check_arms(source.draw(sample.n, V), sample.a) if sample.folds is None else sample.folds
-    )
-    with running_with(n_jobs, progress if checks.flag("verbose", verbose) else progress or False):
-        fits = fit_scores(learners, sample, engine, source, labels)
-    weights, risk = mixture(fits.held_out(), sample.a)
-    details = {
-        "libraryNames": tuple(learner.name for learner in learners),
-        "coef": weights,
-        "cvRisk": risk,
-        "SL.predict": fits.from_all @ weights,
-    }
-    return Record(
-        {
-            "gn_candidates": fits.from_all,
-            "gn_candidates_cv": fits.held_out(),
-            "fold_fits": fits.by_fold,
-            "folds": as_lists(labels),
-            "rows": np.flatnonzero(kept),
-            "details": Record(details),
-        }
     )

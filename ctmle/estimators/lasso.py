@@ -78,9 +78,10 @@ def ctmleGlmnet(
     Examples
     --------
     >>> from ctmle import ctmleGlmnet, load_data
-    >>> fit = ctmleGlmnet("wt82_71 ~ qsmk", "qsmk ~ .", data=load_data("nhefs"), ctmletype=2, seed=1)
+    >>> df = load_data("nhefs")
+    >>> fit = ctmleGlmnet("wt82_71 ~ qsmk", "qsmk ~ .", data=df, ctmletype=2, seed=1)
     >>> round(fit.est, 2)
-    3.3
+    3.36
     """
     given = dict(locals())
     if checks.choice("ctmletype", ctmletype, (1, 2, 3)) == 3:

@@ -11,7 +11,8 @@ from ctmle.arrays import Array
 from ctmle.errors import InputError, warn, warn_unused
 from ctmle.inference.bootstrap import Resamples, Statistic, bootstrap
 from ctmle.inputs.folds import FoldSource
-from ctmle.inputs.reader import Request, is_formula, read
+from ctmle.inputs.reader import read
+from ctmle.inputs.request import Request, is_formula
 from ctmle.inputs.sample import Sample
 from ctmle.nuisance.scores import OneScore
 from ctmle.parallel import running_with
@@ -44,15 +45,12 @@ class Call:
         needs_candidates: bool = True,
     ) -> "Call":
         """Read an estimator's ``locals()``. ``supplied`` holds any propensity scores among them."""
-        settings, reporting, rng = (
-            read_settings(given),
-            read_reporting(given),
-            stream(given["seed"]),
-        )
+        settings, reporting = read_settings(given), read_reporting(given)
+        rng = stream(given["seed"])
         learns = _check_initial_fit(given)
         predictions = {"Q": given["Q"], **(supplied or {})}
         request = Request(
-            *(given[name] for name in ("Y", "A", "W", "Wg")),
+            **{name: given[name] for name in ("Y", "A", "W", "Wg")},
             Qform=given["Qform"] if given["Q"] is None else None,
             data=given["data"],
             folds=given.get("folds"),

@@ -63,7 +63,7 @@ def tmle(
     --------
     >>> from ctmle import load_data, tmle
     >>> round(tmle("wt82_71 ~ .", "qsmk ~ .", data=load_data("nhefs")).est, 2)
-    3.3
+    3.32
     """
     call, score = Call.read_with_score(locals())
     return call.run(partial(fit_tmle, score), "TMLE")

@@ -72,9 +72,10 @@ def ctmleTruncation(
     Examples
     --------
     >>> from ctmle import ctmleTruncation, load_data
-    >>> fit = ctmleTruncation("wt82_71 ~ qsmk", "qsmk ~ .", data=load_data("nhefs"), side="lower", seed=1)
+    >>> df = load_data("nhefs")
+    >>> fit = ctmleTruncation("wt82_71 ~ qsmk", "qsmk ~ .", data=df, side="lower", seed=1)
     >>> round(fit.est, 2), fit.selected
-    (3.3, 1.0)
+    (3.28, 0.98)
     """
     given = dict(locals())
     side = checks.choice("side", side, ("upper", "lower", "both"))

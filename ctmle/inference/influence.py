@@ -46,7 +46,7 @@ def correction(
     terms: tuple[int, ...],
     as_r: bool,
 ) -> Array:
-    """What to add to D* when g is a logistic regression on ``terms`` (Gruber and van der Laan 2010).
+    """What to add to D* when g is a regression on ``terms`` (Gruber and van der Laan 2010).
 
     With Z = (1, covariates) it is (A - g) Z I⁻¹ t, where I is g's information and t is the
     derivative of D*'s mean in g's coefficients. It is 0 where R leaves it out, if ``as_r``.

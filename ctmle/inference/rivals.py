@@ -44,7 +44,7 @@ def _no_model(fit: Fit) -> Array:
 
 
 def _g_computation(fit: Fit) -> Means:
-    """With a GLM, the influence curve is the sandwich one of its coefficients, by the delta method."""
+    """With a GLM, the influence curve is its coefficients' sandwich, by the delta method."""
     problem = fit.problem
     q, design, a = problem.initial.q, problem.sample.outcome_design, problem.sample.a
     means = q.mean(axis=1)
@@ -79,7 +79,7 @@ def _tmle(fit: Fit) -> Means:
 
 
 def _outcome_adaptive(fit: Fit) -> Means:
-    """Shortreed and Ertefaie's. Its g leaves instruments out, and is chosen, so there is no curve."""
+    """Shortreed and Ertefaie's. Its g is selected and omits instruments: there is no curve."""
     sample, settings = replace(fit.problem.sample, y=fit.problem.outcome()), fit.problem.settings
     g = balancing_score(sample, settings.binomial, settings.engine, settings.gbound)
     return _normalised(fit, _no_model(fit), g)[0], None

@@ -17,7 +17,7 @@ from ctmle.inputs.terms import Terms
 def outcome_design(
     argument: str, terms: Terms, evaluate: Evaluator, a: Array, as_written: Mapping[str, pd.Series]
 ) -> OutcomeDesign:
-    """Code ``terms``. ``as_written`` has the treatment's own labels, under each name that it has."""
+    """Code ``terms``. ``as_written`` has the treatment's own labels, under each of its names."""
     n = len(a)
     for name, labels in as_written.items():
         spellings = labels.astype(str).str.strip().str.lower() if labels.dtype == object else labels

@@ -1,11 +1,8 @@
-"""Reading ``Y``, ``A``, ``W`` and the rest of a call into one ``Sample``.
+"""Computing a call's ``Sample``.
 
-Reading has two phases. The first finds the columns that the analysis uses. Their missing values
-give one mask of rows, and only then does the second phase compute anything.
+The missing values of the columns that it uses give one mask of rows, before anything is computed.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,306 +10,95 @@ import pandas as pd
 
 from ctmle import checks
 from ctmle.arrays import Array
-from ctmle.errors import InputError, warn
+from ctmle.errors import InputError
 from ctmle.inputs import columns, folds, supplied
 from ctmle.inputs.coding import Coding, vector
 from ctmle.inputs.counterfactual import outcome_design
 from ctmle.inputs.design import Design
-from ctmle.inputs.evaluation import Environment
+from ctmle.inputs.request import NO_OUTCOME, Model, Request, Sources, Variable
 from ctmle.inputs.sample import OutcomeDesign, Sample
-from ctmle.inputs.scope import Scope, on_rows
-from ctmle.inputs.syntax import Node, name_node, parse
-from ctmle.inputs.tables import Rows, Table, complete_rows
-from ctmle.inputs.terms import Terms, expand, main_terms
-
-NO_OUTCOME = object()
-"""Stands for ``Y`` in a call that fits the propensity score alone."""
+from ctmle.inputs.scope import on_rows
 
 
-@dataclass(frozen=True)
-class Request:
-    """The data arguments of a call, as the user gave them, and which parts the method needs."""
-
-    Y: Any
-    A: Any
-    W: Any = None
-    Wg: Any = None
-    Qform: Any = None
-    data: Any = None
-    folds: Any = None
-    treated: Any = None
-    supplied: Mapping[str, Any] = field(default_factory=dict)
-    missing: str = "raise"
-    binary_outcome: bool = False
-    needs_covariates: bool = False
+def _column(sources: Sources, variable: Variable, keep: Array) -> pd.Series:
+    if variable.left is None:
+        return columns.plain(variable.label, on_rows(variable.given, keep))
+    return vector(variable.left, sources.data.evaluator(keep)(variable.left), int(keep.sum()))
 
 
-@dataclass(frozen=True)
-class _Variable:
-    """The outcome or the treatment: a vector, or the left side of a formula or a column's name."""
-
-    role: str
-    given: pd.Series | None = None
-    left: Node | None = None
-    right: Node | None = None
-    names: tuple[str, ...] = ()
-
-    @property
-    def label(self) -> str:
-        return self.role if self.left is None else f"{self.role} {self.left.text!r}"
-
-
-@dataclass(frozen=True)
-class _Model:
-    """Terms, and the scope in which their names are found."""
-
-    argument: str
-    terms: Terms
-    scope: Scope
-
-
-def is_formula(value: Any, data: Any) -> bool:
-    """Whether ``value`` is a formula, as opposed to a vector or the name of a column."""
-    return isinstance(value, str) and "~" in value and value not in getattr(data, "columns", ())
-
-
-class _Reader:
-    def __init__(self, request: Request) -> None:
-        self.request, self.rows, self.environment = request, Rows(), Environment.of_caller()
-        data = request.data
-        if not (
-            data is None or isinstance(data, pd.DataFrame | Mapping) or hasattr(data, "to_pandas")
-        ):
-            raise InputError(f"data must be a data frame, not {type(data).__name__}.")
-        self.data = self.new_scope(None if data is None else self.rows.table("data", data))
-        self.outcome = self.variable("Y", "outcome", request.Y)
-        self.treatment = self.variable("A", "treatment", request.A)
-        if set(self.outcome.names) & set(self.treatment.names):
-            raise InputError("Y and A use the same column. Give the outcome, then the treatment.")
-
-        formula = self.treatment_formula()
-        if formula and request.Wg is not None:
-            raise InputError("The formula for A and Wg both list the candidate terms. Give one.")
-        W, Wg = self.covariates("W", request.W), self.covariates("Wg", request.Wg)
-        self.learners_see = (W or formula or Wg) if request.needs_covariates else None
-        self.candidates = formula or Wg or W
-        self.regression = self.outcome_formula(W or formula or Wg)
-        for model in (self.learners_see, self.candidates):
-            if model:
-                model.scope.use(model.argument, model.terms)
-        self.tables = {name: self.predictions(name, v) for name, v in request.supplied.items()}
-
-    def new_scope(self, table: Table | None) -> Scope:
-        return Scope(table, self.environment, self.rows)
-
-    def variable(self, argument: str, role: str, value: Any) -> _Variable:
-        table = self.data.table
-        if value is NO_OUTCOME:
-            return _Variable(role)
-        if is_formula(value, self.request.data):
-            left, right = parse(value)
-            self.data.use(argument, Terms(((left,),)))
-            names = tuple(name for name in left.names() if name in self.data.used)
-            return _Variable(role, None, left, right, tuple(dict.fromkeys(names)))
-        if isinstance(value, str) or (table is not None and isinstance(value, int | np.integer)):
-            self.data.use_columns(argument, [str(value)])
-            return _Variable(role, None, name_node(str(value)), None, (str(value),))
-        given = self.rows.vector(argument, value)
-        return _Variable(role, given, names=_copies(given, table) if table else ())
-
-    def other_columns(self, *variables: _Variable) -> list[str]:
-        taken = {name for variable in variables for name in variable.names}
-        return [n for n in (self.data.table.names if self.data.table else ()) if n not in taken]
-
-    def refuse(self, argument: str, names: list[str], *variables: _Variable) -> None:
-        for variable in variables:
-            for name in set(variable.names).intersection(names):
-                raise InputError(
-                    f"{argument} uses the {variable.role} {name!r} as a covariate. Covariates "
-                    "come before the treatment: remove it."
-                )
-
-    def treatment_formula(self) -> _Model | None:
-        if self.treatment.right is None:
-            return None
-        terms = expand(self.treatment.right, self.other_columns(self.outcome, self.treatment))
-        self.refuse("The treatment formula", terms.names(), self.outcome, self.treatment)
-        if not terms.intercept:
-            raise InputError("Propensity models always have an intercept. Remove '- 1' or '0 +'.")
-        return _Model("The treatment formula", terms, self.data)
-
-    def covariates(self, argument: str, value: Any) -> _Model | None:
-        if value is None:
-            return None
-        names = self.column_names(value)
-        if names is None:
-            table = self.rows.table(argument, value)
-            names, scope = table.names, self.new_scope(table)
-        else:
-            scope = self.data
-            self.new_scope(scope.table).use_columns(argument, names)
-        if scope is self.data or (scope.table and scope.table.named):
-            self.refuse(argument, names, self.outcome, self.treatment)
-        return _Model(argument, main_terms(dict.fromkeys(names)), scope)
-
-    def column_names(self, value: Any) -> list[str] | None:
-        """The columns of ``data`` that ``value`` lists, or None if it holds values itself."""
-        if isinstance(value, str):
-            return [value]
-        if not isinstance(value, list | tuple | pd.Index | pd.Series | np.ndarray):
-            return None
-        if getattr(value, "ndim", 1) != 1 or not all(np.isscalar(item) for item in value[:1]):
-            return None
-        table = self.data.table
-        if len(value) == self.rows.n:
-            names = (
-                [str(item) for item in value] if table and len(value) <= len(table.names) else []
+def _design(model: Model | None, keep: Array, y: Array) -> Design:
+    n = int(keep.sum())
+    if model is None:
+        return Design.of_numbers(np.empty((0, n)), ())
+    design = Coding(model.argument, model.terms, model.scope.evaluator(keep), n).design()
+    for j in np.flatnonzero((design.values[:, :20] == y[:20]).all(axis=1)):
+        if y.min() < y.max() and np.array_equal(design.values[j], y):
+            raise InputError(
+                f"{design.names[j]!r} in {model.argument} equals the outcome. Remove it."
             )
-            return names if table and names and all(name in table for name in names) else None
-        is_text = all(isinstance(item, str) for item in value)
-        by_label = table is not None and all(str(item) in table for item in value)
-        return [str(item) for item in value] if is_text or by_label else None
+    return design
 
-    def predictions(self, argument: str, value: Any) -> Table:
-        names = self.column_names(value)
-        if names is not None:
-            scope = self.new_scope(self.data.table)
-            scope.use_columns(argument, names)
-            value = {name: scope.used[name] for name in names}
-        return self.rows.table(argument, value)
 
-    def outcome_formula(self, covariates: _Model | None) -> _Model | None:
-        """The outcome's GLM. In its scope the treatment is under ``self.treatment_names``."""
-        self.treatment_names = self.treatment.names
-        if self.outcome.right is not None:
-            argument, scope = "The outcome formula", self.data
-            terms = expand(self.outcome.right, self.other_columns(self.outcome))
-        elif self.request.Qform is not None:
-            argument, scope = "Qform", covariates.scope if covariates else self.data
-            if not is_formula(self.request.Qform, None):
-                raise InputError("Qform must be a formula in a string, such as 'Y ~ A + age'.")
-            left, right = parse(self.request.Qform)
-            if left.kind != "name" or left.value not in ("Y", *self.outcome.names):
-                raise InputError(f"The left side of Qform must be Y, not {left.text!r}.")
-            others = covariates.terms.names() if covariates else []
-            if "A" in others or "Y" in others:
-                raise InputError("In Qform, A and Y mean treatment and outcome. Rename the column.")
-            terms = expand(right, ["A", *others])
-            self.refuse(argument, terms.names(), _Variable("outcome", names=("Y",)))
-            self.treatment_names = ("A", *self.treatment.names)
-        else:
-            return None
-        self.refuse(argument, terms.names(), self.outcome)
-        if self.treatment.given is not None and not (scope.table and "A" in scope.table):
-            self.treatment_names = ("A", *self.treatment.names)
-        scope.use(argument, terms, provided=self.treatment_names)
-        self.data.use_columns(argument, set(self.treatment.names).intersection(terms.names()))
-        if not set(self.treatment_names).intersection(terms.names()):
-            warn(f"{argument} does not use the treatment, so its fit is the same in both arms.")
-        return _Model(argument, terms, scope)
+def _counterfactuals(
+    sources: Sources, keep: Array, a: Array, labels: pd.Series
+) -> OutcomeDesign | None:
+    if sources.regression is None:
+        return None
+    evaluate = sources.regression.scope.evaluator(keep)
+    own = sources.data.evaluator(keep).columns
+    as_written = {
+        name: own[name] if name in sources.treatment.names else labels
+        for name in sources.treatment_names
+        if name in sources.regression.terms.names()
+    }
+    return outcome_design(
+        sources.regression.argument, sources.regression.terms, evaluate, a, as_written
+    )
 
-    def complete(self) -> Array:
-        """The mask of rows that the analysis keeps."""
-        models = (self.learners_see, self.candidates, self.regression)
-        used: dict[str, pd.Series] = {}
-        for scope in dict.fromkeys([self.data, *(model.scope for model in models if model)]):
-            owner = "" if scope is self.data or not scope.table else f" of {scope.table.argument}"
-            used.update({f"{name!r}{owner}": column for name, column in scope.used.items()})
-        for argument, variable in (("Y", self.outcome), ("A", self.treatment)):
-            if variable.given is not None:
-                used[argument] = variable.given
-        for argument, table in self.tables.items():
-            parts = supplied.select(argument, table)
-            used.update({f"column {j + 1} of {argument}": part for j, part in enumerate(parts)})
-        return complete_rows(used, self.request.missing)
 
-    def column(self, variable: _Variable, keep: Array) -> pd.Series:
-        if variable.left is None:
-            return columns.plain(variable.label, on_rows(variable.given, keep))
-        return vector(variable.left, self.data.evaluator(keep)(variable.left), int(keep.sum()))
-
-    def design(self, model: _Model | None, keep: Array, y: Array) -> Design:
-        n = int(keep.sum())
-        if model is None:
-            return Design.of_numbers(np.empty((0, n)), ())
-        design = Coding(model.argument, model.terms, model.scope.evaluator(keep), n).design()
-        for j in np.flatnonzero((design.values[:, :20] == y[:20]).all(axis=1)):
-            if y.min() < y.max() and np.array_equal(design.values[j], y):
-                raise InputError(
-                    f"{design.names[j]!r} in {model.argument} equals the outcome. Remove it."
-                )
-        return design
-
-    def counterfactuals(self, keep: Array, a: Array, labels: pd.Series) -> OutcomeDesign | None:
-        if self.regression is None:
-            return None
-        evaluate = self.regression.scope.evaluator(keep)
-        own = self.data.evaluator(keep).columns
-        as_written = {
-            name: own[name] if name in self.treatment.names else labels
-            for name in self.treatment_names
-            if name in self.regression.terms.names()
-        }
-        return outcome_design(
-            self.regression.argument, self.regression.terms, evaluate, a, as_written
+def _sample(sources: Sources, keep: Array) -> Sample:
+    request, labels = sources.request, _column(sources, sources.treatment, keep)
+    a = columns.treatment(sources.treatment.label, labels, request.treated)
+    if request.Y is NO_OUTCOME:
+        y = np.zeros(len(a))
+    else:
+        y = columns.outcome(
+            sources.outcome.label, _column(sources, sources.outcome, keep), request.binary_outcome
         )
-
-    def sample(self, keep: Array) -> Sample:
-        request, labels = self.request, self.column(self.treatment, keep)
-        a = columns.treatment(self.treatment.label, labels, request.treated)
-        if request.Y is NO_OUTCOME:
-            y = np.zeros(len(a))
-        else:
-            y = columns.outcome(
-                self.outcome.label, self.column(self.outcome, keep), request.binary_outcome
-            )
-        predictions = {
-            name: supplied.numbers(
-                name,
-                [on_rows(part, keep) for part in supplied.select(name, table)],
-                request.binary_outcome,
-            )
-            for name, table in self.tables.items()
-        }
-        if "Q" in predictions and not supplied.is_named(self.tables["Q"]):
-            supplied.warn_if_swapped(predictions["Q"], y, a)
-        candidates = self.design(self.candidates, keep, y)
-        same = self.learners_see is self.candidates
-        return Sample(
-            y,
-            a,
-            candidates if same else self.design(self.learners_see, keep, y),
-            candidates,
-            self.counterfactuals(keep, a, labels),
-            predictions,
-            self.fold_labels(keep, a),
+    predictions = {
+        name: supplied.numbers(
+            name,
+            [on_rows(part, keep) for part in supplied.select(name, table)],
+            request.binary_outcome,
         )
+        for name, table in sources.tables.items()
+    }
+    if "Q" in predictions and not supplied.is_named(sources.tables["Q"]):
+        supplied.warn_if_swapped(predictions["Q"], y, a)
+    candidates = _design(sources.candidates, keep, y)
+    same = sources.learners_see is sources.candidates
+    return Sample(
+        y,
+        a,
+        candidates if same else _design(sources.learners_see, keep, y),
+        candidates,
+        _counterfactuals(sources, keep, a, labels),
+        predictions,
+        _fold_labels(request.folds, keep, a),
+    )
 
-    def fold_labels(self, keep: Array, a: Array) -> Array | None:
-        given = self.request.folds
-        if given is None:
-            return None
-        if folds.is_splitter(given):
-            return folds.check_arms(folds.labels_from_splitter(given, a), a)
-        return folds.check_arms(folds.renumbered(folds.labels_of(given, len(keep))[keep]), a)
 
-
-def _copies(given: pd.Series, table: Table) -> tuple[str, ...]:
-    """The columns of ``table`` that a vector was taken from: those of its name or its values."""
-    if given.name is not None and str(given.name) in table:
-        return (str(given.name),)
-
-    def same(column: pd.Series, rows: slice) -> bool:
-        ours, theirs = (c.iloc[rows].to_numpy(object, na_value=None) for c in (given, column))
-        return ours.tolist() == theirs.tolist()
-
-    pairs = zip(table.names, table.by_position, strict=True)
-    return tuple(n for n, column in pairs if same(column, slice(20)) and same(column, slice(None)))
+def _fold_labels(given: Any, keep: Array, a: Array) -> Array | None:
+    if given is None:
+        return None
+    if folds.is_splitter(given):
+        return folds.check_arms(folds.labels_from_splitter(given, a), a)
+    return folds.check_arms(folds.renumbered(folds.labels_of(given, len(keep))[keep]), a)
 
 
 def read(request: Request) -> tuple[Sample, Array]:
     """The sample of a call, and the mask of the input's rows that are in it."""
     checks.choice("missing", request.missing, ("raise", "drop"))
-    reader = _Reader(request)
-    keep = reader.complete()
-    return reader.sample(keep), keep
+    sources = Sources(request)
+    keep = sources.complete()
+    return _sample(sources, keep), keep

@@ -11,11 +11,12 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
 }
+_NOT_FOR_PYTHON: dict[str, Any] = {"no_cpython_wrapper": True}
 
 
 def helper(function: Callable[..., Any]) -> Any:
     """Compile a function that only other kernels call."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(**_OPTIONS, **_NOT_FOR_PYTHON)(function)
 
 
 def kernel(function: Callable[..., Any]) -> Any:

@@ -131,7 +131,7 @@ def fit_extensions(
     rho = scratch[CHUNK:]
     for i in range(n):
         curvature[i] = weight[i] * (parent_p[i] * (1 - parent_p[i]) + _CURVATURE_FLOOR)
-    known = np.int64(0)
+    known: int | np.int64 = np.int64(0)  # A plain 0 would compile a second _extend_factor.
     for m in range(len(p)):
         size, beta = sizes[m], coef[m]
         solved[m] = _extend_factor(x, columns[m], known, size, curvature, factor, scratch)

@@ -1,5 +1,7 @@
 """Finding the columns that are linear combinations of earlier ones, which R's glm leaves out."""
 
+from typing import Any
+
 import numpy as np
 
 from ctmle.arrays import Array, blocks
@@ -9,7 +11,7 @@ TOLERANCE = 1e-11
 
 
 def independent(vectors: Array, floors: Array) -> Array:
-    """Which of the (k, d) ``vectors`` are further than their floor from the span of earlier ones."""
+    """Which of the (k, d) ``vectors`` lie further than their floor from the earlier ones' span."""
     kept = np.zeros(len(vectors), dtype=bool)
     basis, rank = np.empty((min(vectors.shape), vectors.shape[1])), 0
     for j, vector in enumerate(vectors):
@@ -27,8 +29,8 @@ def _residuals(vectors: Array, basis: Array) -> Array:
 
 
 def _triangle(x: Array, weight: Array) -> Array:
-    """The columns of ``x`` (k, n) in at most k dimensions: Rᵀ of the QR decomposition, by chunks."""
-    factor = np.empty((0, len(x)))
+    """The columns of ``x`` (k, n) in at most k dimensions: Rᵀ of their QR decomposition."""
+    factor: Any = np.empty((0, len(x)))
     for chunk in blocks(x.shape[1], min(len(x), 32)):
         factor = np.linalg.qr(np.vstack([factor, (x[:, chunk] * weight[chunk]).T]), mode="r")
     return factor.T

@@ -21,7 +21,7 @@ DEFAULT_KNOTS = (50, 10)
 
 @dataclass(frozen=True)
 class Basis:
-    """Functions 1(x[s] >= knot). ``sections`` pairs each subset s with its knots (count, len(s))."""
+    """Functions 1(x[s] >= knot). ``sections`` pairs each subset s with its knots (k, len(s))."""
 
     sections: tuple[tuple[tuple[int, ...], Array], ...]
 
@@ -41,7 +41,7 @@ def _indicators(x: Array, knots: Array) -> Array:
 
 @dataclass(frozen=True)
 class BasisOptions:
-    """``knots`` holds the most knots of a covariate at each degree; None is every observed value."""
+    """``knots`` is the most knots of a covariate at each degree; None is every value."""
 
     max_degree: int
     knots: tuple[int | None, ...]
@@ -77,9 +77,10 @@ class BasisOptions:
             functions += min(by_size[degree], comb(p, degree) * n)
             if max(functions, comb(p, degree)) * n > MAX_CELLS:
                 raise InputError(
-                    f"A HAL basis of {p} covariates on {n:,} rows would have about {functions:,.0f} "
-                    f"functions or more, too many to fit in memory (the limit is {MAX_CELLS:,} "
-                    f"numbers). Lower max_degree (now {self.max_degree}) or num_knots (now {self.knots})."
+                    f"A HAL basis of {p} covariates on {n:,} rows would have about "
+                    f"{functions:,.0f} functions or more, too many to fit in memory (the limit is "
+                    f"{MAX_CELLS:,} numbers). Lower max_degree (now {self.max_degree}) or "
+                    f"num_knots (now {self.knots})."
                 )
 
     def build(self, x: Array) -> Basis:

@@ -19,7 +19,7 @@ def has_outcome_regression(sample: Sample) -> bool:
 
 
 def outcome_strengths(sample: Sample, binomial: bool, engine: str) -> tuple[Array, Array]:
-    """The standardised columns (n, p), and |α|: their coefficients' size in a main-terms GLM of Y."""
+    """The standardised columns (n, p), and |α|: their coefficients' size in a GLM of Y."""
     if not has_outcome_regression(sample):
         raise InputError(
             f"The outcome-adaptive lasso regresses the outcome on {len(sample.candidates.names)} "

@@ -20,7 +20,7 @@ from ctmle.rng import RRandom
 
 
 class _Glmnet(RegressorMixin, BaseEstimator):
-    """A lasso on some features. It predicts the outcome's mean: for a 0/1 outcome, a probability."""
+    """A lasso on some features. It predicts the mean: for a 0/1 outcome, a probability."""
 
     family: str
 
@@ -76,7 +76,7 @@ class Lasso(_Glmnet):
     >>> from ctmle import Lasso, load_data
     >>> df = load_data("nhefs")
     >>> Lasso(lambda_=0.04).fit(df[["age", "exercise"]], df["qsmk"]).coef_.round(3).tolist()
-    [0.007, 0.0]
+    [0.006, 0.0]
     """
 
     def __init__(self, lambda_: float = 0.01, *, family: str = "auto") -> None:

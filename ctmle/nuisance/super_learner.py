@@ -12,7 +12,7 @@ from ctmle.parallel import progress_bar
 
 @dataclass(frozen=True)
 class CrossFit:
-    """K learners' predictions, from all rows (..., n, K) and from each training set (V, ..., n, K)."""
+    """K learners' predictions: from all rows (..., n, K), and by fold (V, ..., n, K)."""
 
     from_all: Array
     by_fold: Array
@@ -27,7 +27,7 @@ class CrossFit:
 def cross_fit(
     learners: Sequence[Learner], task: Task, labels: Array, predict: Callable[[Predictor], Array]
 ) -> CrossFit:
-    """Fit in R's order, which decides who draws which random numbers: fold by fold, then all rows."""
+    """Fit fold by fold, then on all rows. R's order decides who draws which random numbers."""
     training = [np.flatnonzero(labels != v) for v in range(labels.max() + 1)]
     results = []
     with progress_bar("Learners", len(training) + 1) as advance:

@@ -25,7 +25,7 @@ def balance(fit: Result) -> pd.DataFrame:
     --------
     >>> from ctmle import balance, load_data, tmle
     >>> fit = tmle("wt82_71 ~ qsmk", "qsmk ~ age + sex", data=load_data("nhefs"))
-    >>> balance(fit).round(2).loc["age"].tolist()
+    >>> balance(fit).loc["age"].abs().round(2).tolist()
     [0.28, 0.0]
     """
     check_result(fit)

@@ -17,7 +17,7 @@ def _row(header: str, cells: list[str], bold: bool = False) -> str:
 
 
 def display(fit: "Result") -> str:
-    """The headline figures and, for a detailed fit, the candidates with the selected one in bold."""
+    """The headline figures and, for a detailed fit, the candidates, the selected one in bold."""
     figures = text.headline_figures(fit)
     if isinstance(fit.selected, list):
         figures["selected terms"] = ", ".join(fit.selected) or "none"

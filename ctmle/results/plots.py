@@ -41,7 +41,7 @@ def _legend_above(ax: "Axes", handles: list[Any] | None = None) -> None:
 
 
 def plot_path(fit: Result, ax: "Axes | None" = None) -> "Axes":
-    """Each candidate's estimate (left axis) and cross-validated risk (right), with the selection."""
+    """Each candidate's estimate (left axis) and cross-validated risk (right), and the choice."""
     check_result(fit)
     if isinstance(fit.cv_res, str):
         raise InputError(
@@ -150,7 +150,7 @@ def _estimates(fits: Any) -> pd.DataFrame:
 
 
 def plot_forest(fits: Any, ax: "Axes | None" = None) -> "Axes":
-    """Estimates and 95% intervals, from a dict or list of results and of tables from ``compare``."""
+    """Estimates and 95% intervals, from a dict or list of results and ``compare`` tables."""
     table = _estimates(fits)
     estimand, lines = ESTIMANDS[table["estimand"].iloc[0]], np.arange(len(table))
     ax = axes(ax, 1.2 + 0.32 * len(table))

@@ -82,6 +82,5 @@ def _by_arm(
     fits = [
         hal.fit_on_basis(x[rows], y[rows], settings.binomial, source.within(rows)) for rows in arms
     ]
-    return np.vstack([fit.predict(x) for fit in fits]), np.abs([fit.coefs[0] for fit in fits]).mean(
-        axis=0
-    )
+    strengths = np.abs([fit.coefs[0] for fit in fits]).mean(axis=0)
+    return np.vstack([fit.predict(x) for fit in fits]), strengths

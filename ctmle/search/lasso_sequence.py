@@ -25,7 +25,7 @@ def search_lasso_path(
     lambdas: Array | None = None,
     derivative: bool = False,
 ) -> Fit:
-    """C-TMLE along the lasso of the treatment on ``x`` (n, p); by default at the path's own lambdas.
+    """C-TMLE along the lasso of the treatment on ``x`` (n, p); by default at its own lambdas.
 
     One path is fitted to all rows and one to each training set.
     """
@@ -55,7 +55,7 @@ def _cross_validated(problem: Problem, x: Array) -> CrossValidatedPath:
 
 @dataclass(frozen=True)
 class LassoSequence:
-    """The method of ``ctmleGlmnet``'s types 1 and 2; the second has the ``derivative`` covariate."""
+    """The method of ``ctmleGlmnet``'s types 1 and 2; type 2 has the ``derivative`` covariate."""
 
     lambdas: Array | None
     derivative: bool

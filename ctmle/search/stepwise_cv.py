@@ -29,10 +29,8 @@ class Stepwise:
     def __call__(self, sample: Sample, settings: Settings, source: FoldSource) -> Fit:
         problem = Problem.start(sample, settings, source, per_arm=False)
         labels = problem.draw_folds() if self.redraw_folds else problem.folds()
-        training_sets, shares_fits = (
-            problem.training_sets(labels),
-            settings.rules.fits_on_validation_rows,
-        )
+        training_sets = problem.training_sets(labels)
+        shares_fits = settings.rules.fits_on_validation_rows
         models_on = partial(PropensityModels, Standardised(sample.candidates), sample.a)
         models = models_on(problem.all_rows.weight, settings.engine)
         fold_models = [

@@ -30,10 +30,8 @@ class Truncation:
         problem = Problem.start(sample, settings, source, per_arm=True)
         g = self.score.fit(sample, settings.engine, source)
         scores = self._truncated(problem, g, problem.all_rows)
-        fit = (self._collaboratively if self.selector == "ctmle" else self._by_rival)(
-            problem, scores
-        )
-        fit = replace(fit, glm_terms=self.score.glm_terms(sample))
+        select = self._collaboratively if self.selector == "ctmle" else self._by_rival
+        fit = replace(select(problem, scores), glm_terms=self.score.glm_terms(sample))
         low, high = self._cutoffs(g)
         k = self.quantiles.tolist().index(fit.final_label)
         hidden = (self.side != "lower" and high[k] > 1 - settings.gbound) or (
@@ -74,7 +72,7 @@ class Truncation:
         return with_last_step(fit, labels[later], scores.g[later]) if labels[later] else fit
 
     def _by_rival(self, problem: Problem, scores: Scores) -> Fit:
-        """Plain TMLE at the quantile that cross-validated likelihood or multi-view validation picks."""
+        """Plain TMLE at the quantile of cross-validated likelihood or multi-view validation."""
         epsilon, full = build_candidates(problem, Stage.of(problem.all_rows, scores), points=[])
         folds = problem.folds() if self.selector == "cv" else None
         risk = (
@@ -98,7 +96,7 @@ class Truncation:
         return total
 
     def _multi_view_error(self, problem: Problem, full: Measures) -> Array:
-        """Variance, plus the squared distance of one half's estimate from the other's least truncated."""
+        """Variance, plus the squared gap from a half's estimate to the other's least truncated."""
         sample, squared_bias = problem.sample, []
         for _ in range(_MULTI_VIEW_SPLITS):
             effects = []

@@ -3,6 +3,7 @@
 ``python -m ctmle.studies --help`` lists the published tables that can be reproduced.
 """
 
+from ctmle.studies.claims import simulate_claims
 from ctmle.studies.designs import (
     Design,
     kang_schafer,
@@ -11,7 +12,8 @@ from ctmle.studies.designs import (
     shortreed,
     univariate_hal,
 )
-from ctmle.studies.partly_synthetic import nsaid_lasso, nsaid_scalable, plasmode, simulate_claims
+from ctmle.studies.nsaid import nsaid_lasso, nsaid_scalable
+from ctmle.studies.plasmodes import plasmode
 from ctmle.studies.runner import Study, run
 
 __all__ = [

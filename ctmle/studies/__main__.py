@@ -31,10 +31,11 @@ def main(arguments: list[str] | None = None) -> None:
             figures = reproduce(name, reps, options.seed, options.jobs, options.setting)
         except InputError as error:
             parser.error(str(error))
+        seconds = time.perf_counter() - start
         print(f"{name}. {table.title}\n\n{markdown(figures)}\n")
         print(
             f"Data sets: {reps:,} (paper: {table.reps:,}). Beyond Monte Carlo error, in bold: "
-            f"{figures['gap'].sum()} of {len(figures)}. Took {time.perf_counter() - start:.0f} s.\n",
+            f"{figures['gap'].sum()} of {len(figures)}. Took {seconds:.0f} s.\n",
             flush=True,
         )
 

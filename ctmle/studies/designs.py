@@ -155,7 +155,7 @@ def _kang_schafer(instrument: bool, rng: Generator, n: int) -> pd.DataFrame:
 
 
 def kang_schafer(instrument: bool = False, n: int = 1000) -> Design:
-    """Kang and Schafer's design, where only transformed confounders are seen; ``W5`` is the instrument."""
+    """Kang and Schafer's design, which shows only transformed confounders. W5 is the instrument."""
     draw = partial(_kang_schafer, checks.flag("instrument", instrument))
     name = "Kang and Schafer" + (" with an instrument" if instrument else "")
     return Design(name, 0.0, n, draw, misspecified="Y ~ .")

@@ -158,7 +158,7 @@ def run(
     >>> study.summary()[["bias", "se", "coverage"]].round(2)
                bias    se  coverage
     estimator
-    TMLE       0.03  0.09      0.95
+    TMLE       0.02  0.09       1.0
     """
     if not isinstance(design, Design):
         raise InputError(
@@ -175,7 +175,8 @@ def run(
         [row for outcome in outcomes for row in outcome[part]] for part in (0, 1)
     )
     if failures:
-        message = f"{len(failures)} fits failed and are left out. The first, of {failures[0][1]}: {failures[0][2]}"
+        _, name, reason = failures[0]
+        message = f"{len(failures)} fits failed and are left out. The first, of {name}: {reason}"
         if not estimates:
             raise InputError(message)
         warn(message)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import ctmle
-from ctmle.studies import designs, partly_synthetic
+from ctmle.studies import designs, nsaid
 from ctmle.studies.designs import Design
 from ctmle.studies.runner import Estimator
 
@@ -210,8 +210,7 @@ _POSITIVITY = {
     for C in (0, 0.5, 1, 1.5, 2)
 }
 _NSAID_LASSO = {
-    f"{known}/40": Experiment(partial(partly_synthetic.nsaid_lasso, known), _lasso)
-    for known in (10, 20)
+    f"{known}/40": Experiment(partial(nsaid.nsaid_lasso, known), _lasso) for known in (10, 20)
 }
 
 
@@ -234,7 +233,7 @@ TABLES = {
     "thesis-2.5": Table(
         "Scalable C-TMLE on one data set of the NSAID study's shape (simulated claims)",
         1,
-        _by_outcome_model(partly_synthetic.nsaid_scalable, patience=10),
+        _by_outcome_model(nsaid.nsaid_scalable, patience=10),
     ),
     "thesis-4.1": Table(
         "Adaptive truncation: point estimates",

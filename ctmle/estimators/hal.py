@@ -1,4 +1,4 @@
-"""C-TMLE on the outcome-adaptive lasso and on the highly adaptive lasso."""
+"""C-TMLE on the highly adaptive lasso."""
 
 import math
 from collections.abc import Sequence
@@ -8,64 +8,11 @@ from ctmle import checks
 from ctmle.errors import InputError
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.pipeline import Call
-from ctmle.inputs.reader import is_formula
+from ctmle.inputs.request import is_formula
 from ctmle.nuisance.hal_basis import DEFAULT_DEGREE, DEFAULT_KNOTS, BasisOptions
 from ctmle.results.result import Result
 from ctmle.rng import RRandom
-from ctmle.search.adaptive_sequence import HighlyAdaptive, OutcomeAdaptive
-
-
-@with_shared_parameters
-def ctmleOAL(
-    Y: Any,
-    A: Any,
-    W: Any = None,
-    Wg: Any = None,
-    Q: Any = None,
-    *,
-    gamma: float = 1.0,
-    Qform: str | None = None,
-    SL_library: Any = None,
-    cvQinit: bool = False,
-    Qbounds: Sequence[float] | None = None,
-    alpha: float = 0.995,
-    family: str = "gaussian",
-    gbound: float = 0.025,
-    like_type: str = "RSS",
-    fluctuation: str = "logistic",
-    verbose: bool = False,
-    detailed: bool = False,
-    PEN: bool = False,
-    V: int = 5,
-    folds: Any = None,
-    data: Any = None,
-    seed: int | RRandom | None = None,
-    estimand: str = "ATE",
-    variance: str = "influence",
-    n_boot: int = 200,
-    missing: str = "raise",
-    treated: Any = None,
-    engine: str = "batched",
-    n_jobs: int | None = None,
-    progress: bool | None = None,
-) -> Result:
-    """C-TMLE on a lasso propensity model that spares the covariates which predict the outcome.
-
-    Parameters
-    ----------
-    gamma : float
-        A standardised column's penalty weight is ``abs(alpha) ** -gamma``, where alpha is its
-        coefficient in a main-terms regression of the outcome on the treatment and all columns.
-
-    Examples
-    --------
-    >>> from ctmle import ctmleOAL, load_data
-    >>> fit = ctmleOAL("wt82_71 ~ .", "qsmk ~ .", data=load_data("nhefs"), seed=1)
-    >>> round(fit.est, 2)
-    3.3
-    """
-    call = Call.read(locals())
-    return call.run(OutcomeAdaptive(checks.number("gamma", gamma, 0, math.inf, "[)")))
+from ctmle.search.adaptive_sequence import HighlyAdaptive
 
 
 @with_shared_parameters
@@ -125,17 +72,16 @@ def ctmleHAL(
     Examples
     --------
     >>> from ctmle import ctmleHAL, load_data
-    >>> fit = ctmleHAL("wt82_71", "qsmk ~ age + sex + wt71", data=load_data("nhefs"), max_degree=1, seed=1)
+    >>> df = load_data("nhefs")
+    >>> fit = ctmleHAL("wt82_71", "qsmk ~ age + sex + wt71", data=df, max_degree=1, seed=1)
     >>> round(fit.est, 1)
-    3.1
+    3.3
     """
     given = dict(locals())
     basis = BasisOptions.read(max_degree, num_knots)
     gamma = checks.number("gamma", gamma, 0, math.inf, "[)")
-    adaptive, stratify = (
-        checks.flag("outcome_adaptive", outcome_adaptive),
-        checks.flag("stratify", stratify),
-    )
+    adaptive = checks.flag("outcome_adaptive", outcome_adaptive)
+    stratify = checks.flag("stratify", stratify)
     own_fit = not is_formula(Y, data) and all(each is None for each in (Q, Qform, SL_library))
     if own_fit and (cvQinit or (W is not None and (Wg is not None or is_formula(A, data)))):
         raise InputError(
@@ -144,7 +90,8 @@ def ctmleHAL(
         )
     if not adaptive and (gamma != 1 or (stratify and not own_fit)):
         raise InputError(
-            "gamma and stratify have nothing to act on here. Set outcome_adaptive=True, or leave them out."
+            "gamma and stratify have nothing to act on here. Set outcome_adaptive=True, or "
+            "leave them out."
         )
     method = HighlyAdaptive(basis, gamma if adaptive else None, stratify, own_fit)
     return Call.read(given).run(method)

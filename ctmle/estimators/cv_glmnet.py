@@ -1,4 +1,4 @@
-"""The helpers that R scripts call beside the estimators: ``bound`` and ``cv.glmnet``."""
+"""R's ``cv.glmnet``, which scripts call to prepare their lambdas."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -17,21 +17,6 @@ from ctmle.nuisance.lasso_cv import CrossValidatedPath, cross_validate
 from ctmle.rng import RRandom, stream
 
 
-def bound(x: Any, bounds: Any) -> Any:
-    """Clip ``x`` to the range of ``bounds``, which may come in either order.
-
-    Examples
-    --------
-    >>> from ctmle import bound
-    >>> bound([0.001, 0.5, 0.999], (0.025, 0.975)).tolist()
-    [0.025, 0.5, 0.975]
-    """
-    low, high = checks.bounds("bounds", bounds)
-    if isinstance(x, pd.Series | pd.DataFrame):
-        return x.clip(low, high)
-    return np.clip(np.asarray(x, dtype=float), low, high)
-
-
 def _matrix(table: Table, parts: list[pd.Series]) -> Array:
     labelled = {f"column {j + 1} of {table.argument}": part for j, part in enumerate(parts)}
     if not labelled:
@@ -42,7 +27,7 @@ def _matrix(table: Table, parts: list[pd.Series]) -> Array:
 
 @dataclass(frozen=True, repr=False)
 class CVGlmnet(CrossValidatedPath):
-    """A cross-validated lasso: ``lambdas``, ``cvm``, ``cvsd``, ``lambda_min`` and ``lambda_1se``."""
+    """A lasso's ``lambdas``, ``cvm``, ``cvsd``, ``lambda_min`` and ``lambda_1se``, as in R."""
 
     names: tuple[str, ...] | None
 

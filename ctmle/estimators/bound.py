@@ -1,0 +1,23 @@
+"""R's ``bound``."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ctmle import checks
+
+
+def bound(x: Any, bounds: Any) -> Any:
+    """Clip ``x`` to the range of ``bounds``, which may come in either order.
+
+    Examples
+    --------
+    >>> from ctmle import bound
+    >>> bound([0.001, 0.5, 0.999], (0.025, 0.975)).tolist()
+    [0.025, 0.5, 0.975]
+    """
+    low, high = checks.bounds("bounds", bounds)
+    if isinstance(x, pd.Series | pd.DataFrame):
+        return x.clip(low, high)
+    return np.clip(np.asarray(x, dtype=float), low, high)

@@ -1,0 +1,102 @@
+"""Plasmode designs: real covariates and treatment, with a simulated outcome."""
+
+import math
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.random import Generator
+from scipy.special import expit
+
+from ctmle import checks
+from ctmle.arrays import Array
+from ctmle.errors import InputError, suggestion
+from ctmle.inputs.reader import read
+from ctmle.inputs.request import NO_OUTCOME, Request
+from ctmle.studies.designs import Design, bernoulli, formula, generator
+
+
+def _plasmode(
+    base: pd.DataFrame, link: Array, binary: bool, resample: bool, rng: Generator, n: int
+) -> pd.DataFrame:
+    rows = rng.integers(len(base), size=n) if resample else np.arange(n)
+    y = bernoulli(rng, expit(link[rows])) if binary else link[rows] + rng.normal(size=n)
+    return pd.concat([pd.Series(y, name="Y"), base.iloc[rows].reset_index(drop=True)], axis=1)
+
+
+def plasmode(
+    A: Any,
+    W: Any = None,
+    *,
+    data: Any = None,
+    coefficients: Mapping[str, float] | None = None,
+    effect: float = 1.0,
+    intercept: float = 0.0,
+    family: str = "gaussian",
+    n: int | None = None,
+    treated: Any = None,
+    missing: str = "raise",
+    seed: int | None = None,
+) -> Design:
+    """A design that keeps real covariates and treatment, and simulates the outcome.
+
+    The outcome's mean, or its log-odds, is ``intercept + effect * A`` plus the covariates times
+    their ``coefficients``. A continuous outcome has standard normal noise.
+
+    Parameters
+    ----------
+    A, W, data, treated, missing
+        As for the estimators. A factor becomes its dummy columns.
+    coefficients : dict, optional
+        By column name. By default the 40 columns most correlated with the treatment get standard
+        normal coefficients, per standard deviation and about their mean, drawn with ``seed``.
+    n : int, optional
+        Draw this many rows with replacement. By default every data set has all rows.
+
+    Examples
+    --------
+    >>> from ctmle import load_data, studies
+    >>> df = load_data("nhefs")
+    >>> design = studies.plasmode("qsmk ~ age + sex", data=df, effect=2, n=500, seed=1)
+    >>> design.truth, list(design.sample(seed=1))
+    (2.0, ['Y', 'A', 'age', 'sex'])
+    """
+    binary = checks.choice("family", family, ("gaussian", "binomial")) == "binomial"
+    effect = checks.number("effect", effect, -math.inf, math.inf)
+    intercept = checks.number("intercept", intercept, -math.inf, math.inf)
+    sample = read(Request(NO_OUTCOME, A, W, data=data, treated=treated, missing=missing))[0]
+    sample.check_candidates()
+    covariates = sample.candidates.frame()
+    if {"Y", "A"} & set(covariates):
+        raise InputError(
+            "A plasmode names its outcome Y and its treatment A. Rename the covariate."
+        )
+    if coefficients is None:
+        chosen = covariates[most_correlated(covariates, sample.a, 40)]
+        slopes = generator(seed).normal(size=chosen.shape[1]) / chosen.std()
+        coefficients, intercept = slopes.to_dict(), intercept - slopes @ chosen.mean()
+    control = np.full(sample.n, intercept)
+    for name, value in coefficients.items():
+        if name not in covariates:
+            raise InputError(
+                f"coefficients names {name!r}, which is no covariate. "
+                + suggestion(str(name), covariates)
+            )
+        control += (
+            checks.number(f"coefficients[{name!r}]", value, -math.inf, math.inf)
+            * covariates[name].to_numpy()
+        )
+    truth = float(np.mean(expit(control + effect) - expit(control))) if binary else effect
+    base = pd.concat([pd.Series(sample.a.astype(int), name="A"), covariates], axis=1)
+    draw = partial(_plasmode, base, control + effect * sample.a, binary, n is not None)
+    return Design(
+        "plasmode", truth, sample.n if n is None else n, draw, formula(*coefficients), family=family
+    )
+
+
+def most_correlated(covariates: pd.DataFrame, a: Array, count: int) -> list[str]:
+    """The columns that are most correlated with the treatment."""
+    varying = covariates.loc[:, covariates.std() > 0]
+    return list(varying.corrwith(pd.Series(a, varying.index)).abs().nlargest(count).index)
