@@ -1,8 +1,12 @@
 """The data and the calls that the speed benchmarks time."""
 
+import multiprocessing
+import resource
 import statistics
+import sys
 import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -15,7 +19,9 @@ import ctmle
 def tutorial_data(n, p, outcome_columns=(0, 1, 4)):
     """The design of the R package's tutorial, with the arms' means as Q, and its random stream."""
     rng = ctmle.RRandom(123, sample_kind="Rounding")
-    w = rng.rnorm(n * p).reshape(p, n).T
+    w = np.empty((n, p), order="F")
+    for column in w.T:
+        column[:] = rng.rnorm(n)
     a = rng.rbinom(n, 1, expit((w[:, 0] + w[:, 1] + 3 / (p - 2) * w[:, 2:].sum(axis=1)) / 3))
     y = 2 + 2 * w[:, list(outcome_columns)].sum(axis=1) + 2 * a + rng.rnorm(n)
     W = pd.DataFrame(w, columns=[f"X{j + 1}" for j in range(p)], copy=False)
@@ -65,3 +71,20 @@ def timed(function, arguments, repeats=5, warm_up=True):
             fit = function(**arguments, seed=1)
             seconds.append(time.perf_counter() - start)
     return statistics.median(seconds[warm_up:]), fit
+
+
+def peak_mib():
+    """The most memory that this process has held."""
+    unit = 2**20 if sys.platform == "darwin" else 2**10
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+
+
+def in_new_process(function, *arguments):
+    """``function(*arguments)``, in a process whose peak memory is its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def print_row(*cells):
+    """One line of a Markdown table."""
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
