@@ -52,7 +52,11 @@ def progress_bar(label: str, total: int) -> Iterator[Callable[[], object]]:
     from tqdm import tqdm
 
     delay = 0 if wanted else _LONG_WORK_SECONDS
-    with tqdm(total=total, desc=label, delay=delay, leave=False) as bar:
+    # Work inside shows no bar of its own: a notebook cannot draw two.
+    with (
+        tqdm(total=total, desc=label, delay=delay, leave=False) as bar,
+        running_with(n_jobs=None, progress=False),
+    ):
         yield bar.update
 
 

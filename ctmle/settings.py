@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ctmle import checks
-from ctmle.errors import InputError
+from ctmle.errors import InputError, warn_unused
 from ctmle.nuisance.learners import Learner, read_learners
 from ctmle.nuisance.solvers import ENGINES
 from ctmle.targeting.estimands import ESTIMANDS, Estimand
@@ -123,10 +123,13 @@ def read_workers(n_jobs: Any, progress: Any) -> tuple[int | None, bool | None]:
 
 def read_reporting(given: Mapping[str, Any]) -> Reporting:
     """The reporting options among an estimator's arguments."""
-    return Reporting(
+    reporting = Reporting(
         checks.choice("variance", given["variance"], ("influence", "robust", "bootstrap")),
         checks.whole("n_boot", given["n_boot"], 2),
         *read_workers(given["n_jobs"], given["progress"]),
         verbose=checks.flag("verbose", given.get("verbose", False)),
         detailed=checks.flag("detailed", given.get("detailed", False)),
     )
+    if reporting.variance != "bootstrap" and reporting.n_boot != 200:
+        warn_unused("only variance='bootstrap' resamples", n_boot=reporting.n_boot)
+    return reporting

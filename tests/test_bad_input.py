@@ -44,6 +44,7 @@ ROWS, HALF = np.arange(N), np.full(N, 0.5)
         ({"order": ["x", "x"]}, "twice"),
         ({"order": ["gruop"]}, "Did you mean 'group'"),
         ({"order": "logistc"}, "Did you mean 'logistic'"),
+        ({"order": lambda W: list(W)}, "four arguments"),
         ({"patience": -1}, "patience must be"),
         ({"preOrder": False, "step": 2}, "needs an order"),
         ({"seed": 1.5}, "seed must be"),
@@ -68,6 +69,8 @@ def test_an_argument_is_refused_by_name(df, options, message):
     ("estimator", "options", "message"),
     [
         ("tmle", {"g1W": np.linspace(-2, 2, N)}, "g1W must hold probabilities.*log-odds"),
+        ("tmle", {"g1W": "a ~ x"}, "formula as A"),
+        ("tmle", {"g1W": ["SL.glm", "SL.mean"]}, "one learner"),
         ("compare", {"g1W": HALF[:10]}, "g1W has 10 rows"),
         ("compare", {"estimators": ["IPTW"]}, "estimators='IPTW' is not known"),
         ("ctmleGlmnet", {"lambdas": [0.01, 0.1]}, "lambdas must be strictly decreasing"),
@@ -173,10 +176,17 @@ def test_poor_overlap_warns_once_at_the_callers_line(df):
     [
         ({"preOrder": False, "order": ["z", "x"]}, "order"),
         ({"SL_library": ["SL.mean"]}, "SL_library"),
+        ({"W": ["k"]}, "W"),
+        ({"n_boot": 50}, "n_boot"),
         ({"Y": "y", "Q": np.full((N, 2), 14), "Qform": "Y ~ A"}, "Qform"),
         ({"preOrder": False, "folds": plain.folds_of(N)}, "folds"),
     ],
 )
-def test_an_argument_that_r_accepts_and_ignores_warns(df, options, unused):
+def test_an_argument_that_plays_no_part_warns(df, options, unused):
     with pytest.warns(CTMLEWarning, match=f"{unused} is unused"):
         analyse(df, **options)
+
+
+def test_stop_factor_is_not_for_sequences(df):
+    with pytest.warns(CTMLEWarning, match="stopFactor is unused"):
+        ESTIMATORS["general"]("y ~ a", "a ~ x", data=df, stopFactor=2)

@@ -95,6 +95,9 @@ def test_a_bar_is_shown_when_asked_for_and_not_in_a_log(df, capsys):
     assert capsys.readouterr() == ("", "")
     analyse(df, **BOOTSTRAP, progress=True)
     assert "Bootstrap" in capsys.readouterr().err
+    analyse(df, "y", progress=True)
+    shown = capsys.readouterr().err
+    assert "Learners" in shown and "Lasso paths" not in shown
 
 
 def python(code):

@@ -41,8 +41,8 @@ def test_with_good_overlap_the_three_variances_agree(estimand):
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_every_estimator_has_every_variance_around_one_estimate(df, name):
     usual, robust, resampled = (
-        ESTIMATORS[name]("y ~ a + x", "a ~ x + group", data=df, variance=variance, n_boot=4, seed=1)
-        for variance in ("influence", "robust", "bootstrap")
+        ESTIMATORS[name]("y ~ a + x", "a ~ x + group", data=df, seed=1, **options)
+        for options in ({}, {"variance": "robust"}, {"variance": "bootstrap", "n_boot": 4})
     )
     assert usual.est == robust.est == resampled.est
     assert robust.se != usual.se and robust.se == pytest.approx(usual.se, rel=0.3)

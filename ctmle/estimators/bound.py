@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ctmle import checks
+from ctmle.errors import InputError
 
 
 def bound(x: Any, bounds: Any) -> Any:
@@ -18,6 +19,9 @@ def bound(x: Any, bounds: Any) -> Any:
     [0.025, 0.5, 0.975]
     """
     low, high = checks.bounds("bounds", bounds)
-    if isinstance(x, pd.Series | pd.DataFrame):
-        return x.clip(low, high)
-    return np.clip(np.asarray(x, dtype=float), low, high)
+    try:
+        if isinstance(x, pd.Series | pd.DataFrame):
+            return x.clip(low, high)
+        return np.clip(np.asarray(x, dtype=float), low, high)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"x must hold numbers: {error}") from error

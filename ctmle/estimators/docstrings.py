@@ -25,7 +25,7 @@ _SHARED = {
     "PEN": "Whether selection adds a penalty for variance to the cross-validated loss.",
     "V": "The number of folds, if ``folds`` is not given.",
     "folds": "Lists of row positions, counted from 0 or from 1, or a scikit-learn splitter.",
-    "stopFactor": "The full-data search stops at a score this many times the best so far.",
+    "stopFactor": "A stepwise search stops at a score this many times the best so far.",
     "verbose": "Whether to print the candidates.",
     "detailed": "Whether ``summary()`` lists the candidates.",
     "data": "The data frame that formulas and names refer to.",

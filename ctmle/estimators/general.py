@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ctmle import checks
 from ctmle.errors import InputError, warn_unused
 from ctmle.estimators.docstrings import with_shared_parameters
-from ctmle.estimators.lasso import run_type_3
+from ctmle.estimators.lasso import read_type, run_type_3
 from ctmle.estimators.pipeline import Call
 from ctmle.inputs.folds import labels_of
 from ctmle.nuisance.learners import is_learner, read_learners
@@ -100,11 +99,10 @@ def ctmleGeneral(
     (3.29, 'SL.glm')
     """
     given = dict(locals())
-    if checks.choice("ctmletype", ctmletype, (1, 2, 3)) == 3:
+    if read_type(given) == 3:
         if g1W is None:
             raise InputError("ctmletype=3 needs g1W and g1WPrev: two neighbouring fits of g.")
         return run_type_3(given, "gn_candidates", "gn_candidates_cv")
-    warn_unused("only ctmletype=3 takes them", g1W=g1W, g1WPrev=g1WPrev)
     derivative = ctmletype == 2
     if gn_candidates is None:
         raise InputError("gn_candidates is needed: scores, learners, or build_gn_seq's result.")
@@ -151,6 +149,5 @@ def ctmleGeneral(
         if isinstance(gn_candidates, Record)
         else range(1, count + 1)
     )
-    return call.run(
-        GeneralSequence(tuple(labels), (), derivative, call.redraws_folds("ctmleGeneral"))
-    )
+    redraw = folds is not None and call.redraws_folds("ctmleGeneral")
+    return call.run(GeneralSequence(tuple(labels), (), derivative, redraw))

@@ -12,6 +12,16 @@ from ctmle.rng import RRandom
 from ctmle.search.lasso_sequence import LassoSequence, ctmle0
 
 
+def read_type(given: Mapping[str, Any]) -> int:
+    """``ctmletype``, with a warning for the arguments that it leaves idle."""
+    ctmletype = checks.choice("ctmletype", given["ctmletype"], (1, 2, 3))
+    if ctmletype != 3:
+        warn_unused("only ctmletype=3 takes them", g1W=given["g1W"], g1WPrev=given["g1WPrev"])
+    if given["stopFactor"] != 1e6:
+        warn_unused("only ctmleDiscrete's search stops early", stopFactor=given["stopFactor"])
+    return ctmletype
+
+
 def run_type_3(given: Mapping[str, Any], *unused: str) -> Result:
     """Type 3, which ``ctmleGlmnet`` and ``ctmleGeneral`` share."""
     pair = {name: given[name] for name in ("g1W", "g1WPrev")}
@@ -84,8 +94,7 @@ def ctmleGlmnet(
     3.36
     """
     given = dict(locals())
-    if checks.choice("ctmletype", ctmletype, (1, 2, 3)) == 3:
+    if read_type(given) == 3:
         return run_type_3(given, "lambdas")
-    warn_unused("only ctmletype=3 takes fitted scores", g1W=g1W, g1WPrev=g1WPrev)
     grid = None if lambdas is None else checks.ordered_values("lambdas", lambdas, decreasing=True)
     return Call.read(given).run(LassoSequence(grid, derivative=ctmletype == 2))

@@ -67,6 +67,8 @@ class Call:
     @classmethod
     def read_with_score(cls, given: Mapping[str, Any]) -> tuple["Call", OneScore]:
         """Read the call of an estimator whose ``g1W`` is one propensity score, or its learner."""
+        if is_formula(given["g1W"], given["data"]):
+            raise InputError("g1W takes scores or a learner. Give the propensity formula as A.")
         score = OneScore.read(given["g1W"])
         if score.learner is None:
             return cls.read(given, {"g1W": given["g1W"]}, needs_candidates=False), score

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ctmle.arrays import Array
-from ctmle.errors import InputError, warn
+from ctmle.errors import InputError, warn, warn_unused
 from ctmle.inputs import supplied
 from ctmle.inputs.evaluation import Environment
 from ctmle.inputs.scope import Scope
@@ -90,6 +90,8 @@ class Sources:
         self.learners_see = (W or formula or Wg) if request.needs_covariates else None
         self.candidates = formula or Wg or W
         self.regression = self.outcome_formula(W or formula or Wg)
+        if formula and not request.needs_covariates and request.Qform is None:
+            warn_unused("the formula for A lists the candidate terms", W=request.W)
         for model in (self.learners_see, self.candidates):
             if model:
                 model.scope.use(model.argument, model.terms)

@@ -1,5 +1,6 @@
 """The strategies that decide in which order terms enter the propensity model."""
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
@@ -106,6 +107,13 @@ def is_strategy(order: Any) -> bool:
 def read_ordering(argument: str, order: Any, design: Design) -> Ordering:
     """A strategy's name, a ranking function, or a list of terms; None for the terms' own order."""
     if callable(order):
+        try:
+            inspect.signature(order).bind("Y", "A", "W", "Q")
+        except (TypeError, ValueError):
+            raise InputError(
+                f"A ranking function in {argument} must take four arguments, (Y, A, W, Q), and "
+                "return the names of W's columns, best first."
+            ) from None
         return Ordering(getattr(order, "__name__", "function"), _UsersRanking(order))
     if isinstance(order, str):
         if order not in _NAMED:
