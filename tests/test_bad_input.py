@@ -190,3 +190,14 @@ def test_an_argument_that_plays_no_part_warns(df, options, unused):
 def test_stop_factor_is_not_for_sequences(df):
     with pytest.warns(CTMLEWarning, match="stopFactor is unused"):
         ESTIMATORS["general"]("y ~ a", "a ~ x", data=df, stopFactor=2)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_an_exact_outcome_model_gives_the_exact_effect(seed):
+    """The variance of D* is then zero, and its rounding error must not be negative."""
+    d = plain.simulate(seed, n=100)
+    y = 2 * d["A"] + d["W"][:, 0]
+    options = {"fluctuation": "linear", "Qbounds": (-99, 99), "Qform": "Y ~ A + W1"}
+    fit = ctmle.ctmleDiscrete(y, d["A"], d["W"], **options, seed=1)
+    assert fit.est == pytest.approx(2) and fit.se < 1e-10
+    assert len(fit.path) > 1 and (fit.cv_res.varIC >= 0).all()

@@ -124,7 +124,8 @@ class Targeting:
         data = (self.y, self.a, offset, g, _NO_SLOPE if slope is None else slope, epsilon)
         score(*data, rows.weight, self.scale.logistic, self.log_loss, sums, np.zeros((5, 512)))
         counts = np.array([[rows.count], [max(n - rows.count, 1)]])
-        variance = (sums[:, 2] - sums[:, 1] ** 2 / counts) / np.maximum(counts - 1, 1)
+        squares = np.maximum(sums[:, 2] - sums[:, 1] ** 2 / counts, 0)  # Rounding can go below.
+        variance = squares / np.maximum(counts - 1, 1)
         return Measures(sums[:, 0], variance, sums[0, 3:] / rows.count, rows.count / n)
 
     def update(self, offset: Array, g: Array, epsilon: Array, slope: Array | None = None) -> Array:
