@@ -107,6 +107,12 @@ def test_failed_resamples_are_counted_and_reported(df):
     assert f"({fit.bootstrap.n_failed} more failed)" in str(fit)
 
 
+def test_a_resample_of_one_person_cannot_be_cross_validated():
+    copies = FoldSource(ctmle.RRandom(1), groups=np.zeros(3))
+    with pytest.raises(InputError, match="too few"):
+        copies.draw_for_glmnet(3, 5)
+
+
 def test_the_percentile_interval(df):
     fit = analyse(df, variance="bootstrap", n_boot=21)
     expected = np.sort(fit.bootstrap.estimates)[[1, -2]]

@@ -100,7 +100,9 @@ class FoldSource:
         return self if self.groups is None else FoldSource(self.rng, self.groups[rows])
 
     def _units(self, n: int) -> tuple[int, Array]:
-        if self.groups is None:
-            return n, np.arange(n)
-        distinct, unit_of_row = np.unique(self.groups, return_inverse=True)
+        distinct = unit_of_row = np.arange(n)
+        if self.groups is not None:
+            distinct, unit_of_row = np.unique(self.groups, return_inverse=True)
+        if len(distinct) < 2:
+            raise InputError("One person is too few to cross-validate a learner. Use more rows.")
         return len(distinct), unit_of_row
