@@ -9,7 +9,6 @@ import ctmle
 
 CASES = [
     *(("pre-ordered", n, 50, {"preOrder": True}) for n in (10_000, 100_000, 1_000_000)),
-    *(("greedy", n, 10, {}) for n in (10_000, 100_000, 1_000_000)),
     ("greedy, patience 10", 49_653, 122, {"patience": 10}),
 ]
 
@@ -19,8 +18,8 @@ def measure(n, p, options):
     timed(ctmle.ctmleDiscrete, tutorial_data(200, 5)[0], repeats=1)
     loaded = peak_mib()
     arguments = tutorial_data(n, p)[0] | options
-    repeats = 3 if n * p <= 5_000_000 else 1
-    seconds = min(timed(ctmle.ctmleDiscrete, arguments, 1, False)[0] for _ in range(repeats))
+    repeats = 1 if "patience" in options else 3
+    seconds = timed(ctmle.ctmleDiscrete, arguments, repeats, warm_up=False)[0]
     return seconds, peak_mib() - loaded, loaded
 
 

@@ -2,6 +2,7 @@
 
 import secrets
 import zlib
+from collections.abc import Iterator
 from numbers import Integral
 from typing import Any
 
@@ -15,6 +16,7 @@ from ctmle.errors import InputError
 _UNIT = 2.3283064365386963e-10
 _SMALLEST_UNIFORM = 0.5 / (2**32 - 1)
 _LARGEST_SEED = 2**31 - 1
+_BATCH = 2**14
 
 
 class RRandom:
@@ -81,12 +83,11 @@ class RRandom:
     def sample(self, n: int) -> Array:
         """``sample(n)``: a permutation of 1, ..., n."""
         n = checks.whole("n", n, 0)
-        pool, drawn = list(range(1, n + 1)), []
-        for index in self._indices(n):
-            drawn.append(pool[index])
-            pool[index] = pool[-1]
-            pool.pop()
-        return np.array(drawn, dtype=np.int64)
+        shuffled = np.arange(1, n + 1, dtype=np.int64)
+        pool = shuffled.data  # Quicker to index than an array, and smaller than a list.
+        for last, index in zip(range(n - 1, -1, -1), self._indices(n), strict=True):
+            pool[index], pool[last] = pool[last], pool[index]
+        return shuffled[::-1].copy()
 
     def folds(self, n: int, V: int) -> list[Array]:
         """V folds of n rows, as R's ctmle and SuperLearner draw them, counted from 0."""
@@ -94,23 +95,23 @@ class RRandom:
         rows = self.sample(checks.whole("n", n, V)) - 1
         return [rows[v::V] for v in range(V)]
 
-    def _indices(self, n: int) -> list[int]:
+    def _indices(self, n: int) -> Iterator[int]:
         """One index below each of n, n - 1, ..., 1."""
         if self.sample_kind == "Rounding":
-            return (np.arange(n, 0, -1) * self.runif(n)).astype(np.int64).tolist()
-        indices, left = [], n
+            yield from (np.arange(n, 0, -1) * self.runif(n)).astype(np.int64).data
+            return
+        left = n
         while left:
-            # Each index needs at least one try, so a batch of as many tries as there are
+            # Each index needs at least one try, so a batch of no more tries than there are
             # indices of this bit length never takes a number that R would not have taken.
             bits = (left - 1).bit_length()
-            tries = left - (1 << bits) // 2
+            tries = min(left - (1 << bits) // 2, _BATCH)
             chunks = self._bits.random_raw((tries, bits // 16 + 1)) >> np.uint64(16)
             joined = chunks.astype(np.int64) @ 65536 ** np.arange(bits // 16, -1, -1)
             for index in (joined & ((1 << bits) - 1)).tolist():
                 if index < left:
-                    indices.append(index)
+                    yield index
                     left -= 1
-        return indices
 
 
 def stream(seed: "int | RRandom | None") -> RRandom:

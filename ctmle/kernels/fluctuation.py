@@ -59,13 +59,13 @@ def fit(
     rows: Array,
     logistic: bool,
     coefficients: Array,
-    work: Array,
+    work: tuple[Array, ...],
 ) -> None:
-    """Fit each fluctuation on ``rows``. ``work`` is (5, len(rows)), and starts as zeros.
+    """Fit each fluctuation on ``rows``. ``work`` is five vectors of len(rows), the last zeros.
 
     ``coefficients`` (m, 3) receives the two coefficients, then 1 for convergence or else 0.
     """
-    outcome, start, arm, h, u = work[0], work[1], work[2], work[3], work[4]
+    outcome, start, arm, h, u = work
     for j in range(len(rows)):
         i = rows[j]
         outcome[j], arm[j], start[j] = y[i], a[i], offset[int(a[i]), i]

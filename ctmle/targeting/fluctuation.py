@@ -94,7 +94,9 @@ class Targeting:
         for arm, positions in enumerate(rows.by_arm if self.per_arm else rows.together):
             fitted = np.zeros((len(g), 3))
             if self.engine == "batched":
-                fit(*data, positions, self.scale.logistic, fitted, np.zeros((5, len(positions))))
+                # The allocator reuses small vectors, where a large block needs new pages.
+                work = (*(np.empty(len(positions)) for _ in range(4)), np.zeros(len(positions)))
+                fit(*data, positions, self.scale.logistic, fitted, work)
             for m in np.flatnonzero(fitted[:, 2] == 0):
                 covariates = clever_covariates(g[m], None if slope is None else slope[m])
                 fitted[m, :2] = self._fit_with_statsmodels(offset, covariates, positions)
