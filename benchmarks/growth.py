@@ -47,6 +47,8 @@ def main():
             print_row(name, *(f"{median:.2f}" for median in medians))
             ax.plot(list(shapes), medians, "o-", color=colour, markersize=4, label=name)
         ax.set(xlabel=label, ylabel="seconds (median of 3)", ylim=(0, None))
+        ax.locator_params(axis="x", nbins=5)
+        ax.xaxis.set_major_formatter("{x:,.0f}")
     axes[0].legend(frameon=False)
     figure.savefig(sys.argv[1], dpi=110)
 

@@ -67,6 +67,7 @@ def timed(function, arguments, repeats=5, warm_up=True):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ctmle.CTMLEWarning)
         for _ in range(repeats + warm_up):
+            fit = None  # A result holds its data, which would count towards the next call's memory.
             start = time.perf_counter()
             fit = function(**arguments, seed=1)
             seconds.append(time.perf_counter() - start)
