@@ -116,6 +116,28 @@ def test_each_table_computes_every_published_row(name):
     assert set(figures["estimator"][figures["setting"] == setting]) <= set(rows)
 
 
+def test_the_published_tables_are_whole():
+    """Estimators by settings by measures, as they are printed."""
+    shapes = {
+        **dict.fromkeys(["thesis-2.1", "thesis-2.2", "thesis-2.3"], (9, 2, 3)),
+        "thesis-2.4": (8, 1, 3),
+        "thesis-2.5": (5, 2, 2),
+        "thesis-4.1": (3, 6, 3),
+        "thesis-4.2": (5, 5, 1),
+        "lasso-2": (18, 2, 3),
+        "lasso-3": (8, 2, 2),
+        "lasso-4": (4, 2, 1),
+        "ohal-1": (3, 1, 2),
+        "ohal-2": (6, 3, 3),
+        "ohal-3": (6, 3, 3),
+        "ohal-4": (5, 4, 3),
+    }
+    for name in TABLES:
+        keys = published(name)[["estimator", "setting", "measure"]]
+        assert tuple(keys.nunique()) == shapes[name]
+        assert len(keys) == len(keys.drop_duplicates()) == np.prod(shapes[name])
+
+
 def test_the_command_prints_our_figures_beside_the_papers(capsys):
     main(["thesis-2.1", "--reps", "3", "--jobs", "1", "--setting", "misspecified"])
     printed = capsys.readouterr().out
