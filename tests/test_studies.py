@@ -143,3 +143,9 @@ def test_the_command_prints_our_figures_beside_the_papers(capsys):
     printed = capsys.readouterr().out
     assert printed.count("| misspecified |") == 9 and "| correct |" not in printed
     assert "Data sets: 3 (paper: 1,000)" in printed
+
+
+def test_one_data_set_is_not_called_an_agreement(capsys):
+    main(["thesis-2.4", "--reps", "1", "--jobs", "1"])
+    printed = capsys.readouterr().out
+    assert "no gap is marked" in printed and "in bold" not in printed

@@ -33,9 +33,11 @@ def main(arguments: list[str] | None = None) -> None:
             parser.error(str(error))
         seconds = time.perf_counter() - start
         print(f"{name}. {table.title}\n\n{markdown(figures)}\n")
+        verdict = f"Beyond Monte Carlo error, in bold: {figures['gap'].sum()} of {len(figures)}."
+        if reps == 1:
+            verdict = "One data set gives no Monte Carlo error, so no gap is marked."
         print(
-            f"Data sets: {reps:,} (paper: {table.reps:,}). Beyond Monte Carlo error, in bold: "
-            f"{figures['gap'].sum()} of {len(figures)}. Took {seconds:.0f} s.\n",
+            f"Data sets: {reps:,} (paper: {table.reps:,}). {verdict} Took {seconds:.0f} s.\n",
             flush=True,
         )
 

@@ -64,7 +64,7 @@ def reproduce(
 def _with_error(value: float, error: float) -> str:
     """A figure to the place of its error's second digit."""
     if not error > 0:
-        return f"{value:.3g}"
+        return np.format_float_positional(value, precision=3, fractional=False, trim="-")
     places = max(0, 1 - int(np.floor(np.log10(error))))
     return f"{value:.{places}f} ± {error:.{places}f}"
 
