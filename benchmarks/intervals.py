@@ -1,9 +1,10 @@
 """How often each kind of interval covers the truth.
 
-Usage: python benchmarks/intervals.py [DESIGN ...] [--reps 200] [--n-boot 200]
+Usage: python benchmarks/intervals.py DESIGN [DESIGN ...] [--reps 200] [--n-boot 200]
 """
 
 import argparse
+from dataclasses import replace
 from functools import partial
 
 import pandas as pd
@@ -16,6 +17,8 @@ DESIGNS = {
     "simulation-4": (studies.scalable(4), ctmle.ctmleDiscrete),
     "positivity-0": (studies.positivity(0), ctmle.ctmleTruncation),
     "positivity-2": (studies.positivity(2), ctmle.ctmleTruncation),
+    # Without an outcome formula, HAL fits the outcome too.
+    "kang-schafer": (replace(studies.kang_schafer(True, 500), misspecified="Y"), ctmle.ctmleHAL),
 }
 
 
@@ -34,12 +37,14 @@ def intervals(design, estimator, n_boot, data, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("designs", nargs="*", metavar="DESIGN", help=", ".join(DESIGNS))
+    parser.add_argument(
+        "designs", nargs="+", choices=DESIGNS, metavar="DESIGN", help=", ".join(DESIGNS)
+    )
     parser.add_argument("--reps", type=int, default=200)
     parser.add_argument("--n-boot", type=int, default=200, help="0 leaves the bootstrap out")
     parser.add_argument("--jobs", type=int, default=-1)
     options = parser.parse_args()
-    for name in options.designs or DESIGNS:
+    for name in options.designs:
         design, estimator = DESIGNS[name]
         estimators = {name: partial(intervals, design, estimator, options.n_boot)}
         table = studies.run(design, estimators, options.reps, seed=1, n_jobs=options.jobs).summary()
