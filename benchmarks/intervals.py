@@ -26,11 +26,10 @@ def intervals(design, estimator, n_boot, data, seed):
     """One estimate, from the misspecified outcome model, with each of its intervals."""
     fit = partial(estimator, design.misspecified, "A ~ .", data=data, seed=seed)
     fits = {variance: fit(variance=variance) for variance in ("influence", "robust")}
-    if n_boot:
-        fits["bootstrap"] = fit(variance="bootstrap", n_boot=n_boot)
     rows = {name: (each.est, *each.CI) for name, each in fits.items()}
     if n_boot:
-        resampled = fits["bootstrap"]
+        resampled = fit(variance="bootstrap", n_boot=n_boot)
+        rows["bootstrap"] = (resampled.est, *resampled.CI)
         rows["bootstrap, percentile"] = (resampled.est, *resampled.conf_int(method="percentile"))
     return pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "lower", "upper"])
 

@@ -10,7 +10,7 @@ from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.lasso import read_type, run_type_3
 from ctmle.estimators.pipeline import Call
 from ctmle.inputs.folds import labels_of
-from ctmle.nuisance.learners import is_learner, read_learners
+from ctmle.nuisance.learners import is_learner, is_library, read_learners
 from ctmle.results.record import Record
 from ctmle.results.result import Result
 from ctmle.rng import RRandom
@@ -107,12 +107,7 @@ def ctmleGeneral(
     if gn_candidates is None:
         raise InputError("gn_candidates is needed: scores, learners, or build_gn_seq's result.")
 
-    first = (
-        gn_candidates[0]
-        if isinstance(gn_candidates, list | tuple) and gn_candidates
-        else gn_candidates
-    )
-    if is_learner(first):
+    if is_learner(gn_candidates) or is_library(gn_candidates):
         learners = read_learners("gn_candidates", gn_candidates)
         warn_unused("the learners are cross-validated here", gn_candidates_cv=gn_candidates_cv)
         names = tuple(learner.name for learner in learners)

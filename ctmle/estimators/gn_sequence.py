@@ -73,7 +73,8 @@ def build_gn_seq(
     )
     with running_with(n_jobs, progress if checks.flag("verbose", verbose) else progress or False):
         fits = fit_scores(learners, sample, engine, source, labels)
-    weights, risk = mixture(fits.held_out(), sample.a)
+    held_out = fits.held_out()
+    weights, risk = mixture(held_out, sample.a)
     details = {
         "libraryNames": tuple(learner.name for learner in learners),
         "coef": weights,
@@ -83,7 +84,7 @@ def build_gn_seq(
     return Record(
         {
             "gn_candidates": fits.from_all,
-            "gn_candidates_cv": fits.held_out(),
+            "gn_candidates_cv": held_out,
             "fold_fits": fits.by_fold,
             "folds": as_lists(labels),
             "rows": np.flatnonzero(kept),

@@ -143,6 +143,11 @@ def is_learner(value: Any) -> bool:
     return callable(getattr(type(value), "fit", None))
 
 
+def is_library(value: Any) -> bool:
+    """Whether ``value`` is meant as a list of learners, as opposed to a list of numbers."""
+    return isinstance(value, list | tuple) and bool(value) and is_learner(value[0])
+
+
 def read_learners(argument: str, library: Any) -> tuple[Learner, ...]:
     """One learner or a list of them."""
     items = list(library) if isinstance(library, list | tuple | np.ndarray) else [library]

@@ -9,7 +9,7 @@ from ctmle.arrays import Array
 from ctmle.errors import InputError
 from ctmle.inputs.folds import FoldSource
 from ctmle.inputs.sample import Sample
-from ctmle.nuisance.learners import Learner, Task, is_learner, read_learners
+from ctmle.nuisance.learners import Learner, Task, is_learner, is_library, read_learners
 from ctmle.nuisance.super_learner import CrossFit, cross_fit
 
 
@@ -30,7 +30,7 @@ class OneScore:
     @classmethod
     def read(cls, g1W: Any) -> "OneScore":
         """By default, a logistic regression on all candidate terms."""
-        if isinstance(g1W, list | tuple) and any(map(is_learner, g1W[:1])):
+        if is_library(g1W):
             raise InputError("g1W takes one learner, not a list. To select, use ctmleGeneral.")
         if g1W is None or is_learner(g1W):
             return cls(read_learners("g1W", "SL.glm" if g1W is None else g1W)[0])

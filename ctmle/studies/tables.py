@@ -33,10 +33,9 @@ class Table:
     settings: dict[str, Experiment]
 
 
-def _stacked(fits: dict[str, Any]) -> pd.DataFrame:
-    """Results, and one-row frames, under new names."""
-    frames = (fit if isinstance(fit, pd.DataFrame) else fit.to_frame() for fit in fits.values())
-    return pd.concat(frames).set_axis(list(fits))
+def _stacked(fits: dict[str, ctmle.Result]) -> pd.DataFrame:
+    """Results under a paper's names for them."""
+    return pd.concat(fit.to_frame() for fit in fits.values()).set_axis(list(fits))
 
 
 def _compared(
@@ -96,23 +95,21 @@ def _truncation(design: Design) -> dict[str, Estimator]:
             seed=seed,
         )
         by_likelihood = fit(selector="cv")
-        augmented = ctmle.compare(
+        fits = {
+            "CV-TMLE": by_likelihood,
+            "MV-TMLE": fit(selector="mv"),
+            "C-TMLE": fit(),
+            "C-TMLE (robust)": fit(variance="robust"),
+        }
+        augmented = _compared(
+            {"CV-AIPW": "A-IPW"},
             design.misspecified,
             "A",
             data=data,
             g1W=by_likelihood.g1W,
             gbound=0,
-            estimators=["A-IPW"],
         )
-        return _stacked(
-            {
-                "CV-TMLE": by_likelihood,
-                "MV-TMLE": fit(selector="mv"),
-                "C-TMLE": fit(),
-                "CV-AIPW": augmented,
-                "C-TMLE (robust)": fit(variance="robust"),
-            }
-        )
+        return pd.concat([_stacked(fits), augmented])
 
     return {"truncation": analyse}
 
