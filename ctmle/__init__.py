@@ -4,8 +4,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ctmle.claims.hdps import hdps
+from ctmle.core.errors import CTMLEWarning, InputError
+from ctmle.core.rng import RRandom
 from ctmle.datasets import load_data
-from ctmle.errors import CTMLEWarning, InputError
 from ctmle.estimators.bound import bound
 from ctmle.estimators.comparison import compare
 from ctmle.estimators.cv_glmnet import cv_glmnet
@@ -21,7 +22,6 @@ from ctmle.estimators.truncation import ctmleTruncation
 from ctmle.results.diagnostics import balance
 from ctmle.results.plots import plot_balance, plot_forest, plot_overlap, plot_path
 from ctmle.results.result import Result
-from ctmle.rng import RRandom
 
 if TYPE_CHECKING:
     from ctmle import studies

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from ctmle import checks
+from ctmle.core import checks
 
 
 def _directory() -> Path:

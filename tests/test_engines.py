@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import ctmle
-from ctmle.kernels import elementary, logistic
-from ctmle.nuisance import propensity, solvers
+from ctmle.kernels import elementary, logistic, solvers
+from ctmle.nuisance import propensity
 
 pytestmark = pytest.mark.filterwarnings("ignore::ctmle.CTMLEWarning")
 
@@ -90,7 +90,7 @@ def test_units_do_not_change_the_estimate():
 def test_blocks_and_threads_do_not_change_the_result(monkeypatch):
     d = plain.simulate(2, n=4000, p=9)
     whole = ctmle.ctmleDiscrete(**d, seed=1, n_jobs=1)
-    monkeypatch.setattr("ctmle.arrays.BLOCK_CELLS", 9000)
+    monkeypatch.setattr("ctmle.kernels.arrays.BLOCK_CELLS", 9000)
     monkeypatch.setattr(propensity, "_KEPT_CELLS", 1)
     pieces = ctmle.ctmleDiscrete(**d, seed=1, n_jobs=2)
     assert pieces.selected == whole.selected

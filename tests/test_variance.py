@@ -9,7 +9,7 @@ from scipy.special import expit, logit
 
 import ctmle
 from ctmle import CTMLEWarning, InputError
-from ctmle.inputs.folds import FoldSource
+from ctmle.core.folds import FoldSource
 from ctmle.search.stepwise_cv import Stepwise
 
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ctmle.arrays import Array
-from ctmle.errors import InputError, listing, suggestion, warn
+from ctmle.core.errors import InputError, listing, suggestion, warn
 from ctmle.inputs.tables import Table, complete_rows
+from ctmle.kernels.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ctmle import checks
 from ctmle.claims import counts, screening
-from ctmle.errors import InputError, listing
-from ctmle.inputs import columns
-from ctmle.inputs.design import check_size
+from ctmle.core import checks
+from ctmle.core.errors import InputError, listing
+from ctmle.core.terms import check_size
+from ctmle.formula import columns
+from ctmle.inputs import binary
 from ctmle.inputs.tables import Table, is_sparse, to_pandas
 
 
@@ -97,10 +98,10 @@ def hdps(
     absolute_rr, cohort = checks.flag("absolute_rr", absolute_rr), _frame("cohort", cohort)
     people = Table("cohort", cohort)
     a_label, y_label = f"treatment {treatment!r}", f"outcome {outcome!r}"
-    a = columns.treatment(
+    a = binary.treatment(
         a_label, columns.plain(a_label, counts.column(people, "treatment", treatment)), treated
     )
-    y = columns.outcome(
+    y = binary.outcome(
         y_label, columns.plain(y_label, counts.column(people, "outcome", outcome)), binary=True
     )
     if y.min() == y.max():

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from ctmle.arrays import Array
 from ctmle.claims.counts import Counts
+from ctmle.kernels.arrays import Array
 
 _FLAGS = ("once", "sporadic", "frequent")
 _ZERO_CELL = 0.1

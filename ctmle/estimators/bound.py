@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ctmle import checks
-from ctmle.errors import InputError
+from ctmle.core import checks
+from ctmle.core.errors import InputError
 
 
 def bound(x: Any, bounds: Any) -> Any:

@@ -7,31 +7,34 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ctmle import checks
-from ctmle.arrays import Array
-from ctmle.errors import InputError, warn
+from ctmle.core import checks
+from ctmle.core.errors import InputError, solver_errors, warn
+from ctmle.core.folds import FoldSource
+from ctmle.core.options import Settings
+from ctmle.core.parallel import running_with
+from ctmle.core.rng import RRandom
+from ctmle.core.sample import Sample
+from ctmle.estimators.arguments import Arguments, Modelling, Running
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.pipeline import Call
 from ctmle.estimators.plain_tmle import fit_tmle
 from ctmle.inference.influence import of_contrast
 from ctmle.inference.rivals import OUTCOME_ADAPTIVE, RIVALS
 from ctmle.inference.robust import robust_variance
-from ctmle.inputs.folds import FoldSource
-from ctmle.inputs.sample import Sample
+from ctmle.inputs.request import Variables
+from ctmle.kernels.arrays import Array
 from ctmle.nuisance.outcome_adaptive import has_outcome_regression
 from ctmle.nuisance.scores import OneScore
-from ctmle.parallel import running_with
 from ctmle.results.result import estimates_frame
-from ctmle.rng import RRandom
 from ctmle.search.problem import Fit
-from ctmle.settings import Settings
+from ctmle.targeting.estimands import ESTIMANDS
 
 _SHARE_THE_EFFICIENT_CURVE = ("A-IPW", "Hajek bias-corrected", "weighted regression", "TMLE")
 
 
 def _estimates(fit: Fit, names: list[str]) -> dict[str, tuple[float, float]]:
     """The contrast and its variance, for each estimator that has a contrast."""
-    estimand, estimates = fit.problem.settings.estimand, {}
+    estimand, estimates = fit.problem.estimand, {}
     for name in names:
         means, curves = RIVALS[name](fit)
         contrast = float(estimand.contrast(means))
@@ -47,7 +50,7 @@ def _estimates(fit: Fit, names: list[str]) -> dict[str, tuple[float, float]]:
 def _contrasts(
     score: OneScore, names: list[str], settings: Settings, sample: Sample, source: FoldSource
 ) -> Array:
-    settings.estimand.check(sample.y, sample.a)
+    ESTIMANDS[settings.estimand].check(sample.y, sample.a)
     estimates = _estimates(fit_tmle(score, sample, settings, source), names)
     return np.array([estimates[name][0] if name in estimates else np.nan for name in names])
 
@@ -116,9 +119,16 @@ def compare(
     >>> table.loc[["unadjusted", "A-IPW"], "estimate"].round(2).tolist()
     [2.54, 3.32]
     """
-    call, score = Call.read_with_score(locals())
+    arguments = Arguments(
+        Variables(Y, A, W, Wg, Q, Qform, data, missing, treated),
+        Modelling(
+            estimand, family, fluctuation, alpha, gbound, Qbounds, SL_library, cvQinit, engine
+        ),
+        Running(seed, variance, n_boot, n_jobs, progress),
+    )
+    call, score = Call.read_with_score(arguments, g1W)
     names, sample, settings = _names(estimators, call.sample), call.sample, call.settings
-    with running_with(call.reporting.n_jobs, call.reporting.progress):
+    with solver_errors(), running_with(call.reporting.n_jobs, call.reporting.progress):
         fit = fit_tmle(score, sample, settings, FoldSource(call.rng))
         estimates = _estimates(fit, names)
         resamples = call.resamples(partial(_contrasts, score, list(estimates), settings))

@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ctmle import checks
-from ctmle.arrays import Array
-from ctmle.errors import InputError, listing
-from ctmle.inputs import columns
-from ctmle.inputs.folds import FoldSource
+from ctmle.core import checks
+from ctmle.core.errors import InputError, listing
+from ctmle.core.folds import FoldSource
+from ctmle.core.rng import RRandom, stream
+from ctmle.formula import columns
+from ctmle.inputs import binary
 from ctmle.inputs.tables import Rows, Table, complete_rows
+from ctmle.kernels.arrays import Array
 from ctmle.nuisance.glmnet import PathOptions
 from ctmle.nuisance.lasso_cv import CrossValidatedPath, cross_validate
-from ctmle.rng import RRandom, stream
 
 
 def _matrix(table: Table, parts: list[pd.Series]) -> Array:
@@ -93,7 +94,7 @@ def cv_glmnet(
     table, given = rows.table("x", x), rows.vector("y", y)
     matrix = _matrix(table, table.by_position)
     complete_rows({"y": given}, missing=None)
-    response = columns.outcome("y", columns.plain("y", given), binary=binomial)
+    response = binary.outcome("y", columns.plain("y", given), binary=binomial)
     if response.min() == response.max():
         raise InputError("y is constant, so there is nothing to fit. Check the column.")
     if checks.whole("nfolds", nfolds, 3) > rows.n:

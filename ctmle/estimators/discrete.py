@@ -5,12 +5,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from ctmle import checks
-from ctmle.errors import InputError, warn_unused
+from ctmle.core import checks
+from ctmle.core.errors import InputError, warn_unused
+from ctmle.core.rng import RRandom
+from ctmle.estimators.arguments import Arguments, Modelling, Running, Selecting
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.pipeline import Call
+from ctmle.inputs.request import Variables
 from ctmle.results.result import Result
-from ctmle.rng import RRandom
 from ctmle.search.orderings import GREEDY, Ordering, is_strategy, read_ordering
 from ctmle.search.stepwise_cv import Stepwise
 
@@ -87,7 +89,15 @@ def ctmleDiscrete(
     >>> round(fit.est, 2), fit.selected
     (3.2, ['wt71', 'race', 'age', 'sex'])
     """
-    call, ordering = Call.read(locals()), GREEDY
+    arguments = Arguments(
+        Variables(Y, A, W, Wg, Q, Qform, data, missing, treated, folds),
+        Modelling(
+            estimand, family, fluctuation, alpha, gbound, Qbounds, SL_library, cvQinit, engine
+        ),
+        Running(seed, variance, n_boot, n_jobs, progress, verbose, detailed),
+        Selecting(V, like_type, PEN, algorithm, stopFactor),
+    )
+    call, ordering = Call.read(arguments), GREEDY
     if checks.flag("preOrder", preOrder) or is_strategy(order):
         ordering = read_ordering("order", order, call.sample.candidates)
     else:

@@ -1,36 +1,36 @@
 """C-TMLE over any ordered sequence of propensity scores."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ctmle.errors import InputError, warn_unused
+from ctmle.core.errors import InputError, warn_unused
+from ctmle.core.rng import RRandom
+from ctmle.estimators.arguments import Arguments, Modelling, Running, Selecting
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.lasso import read_type, run_type_3
 from ctmle.estimators.pipeline import Call
 from ctmle.inputs.folds import labels_of
+from ctmle.inputs.request import Variables
 from ctmle.nuisance.learners import is_learner, is_library, read_learners
 from ctmle.results.record import Record
 from ctmle.results.result import Result
-from ctmle.rng import RRandom
 from ctmle.search.general_sequence import GeneralSequence
 
 
-def _unpacked(built: Record, given: Mapping[str, Any]) -> dict[str, Any]:
-    """The arguments that a result of ``build_gn_seq`` stands for."""
-    if given["gn_candidates_cv"] is not None:
+def _unpacked(built: Record, gn_candidates_cv: Any, folds: Any) -> dict[str, Any]:
+    """The scores that a result of ``build_gn_seq`` holds."""
+    if gn_candidates_cv is not None:
         raise InputError("build_gn_seq's result holds gn_candidates_cv already. Leave it out.")
     n = len(built.gn_candidates)
-    if given["folds"] is not None and not np.array_equal(
-        labels_of(given["folds"], n), labels_of(built.folds, n)
-    ):
+    if folds is not None and not np.array_equal(labels_of(folds, n), labels_of(built.folds, n)):
         raise InputError("folds differ from those that build_gn_seq used. Leave folds out.")
     return {
         "gn_candidates": built.gn_candidates,
         "gn_candidates_cv": built.gn_candidates_cv,
         "fold_fits": built.fold_fits.swapaxes(0, 1).reshape(n, -1),
-        "folds": built.folds,
     }
 
 
@@ -98,11 +98,19 @@ def ctmleGeneral(
     >>> round(fit.est, 2), fit.selected
     (3.29, 'SL.glm')
     """
-    given = dict(locals())
-    if read_type(given) == 3:
+    arguments = Arguments(
+        Variables(Y, A, W, Wg, Q, Qform, data, missing, treated, folds),
+        Modelling(
+            estimand, family, fluctuation, alpha, gbound, Qbounds, SL_library, cvQinit, engine
+        ),
+        Running(seed, variance, n_boot, n_jobs, progress, verbose, detailed),
+        Selecting(V, like_type, PEN, algorithm, stopFactor),
+    )
+    scores = {"gn_candidates": gn_candidates, "gn_candidates_cv": gn_candidates_cv}
+    if read_type(ctmletype, g1W, g1WPrev, stopFactor) == 3:
         if g1W is None:
             raise InputError("ctmletype=3 needs g1W and g1WPrev: two neighbouring fits of g.")
-        return run_type_3(given, "gn_candidates", "gn_candidates_cv")
+        return run_type_3(arguments, g1W, g1WPrev, **scores)
     derivative = ctmletype == 2
     if gn_candidates is None:
         raise InputError("gn_candidates is needed: scores, learners, or build_gn_seq's result.")
@@ -111,12 +119,14 @@ def ctmleGeneral(
         learners = read_learners("gn_candidates", gn_candidates)
         warn_unused("the learners are cross-validated here", gn_candidates_cv=gn_candidates_cv)
         names = tuple(learner.name for learner in learners)
-        return Call.read(given).run(
+        return Call.read(arguments).run(
             GeneralSequence(names, learners, derivative, redraw_folds=False)
         )
 
     if isinstance(gn_candidates, Record):
-        given |= _unpacked(gn_candidates, given)
+        scores = _unpacked(gn_candidates, gn_candidates_cv, folds)
+        variables = replace(arguments.variables, folds=gn_candidates.folds)
+        arguments = replace(arguments, variables=variables)
     elif algorithm == "paper":
         raise InputError(
             "algorithm='paper' needs g fitted within each fold, which a matrix of gn_candidates "
@@ -126,11 +136,7 @@ def ctmleGeneral(
         raise InputError(
             "gn_candidates_cv is needed with a matrix of gn_candidates; build_gn_seq makes both."
         )
-    call = Call.read(
-        given,
-        {name: given.get(name) for name in ("gn_candidates", "gn_candidates_cv", "fold_fits")},
-        needs_candidates=False,
-    )
+    call = Call.read(arguments, scores, needs_candidates=False)
     count, cv_count = (
         call.sample.supplied[name].shape[1] for name in ("gn_candidates", "gn_candidates_cv")
     )

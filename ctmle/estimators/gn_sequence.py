@@ -4,19 +4,20 @@ from typing import Any
 
 import numpy as np
 
-from ctmle import checks
+from ctmle.core import checks
+from ctmle.core.errors import solver_errors
+from ctmle.core.folds import FoldSource, as_lists, check_arms
+from ctmle.core.options import read_workers
+from ctmle.core.parallel import running_with
+from ctmle.core.rng import RRandom, stream
 from ctmle.estimators.docstrings import with_shared_parameters
-from ctmle.inputs.folds import FoldSource, as_lists, check_arms
 from ctmle.inputs.reader import read
-from ctmle.inputs.request import NO_OUTCOME, Request
+from ctmle.inputs.request import NO_OUTCOME, Request, Variables
+from ctmle.kernels.solvers import ENGINES
 from ctmle.nuisance.learners import read_learners
 from ctmle.nuisance.scores import fit_scores
-from ctmle.nuisance.solvers import ENGINES
 from ctmle.nuisance.super_learner import mixture
-from ctmle.parallel import running_with
 from ctmle.results.record import Record
-from ctmle.rng import RRandom, stream
-from ctmle.settings import read_workers
 
 
 @with_shared_parameters
@@ -65,13 +66,18 @@ def build_gn_seq(
     engine, V = checks.choice("engine", engine, ENGINES), checks.whole("V", V, 2)
     n_jobs, progress = read_workers(n_jobs, progress)
     sample, kept = read(
-        Request(NO_OUTCOME, A, W, data=data, folds=folds, treated=treated, missing=missing)
+        Request(
+            Variables(NO_OUTCOME, A, W, data=data, folds=folds, treated=treated, missing=missing)
+        )
     )
     sample.check_candidates()
     labels = (
         check_arms(source.draw(sample.n, V), sample.a) if sample.folds is None else sample.folds
     )
-    with running_with(n_jobs, progress if checks.flag("verbose", verbose) else progress or False):
+    with (
+        solver_errors(),
+        running_with(n_jobs, progress if checks.flag("verbose", verbose) else progress or False),
+    ):
         fits = fit_scores(learners, sample, engine, source, labels)
     held_out = fits.held_out()
     weights, risk = mixture(held_out, sample.a)

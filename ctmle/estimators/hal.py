@@ -4,14 +4,15 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from ctmle import checks
-from ctmle.errors import InputError
+from ctmle.core import checks
+from ctmle.core.errors import InputError
+from ctmle.core.rng import RRandom
+from ctmle.estimators.arguments import Arguments, Modelling, Running, Selecting
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.pipeline import Call
-from ctmle.inputs.request import is_formula
+from ctmle.inputs.request import Variables, is_formula
 from ctmle.nuisance.hal_basis import DEFAULT_DEGREE, DEFAULT_KNOTS, BasisOptions
 from ctmle.results.result import Result
-from ctmle.rng import RRandom
 from ctmle.search.adaptive_sequence import HighlyAdaptive
 
 
@@ -77,7 +78,14 @@ def ctmleHAL(
     >>> round(fit.est, 1)
     3.3
     """
-    given = dict(locals())
+    arguments = Arguments(
+        Variables(Y, A, W, Wg, Q, Qform, data, missing, treated, folds),
+        Modelling(
+            estimand, family, fluctuation, alpha, gbound, Qbounds, SL_library, cvQinit, engine
+        ),
+        Running(seed, variance, n_boot, n_jobs, progress, verbose, detailed),
+        Selecting(V, like_type, PEN),
+    )
     basis = BasisOptions.read(max_degree, num_knots)
     gamma = checks.number("gamma", gamma, 0, math.inf, "[)")
     adaptive = checks.flag("outcome_adaptive", outcome_adaptive)
@@ -94,4 +102,4 @@ def ctmleHAL(
             "leave them out."
         )
     method = HighlyAdaptive(basis, gamma if adaptive else None, stratify, own_fit)
-    return Call.read(given).run(method)
+    return Call.read(arguments).run(method)

@@ -1,35 +1,37 @@
 """C-TMLE that selects the penalty of a lasso propensity model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
-from ctmle import checks
-from ctmle.errors import InputError, warn_unused
+from ctmle.core import checks
+from ctmle.core.errors import InputError, warn_unused
+from ctmle.core.rng import RRandom
+from ctmle.estimators.arguments import Arguments, Modelling, Running, Selecting
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.pipeline import Call
+from ctmle.inputs.request import Variables
 from ctmle.results.result import Result
-from ctmle.rng import RRandom
 from ctmle.search.lasso_sequence import LassoSequence, ctmle0
 
 
-def read_type(given: Mapping[str, Any]) -> int:
+def read_type(ctmletype: int, g1W: Any, g1WPrev: Any, stopFactor: float) -> int:
     """``ctmletype``, with a warning for the arguments that it leaves idle."""
-    ctmletype = checks.choice("ctmletype", given["ctmletype"], (1, 2, 3))
-    if ctmletype != 3:
-        warn_unused("only ctmletype=3 takes them", g1W=given["g1W"], g1WPrev=given["g1WPrev"])
-    if given["stopFactor"] != 1e6:
-        warn_unused("only ctmleDiscrete's search stops early", stopFactor=given["stopFactor"])
+    if checks.choice("ctmletype", ctmletype, (1, 2, 3)) != 3:
+        warn_unused("only ctmletype=3 takes them", g1W=g1W, g1WPrev=g1WPrev)
+    if stopFactor != 1e6:
+        warn_unused("only ctmleDiscrete's search stops early", stopFactor=stopFactor)
     return ctmletype
 
 
-def run_type_3(given: Mapping[str, Any], *unused: str) -> Result:
+def run_type_3(arguments: Arguments, g1W: Any, g1WPrev: Any, **unused: Any) -> Result:
     """Type 3, which ``ctmleGlmnet`` and ``ctmleGeneral`` share."""
-    pair = {name: given[name] for name in ("g1W", "g1WPrev")}
-    if (pair["g1W"] is None) != (pair["g1WPrev"] is None):
+    if (g1W is None) != (g1WPrev is None):
         raise InputError("ctmletype=3 needs both g1W and g1WPrev: two neighbouring fits of g.")
-    ignored = {name: given[name] for name in (*unused, "folds", "PEN")}
-    warn_unused("ctmletype=3 makes no selection", **ignored)
-    call = Call.read({**given, "folds": None}, pair, needs_candidates=pair["g1W"] is None)
+    given, selecting = arguments.variables, arguments.selecting or Selecting()
+    warn_unused("ctmletype=3 makes no selection", **unused, folds=given.folds, PEN=selecting.PEN)
+    arguments = replace(arguments, variables=replace(given, folds=None))
+    call = Call.read(arguments, {"g1W": g1W, "g1WPrev": g1WPrev}, needs_candidates=g1W is None)
     return call.run(ctmle0)
 
 
@@ -93,8 +95,15 @@ def ctmleGlmnet(
     >>> round(fit.est, 2)
     3.36
     """
-    given = dict(locals())
-    if read_type(given) == 3:
-        return run_type_3(given, "lambdas")
+    arguments = Arguments(
+        Variables(Y, A, W, Wg, Q, Qform, data, missing, treated, folds),
+        Modelling(
+            estimand, family, fluctuation, alpha, gbound, Qbounds, SL_library, cvQinit, engine
+        ),
+        Running(seed, variance, n_boot, n_jobs, progress, verbose, detailed),
+        Selecting(V, like_type, PEN, algorithm, stopFactor),
+    )
+    if read_type(ctmletype, g1W, g1WPrev, stopFactor) == 3:
+        return run_type_3(arguments, g1W, g1WPrev, lambdas=lambdas)
     grid = None if lambdas is None else checks.ordered_values("lambdas", lambdas, decreasing=True)
-    return Call.read(given).run(LassoSequence(grid, derivative=ctmletype == 2))
+    return Call.read(arguments).run(LassoSequence(grid, derivative=ctmletype == 2))

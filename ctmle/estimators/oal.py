@@ -4,11 +4,13 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from ctmle import checks
+from ctmle.core import checks
+from ctmle.core.rng import RRandom
+from ctmle.estimators.arguments import Arguments, Modelling, Running, Selecting
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.pipeline import Call
+from ctmle.inputs.request import Variables
 from ctmle.results.result import Result
-from ctmle.rng import RRandom
 from ctmle.search.adaptive_sequence import OutcomeAdaptive
 
 
@@ -61,5 +63,13 @@ def ctmleOAL(
     >>> round(fit.est, 2)
     3.37
     """
-    call = Call.read(locals())
+    arguments = Arguments(
+        Variables(Y, A, W, Wg, Q, Qform, data, missing, treated, folds),
+        Modelling(
+            estimand, family, fluctuation, alpha, gbound, Qbounds, SL_library, cvQinit, engine
+        ),
+        Running(seed, variance, n_boot, n_jobs, progress, verbose, detailed),
+        Selecting(V, like_type, PEN),
+    )
+    call = Call.read(arguments)
     return call.run(OutcomeAdaptive(checks.number("gamma", gamma, 0, math.inf, "[)")))

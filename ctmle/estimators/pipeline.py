@@ -1,26 +1,30 @@
 """The steps that every estimator shares: read the call, run the method, infer, report."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ctmle.arrays import Array
-from ctmle.errors import InputError, warn, warn_unused
+from ctmle.core.errors import InputError, solver_errors, warn, warn_unused
+from ctmle.core.folds import FoldSource
+from ctmle.core.options import Reporting, Settings
+from ctmle.core.parallel import running_with
+from ctmle.core.rng import RRandom, stream
+from ctmle.core.sample import Sample
+from ctmle.estimators.arguments import Arguments, Modelling
 from ctmle.inference.bootstrap import Resamples, Statistic, bootstrap
-from ctmle.inputs.folds import FoldSource
+from ctmle.inference.variance import infer
 from ctmle.inputs.reader import read
-from ctmle.inputs.request import Request, is_formula
-from ctmle.inputs.sample import Sample
+from ctmle.inputs.request import Request, Variables, is_formula
+from ctmle.kernels.arrays import Array
+from ctmle.nuisance.learners import is_classifier
 from ctmle.nuisance.scores import OneScore
-from ctmle.parallel import running_with
 from ctmle.results.assembly import assemble
 from ctmle.results.result import Result
-from ctmle.rng import RRandom, stream
 from ctmle.search.problem import Fit
-from ctmle.settings import Reporting, Settings, read_reporting, read_settings
+from ctmle.targeting.estimands import ESTIMANDS
 
 Method = Callable[[Sample, Settings, FoldSource], Fit]
 """An estimator proper. It must pickle, since a bootstrap sends it to other processes."""
@@ -40,48 +44,39 @@ class Call:
     @classmethod
     def read(
         cls,
-        given: Mapping[str, Any],
-        supplied: Mapping[str, Any] | None = None,
+        arguments: Arguments,
+        scores: Mapping[str, Any] | None = None,
         needs_candidates: bool = True,
     ) -> "Call":
-        """Read an estimator's ``locals()``. ``supplied`` holds any propensity scores among them."""
-        settings, reporting = read_settings(given), read_reporting(given)
-        rng = stream(given["seed"])
-        learns = _check_initial_fit(given)
-        predictions = {"Q": given["Q"], **(supplied or {})}
-        request = Request(
-            **{name: given[name] for name in ("Y", "A", "W", "Wg")},
-            Qform=given["Qform"] if given["Q"] is None else None,
-            data=given["data"],
-            folds=given.get("folds"),
-            treated=given["treated"],
-            supplied={name: value for name, value in predictions.items() if value is not None},
-            missing=given["missing"],
-            binary_outcome=settings.binomial,
-            needs_covariates=learns,
-        )
-        call = cls(*read(request), settings, reporting, rng, seeded=given["seed"] is not None)
-        call._check(needs_candidates, learns, selects="V" in given)
+        """Read an estimator's arguments. ``scores`` holds any propensity scores among its own."""
+        settings, reporting = arguments.settings(), arguments.reporting()
+        given, seed = arguments.variables, arguments.running.seed
+        rng, learns = stream(seed), _check_initial_fit(given, arguments.modelling)
+        if given.Q is not None:
+            given = replace(given, Qform=None)
+        request = Request(given, scores or {}, settings.binomial, needs_covariates=learns)
+        call = cls(*read(request), settings, reporting, rng, seeded=seed is not None)
+        call._check(needs_candidates, learns, selects=arguments.selecting is not None)
         return call
 
     @classmethod
-    def read_with_score(cls, given: Mapping[str, Any]) -> tuple["Call", OneScore]:
+    def read_with_score(cls, arguments: Arguments, g1W: Any) -> tuple["Call", OneScore]:
         """Read the call of an estimator whose ``g1W`` is one propensity score, or its learner."""
-        if is_formula(given["g1W"], given["data"]):
+        if is_formula(g1W, arguments.variables.data):
             raise InputError("g1W takes scores or a learner. Give the propensity formula as A.")
-        score = OneScore.read(given["g1W"])
+        score = OneScore.read(g1W)
         if score.learner is None:
-            return cls.read(given, {"g1W": given["g1W"]}, needs_candidates=False), score
-        return cls.read(given), score
+            return cls.read(arguments, {"g1W": g1W}, needs_candidates=False), score
+        return cls.read(arguments), score
 
     def _check(self, needs_candidates: bool, learns: bool, selects: bool) -> None:
         sample, settings = self.sample, self.settings
         sample.check_variation()
-        settings.estimand.check(sample.y, sample.a)
+        ESTIMANDS[settings.estimand].check(sample.y, sample.a)
         if needs_candidates or (learns and not sample.covariates.terms):
             sample.check_candidates()
         if learns and len(np.unique(sample.y)) > 2:
-            for learner in (each for each in settings.learners if each.is_classifier):
+            for learner in filter(is_classifier, settings.learners):
                 raise InputError(
                     f"{learner.name} in SL_library needs a binary outcome. Use a regressor."
                 )
@@ -115,10 +110,12 @@ class Call:
         reporting = self.reporting
         if reporting.verbose:
             print(f"{name} on {self.sample.n} rows, {len(self.sample.candidates.terms)} terms")
-        with running_with(reporting.n_jobs, reporting.progress):
+        with solver_errors(), running_with(reporting.n_jobs, reporting.progress):
             fit = method(self.sample, self.settings, FoldSource(self.rng))
             resamples = self.resamples(partial(_estimate, method, self.settings))
-            result = assemble(name, fit, self.kept, reporting, resamples)
+            result = assemble(
+                name, fit, infer(fit, reporting.variance, resamples), self.kept, reporting
+            )
         for message in fit.warnings:
             warn(message)
         self.warn_of_positivity(fit.final.g)
@@ -142,23 +139,24 @@ class Call:
             )
 
 
-def _check_initial_fit(given: Mapping[str, Any]) -> bool:
+def _check_initial_fit(given: Variables, modelling: Modelling) -> bool:
     """Check the arguments that choose the initial fit. True if it is left to the learners."""
-    has_formula = is_formula(given["Y"], given["data"])
-    for rival in ("Q", "Qform"):
-        if has_formula and given[rival] is not None:
+    has_formula, library = is_formula(given.Y, given.data), modelling.SL_library
+    for rival, value in (("Q", given.Q), ("Qform", given.Qform)):
+        if has_formula and value is not None:
             raise InputError(
                 f"The formula for Y and {rival} both give the outcome's fit. Give one."
             )
-    if given["Q"] is not None:
-        unused = {name: given[name] for name in ("Qform", "SL_library", "cvQinit")}
-        warn_unused("Q is the initial fit", **unused)
-    elif has_formula or given["Qform"] is not None:
-        warn_unused("the outcome formula gives the initial fit", SL_library=given["SL_library"])
-    return not has_formula and given["Q"] is None and given["Qform"] is None
+    if given.Q is not None:
+        warn_unused(
+            "Q is the initial fit", Qform=given.Qform, SL_library=library, cvQinit=modelling.cvQinit
+        )
+    elif has_formula or given.Qform is not None:
+        warn_unused("the outcome formula gives the initial fit", SL_library=library)
+    return not has_formula and given.Q is None and given.Qform is None
 
 
 def _estimate(method: Method, settings: Settings, sample: Sample, source: FoldSource) -> Array:
-    settings.estimand.check(sample.y, sample.a)
+    ESTIMANDS[settings.estimand].check(sample.y, sample.a)
     fit = method(sample, settings, source)
     return np.array(fit.problem.contrast(fit.final))

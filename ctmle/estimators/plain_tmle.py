@@ -4,15 +4,17 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+from ctmle.core.folds import FoldSource
+from ctmle.core.options import Settings
+from ctmle.core.rng import RRandom
+from ctmle.core.sample import Sample
+from ctmle.estimators.arguments import Arguments, Modelling, Running
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.pipeline import Call
-from ctmle.inputs.folds import FoldSource
-from ctmle.inputs.sample import Sample
+from ctmle.inputs.request import Variables
 from ctmle.nuisance.scores import OneScore
 from ctmle.results.result import Result
-from ctmle.rng import RRandom
 from ctmle.search.problem import Fit, Problem
-from ctmle.settings import Settings
 
 
 def fit_tmle(score: OneScore, sample: Sample, settings: Settings, source: FoldSource) -> Fit:
@@ -65,5 +67,12 @@ def tmle(
     >>> round(tmle("wt82_71 ~ .", "qsmk ~ .", data=load_data("nhefs")).est, 2)
     3.32
     """
-    call, score = Call.read_with_score(locals())
+    arguments = Arguments(
+        Variables(Y, A, W, Wg, Q, Qform, data, missing, treated),
+        Modelling(
+            estimand, family, fluctuation, alpha, gbound, Qbounds, SL_library, cvQinit, engine
+        ),
+        Running(seed, variance, n_boot, n_jobs, progress, verbose, detailed),
+    )
+    call, score = Call.read_with_score(arguments, g1W)
     return call.run(partial(fit_tmle, score), "TMLE")

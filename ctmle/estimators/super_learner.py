@@ -4,12 +4,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from ctmle.errors import InputError
+from ctmle.core.errors import InputError
+from ctmle.core.rng import RRandom
+from ctmle.estimators.arguments import Arguments, Modelling, Running, Selecting
 from ctmle.estimators.discrete import stepwise_method
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.pipeline import Call
+from ctmle.inputs.request import Variables
 from ctmle.results.result import Result
-from ctmle.rng import RRandom
 from ctmle.search.orderings import read_ordering
 
 
@@ -71,7 +73,15 @@ def ctmleSL(
     >>> round(fit.est, 2), fit.ordering
     (3.28, 'logistic')
     """
-    call = Call.read(locals())
+    arguments = Arguments(
+        Variables(Y, A, W, Wg, Q, Qform, data, missing, treated, folds),
+        Modelling(
+            estimand, family, fluctuation, alpha, gbound, Qbounds, SL_library, cvQinit, engine
+        ),
+        Running(seed, variance, n_boot, n_jobs, progress, verbose, detailed),
+        Selecting(V, like_type, PEN, stopFactor=stopFactor),
+    )
+    call = Call.read(arguments)
     if not isinstance(orders, list | tuple) or not orders:
         raise InputError(
             f"orders must be a list of orderings, such as ['logistic'], not {orders!r}."

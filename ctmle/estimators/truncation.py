@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from ctmle import checks
-from ctmle.errors import InputError
+from ctmle.core import checks
+from ctmle.core.errors import InputError
+from ctmle.core.rng import RRandom
+from ctmle.estimators.arguments import Arguments, Modelling, Running, Selecting
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.pipeline import Call
+from ctmle.inputs.request import Variables
 from ctmle.results.result import Result
-from ctmle.rng import RRandom
 from ctmle.search.truncation import Truncation
 
 _NAMES = {"ctmle": "C-TMLE", "cv": "CV-TMLE", "mv": "MV-TMLE"}
@@ -77,7 +79,14 @@ def ctmleTruncation(
     >>> round(fit.est, 2), fit.selected
     (3.28, 0.98)
     """
-    given = dict(locals())
+    arguments = Arguments(
+        Variables(Y, A, W, Wg, Q, Qform, data, missing, treated, folds),
+        Modelling(
+            estimand, family, fluctuation, alpha, gbound, Qbounds, SL_library, cvQinit, engine
+        ),
+        Running(seed, variance, n_boot, n_jobs, progress, verbose, detailed),
+        Selecting(V, like_type, PEN),
+    )
     side = checks.choice("side", side, ("upper", "lower", "both"))
     name = _NAMES[checks.choice("selector", selector, _NAMES)]
     grid = np.arange(60, 101) / 100 if quantiles is None else quantiles
@@ -89,5 +98,5 @@ def ctmleTruncation(
         raise InputError("selector='mv' draws its own halves. Leave folds out.")
     if selector != "ctmle" and PEN:
         raise InputError(f"PEN belongs to C-TMLE's risk, which selector={selector!r} does not use.")
-    call, score = Call.read_with_score(given)
+    call, score = Call.read_with_score(arguments, g1W)
     return call.run(Truncation(score, grid, side, selector), name)

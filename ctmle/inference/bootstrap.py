@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ctmle.arrays import Array
-from ctmle.errors import InputError, warn
-from ctmle.inputs.folds import FoldSource, check_arms
-from ctmle.inputs.sample import Sample
-from ctmle.parallel import repeat
-from ctmle.rng import RRandom, task_seeds
-from ctmle.settings import Reporting
+from ctmle.core.errors import InputError, warn
+from ctmle.core.folds import FoldSource, check_arms
+from ctmle.core.options import Reporting
+from ctmle.core.parallel import repeat
+from ctmle.core.rng import RRandom, task_seeds
+from ctmle.core.sample import Sample
+from ctmle.kernels.arrays import Array
 
 Statistic = Callable[[Sample, FoldSource], Array]
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ctmle.arrays import Array, blocks
-from ctmle.inputs.design import Design
-from ctmle.nuisance.aliasing import independent
+from ctmle.core.terms import TermMatrix
+from ctmle.kernels.aliasing import independent
+from ctmle.kernels.arrays import Array, blocks
 from ctmle.targeting.estimands import Estimand
 
 
@@ -25,7 +25,7 @@ def influence_curve(y: Array, a: Array, g: Array, q: Array, estimand: Estimand) 
     return of_contrast(arm_weights(a, g) * (y - q) + q - means[:, None], means, estimand)
 
 
-def _regressors(design: Design, terms: tuple[int, ...], as_r: bool) -> tuple[Array, list[int]]:
+def _regressors(design: TermMatrix, terms: tuple[int, ...], as_r: bool) -> tuple[Array, list[int]]:
     """The array and the rows of it that the correction treats as g's covariates."""
     columns = design.columns_of(terms)
     if not as_r or not any(design.terms[term].is_factor for term in terms):
@@ -42,7 +42,7 @@ def correction(
     g: Array,
     q: Array,
     estimand: Estimand,
-    design: Design,
+    design: TermMatrix,
     terms: tuple[int, ...],
     as_r: bool,
 ) -> Array:

@@ -9,10 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ctmle.arrays import Array
+from ctmle.core.sample import OutcomeDesign
 from ctmle.inference.influence import arm_weights
-from ctmle.inputs.sample import OutcomeDesign
-from ctmle.nuisance.aliasing import orthogonalised
+from ctmle.kernels.aliasing import orthogonalised
+from ctmle.kernels.arrays import Array
 from ctmle.nuisance.outcome import glm_predictions
 from ctmle.nuisance.outcome_adaptive import balancing_score
 from ctmle.search.problem import Fit

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ctmle.arrays import Array
+from ctmle.core.scale import Scale
 from ctmle.inference.influence import arm_weights, of_contrast
+from ctmle.kernels.arrays import Array
 from ctmle.search.problem import Problem
-from ctmle.targeting.scale import Scale
 
 
 def robust_variance(problem: Problem, g: Array, q: Array) -> float:
@@ -17,7 +17,7 @@ def robust_variance(problem: Problem, g: Array, q: Array) -> float:
     estimates each mean. The thesis leaves that TMLE's initial fit open. Ours is the arm's mean
     squared residual over g(a|W), which also counts people whose unlikely arm was not observed.
     """
-    a, estimand = problem.sample.a, problem.settings.estimand
+    a, estimand = problem.sample.a, problem.estimand
     means, weights = q.mean(axis=1), arm_weights(a, g)
     squares = (problem.outcome() - q) ** 2
     s = (weights * squares).sum(axis=0)

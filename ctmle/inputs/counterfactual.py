@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ctmle.arrays import Array
-from ctmle.errors import InputError
-from ctmle.inputs.coding import Coding
-from ctmle.inputs.evaluation import Evaluator
-from ctmle.inputs.sample import OutcomeDesign
-from ctmle.inputs.terms import Terms
+from ctmle.core.errors import InputError
+from ctmle.core.sample import OutcomeDesign
+from ctmle.formula.algebra import Terms
+from ctmle.formula.coding import Coding
+from ctmle.formula.evaluation import Evaluator
+from ctmle.kernels.arrays import Array
 
 
 def outcome_design(

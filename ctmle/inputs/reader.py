@@ -8,16 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ctmle import checks
-from ctmle.arrays import Array
-from ctmle.errors import InputError
-from ctmle.inputs import columns, folds, supplied
-from ctmle.inputs.coding import Coding, vector
+from ctmle.core import checks
+from ctmle.core.errors import InputError
+from ctmle.core.folds import check_arms, renumbered
+from ctmle.core.sample import OutcomeDesign, Sample
+from ctmle.core.terms import TermMatrix
+from ctmle.formula import columns
+from ctmle.formula.coding import Coding, vector
+from ctmle.inputs import binary, folds, supplied
 from ctmle.inputs.counterfactual import outcome_design
-from ctmle.inputs.design import Design
 from ctmle.inputs.request import NO_OUTCOME, Model, Request, Sources, Variable
-from ctmle.inputs.sample import OutcomeDesign, Sample
 from ctmle.inputs.scope import on_rows
+from ctmle.kernels.arrays import Array
 
 
 def _column(sources: Sources, variable: Variable, keep: Array) -> pd.Series:
@@ -26,10 +28,10 @@ def _column(sources: Sources, variable: Variable, keep: Array) -> pd.Series:
     return vector(variable.left, sources.data.evaluator(keep)(variable.left), int(keep.sum()))
 
 
-def _design(model: Model | None, keep: Array, y: Array) -> Design:
+def _design(model: Model | None, keep: Array, y: Array) -> TermMatrix:
     n = int(keep.sum())
     if model is None:
-        return Design.of_numbers(np.empty((0, n)), ())
+        return TermMatrix.of_numbers(np.empty((0, n)), ())
     design = Coding(model.argument, model.terms, model.scope.evaluator(keep), n).design()
     for j in np.flatnonzero((design.values[:, :20] == y[:20]).all(axis=1)):
         if y.min() < y.max() and np.array_equal(design.values[j], y):
@@ -58,11 +60,11 @@ def _counterfactuals(
 
 def _sample(sources: Sources, keep: Array) -> Sample:
     request, labels = sources.request, _column(sources, sources.treatment, keep)
-    a = columns.treatment(sources.treatment.label, labels, request.treated)
-    if request.Y is NO_OUTCOME:
+    a = binary.treatment(sources.treatment.label, labels, request.given.treated)
+    if request.given.Y is NO_OUTCOME:
         y = np.zeros(len(a))
     else:
-        y = columns.outcome(
+        y = binary.outcome(
             sources.outcome.label, _column(sources, sources.outcome, keep), request.binary_outcome
         )
     predictions = {
@@ -84,7 +86,7 @@ def _sample(sources: Sources, keep: Array) -> Sample:
         candidates,
         _counterfactuals(sources, keep, a, labels),
         predictions,
-        _fold_labels(request.folds, keep, a),
+        _fold_labels(request.given.folds, keep, a),
     )
 
 
@@ -92,13 +94,13 @@ def _fold_labels(given: Any, keep: Array, a: Array) -> Array | None:
     if given is None:
         return None
     if folds.is_splitter(given):
-        return folds.check_arms(folds.labels_from_splitter(given, a), a)
-    return folds.check_arms(folds.renumbered(folds.labels_of(given, len(keep))[keep]), a)
+        return check_arms(folds.labels_from_splitter(given, a), a)
+    return check_arms(renumbered(folds.labels_of(given, len(keep))[keep]), a)
 
 
 def read(request: Request) -> tuple[Sample, Array]:
     """The sample of a call, and the mask of the input's rows that are in it."""
-    checks.choice("missing", request.missing, ("raise", "drop"))
+    checks.choice("missing", request.given.missing, ("raise", "drop"))
     sources = Sources(request)
     keep = sources.complete()
     return _sample(sources, keep), keep

@@ -7,33 +7,41 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ctmle.arrays import Array
-from ctmle.errors import InputError, warn, warn_unused
+from ctmle.core.errors import InputError, warn, warn_unused
+from ctmle.formula.algebra import Terms, expand, main_terms
+from ctmle.formula.evaluation import Environment
+from ctmle.formula.syntax import Node, name_node, parse
 from ctmle.inputs import supplied
-from ctmle.inputs.evaluation import Environment
 from ctmle.inputs.scope import Scope
-from ctmle.inputs.syntax import Node, name_node, parse
 from ctmle.inputs.tables import Rows, Table, complete_rows
-from ctmle.inputs.terms import Terms, expand, main_terms
+from ctmle.kernels.arrays import Array
 
 NO_OUTCOME = object()
 """Stands for ``Y`` in a call that fits the propensity score alone."""
 
 
 @dataclass(frozen=True)
-class Request:
-    """The data arguments of a call, as the user gave them, and which parts the method needs."""
+class Variables:
+    """The data arguments of a call, as the user gave them."""
 
     Y: Any
     A: Any
     W: Any = None
     Wg: Any = None
+    Q: Any = None
     Qform: Any = None
     data: Any = None
-    folds: Any = None
-    treated: Any = None
-    supplied: Mapping[str, Any] = field(default_factory=dict)
     missing: str = "raise"
+    treated: Any = None
+    folds: Any = None
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to read. ``scores`` holds the user's own propensity scores by argument name."""
+
+    given: Variables
+    scores: Mapping[str, Any] = field(default_factory=dict)
     binary_outcome: bool = False
     needs_covariates: bool = False
 
@@ -72,30 +80,31 @@ class Sources:
 
     def __init__(self, request: Request) -> None:
         self.request, self.rows, self.environment = request, Rows(), Environment.of_caller()
-        data = request.data
+        data = request.given.data
         if not (
             data is None or isinstance(data, pd.DataFrame | Mapping) or hasattr(data, "to_pandas")
         ):
             raise InputError(f"data must be a data frame, not {type(data).__name__}.")
         self.data = self.new_scope(None if data is None else self.rows.table("data", data))
-        self.outcome = self.variable("Y", "outcome", request.Y)
-        self.treatment = self.variable("A", "treatment", request.A)
+        self.outcome = self.variable("Y", "outcome", request.given.Y)
+        self.treatment = self.variable("A", "treatment", request.given.A)
         if set(self.outcome.names) & set(self.treatment.names):
             raise InputError("Y and A use the same column. Give the outcome, then the treatment.")
 
         formula = self.treatment_formula()
-        if formula and request.Wg is not None:
+        if formula and request.given.Wg is not None:
             raise InputError("The formula for A and Wg both list the candidate terms. Give one.")
-        W, Wg = self.covariates("W", request.W), self.covariates("Wg", request.Wg)
+        W, Wg = self.covariates("W", request.given.W), self.covariates("Wg", request.given.Wg)
         self.learners_see = (W or formula or Wg) if request.needs_covariates else None
         self.candidates = formula or Wg or W
         self.regression = self.outcome_formula(W or formula or Wg)
-        if formula and not request.needs_covariates and request.Qform is None:
-            warn_unused("the formula for A lists the candidate terms", W=request.W)
+        if formula and not request.needs_covariates and request.given.Qform is None:
+            warn_unused("the formula for A lists the candidate terms", W=request.given.W)
         for model in (self.learners_see, self.candidates):
             if model:
                 model.scope.use(model.argument, model.terms)
-        self.tables = {name: self.predictions(name, v) for name, v in request.supplied.items()}
+        predictions = {"Q": request.given.Q, **request.scores}.items()
+        self.tables = {name: self.predictions(name, v) for name, v in predictions if v is not None}
 
     def new_scope(self, table: Table | None) -> Scope:
         return Scope(table, self.environment, self.rows)
@@ -104,7 +113,7 @@ class Sources:
         table = self.data.table
         if value is NO_OUTCOME:
             return Variable(role)
-        if is_formula(value, self.request.data):
+        if is_formula(value, self.request.given.data):
             left, right = parse(value)
             self.data.use(argument, Terms(((left,),)))
             names = tuple(name for name in left.names() if name in self.data.used)
@@ -182,11 +191,11 @@ class Sources:
         if self.outcome.right is not None:
             argument, scope = "The outcome formula", self.data
             terms = expand(self.outcome.right, self.other_columns(self.outcome))
-        elif self.request.Qform is not None:
+        elif self.request.given.Qform is not None:
             argument, scope = "Qform", covariates.scope if covariates else self.data
-            if not is_formula(self.request.Qform, None):
+            if not is_formula(self.request.given.Qform, None):
                 raise InputError("Qform must be a formula in a string, such as 'Y ~ A + age'.")
-            left, right = parse(self.request.Qform)
+            left, right = parse(self.request.given.Qform)
             if left.kind != "name" or left.value not in ("Y", *self.outcome.names):
                 raise InputError(f"The left side of Qform must be Y, not {left.text!r}.")
             others = covariates.terms.names() if covariates else []
@@ -219,7 +228,7 @@ class Sources:
         for argument, table in self.tables.items():
             parts = supplied.select(argument, table)
             used.update({f"column {j + 1} of {argument}": part for j, part in enumerate(parts)})
-        return complete_rows(used, self.request.missing)
+        return complete_rows(used, self.request.given.missing)
 
 
 def _copies(given: pd.Series, table: Table) -> tuple[str, ...]:

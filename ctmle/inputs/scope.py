@@ -5,12 +5,12 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from ctmle.arrays import Array
-from ctmle.errors import InputError, suggestion
-from ctmle.inputs import columns
-from ctmle.inputs.evaluation import UNDEFINED, Environment, Evaluator
+from ctmle.core.errors import InputError, suggestion
+from ctmle.formula import columns
+from ctmle.formula.algebra import Terms
+from ctmle.formula.evaluation import UNDEFINED, Environment, Evaluator
 from ctmle.inputs.tables import Rows, Table
-from ctmle.inputs.terms import Terms
+from ctmle.kernels.arrays import Array
 
 
 class Scope:

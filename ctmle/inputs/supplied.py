@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from ctmle.arrays import Array
-from ctmle.errors import InputError, warn
-from ctmle.inputs import columns
+from ctmle.core.errors import InputError, warn
+from ctmle.formula import columns
 from ctmle.inputs.tables import Table
+from ctmle.kernels.arrays import Array
 
 _Q_NAMES = ("Q0W", "Q1W")
 _ONE_COLUMN = ("g1W", "g1WPrev")

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ctmle.arrays import Array
-from ctmle.errors import InputError
-from ctmle.inputs.design import check_size
+from ctmle.core.errors import InputError
+from ctmle.core.terms import check_size
+from ctmle.kernels.arrays import Array
 
 
 def is_sparse(value: Any) -> bool:

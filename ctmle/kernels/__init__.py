@@ -1,1 +1,1 @@
-"""Compiled inner loops. Importing one loads Numba, so callers import them on first use."""
+"""Solvers and compiled loops, on plain arrays. The loops load Numba, so are imported on use."""

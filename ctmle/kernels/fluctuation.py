@@ -5,7 +5,7 @@ Shapes: ``y`` and ``a`` are (n); ``offset`` is (2, n), control then treated, on 
 ``epsilon`` is (m, 2, 2): for each arm, the coefficients of ±1/g(a|W) and of slope/g(a|W)².
 """
 
-from ctmle.arrays import Array
+from ctmle.kernels.arrays import Array
 from ctmle.kernels.compiling import helper, kernel
 from ctmle.kernels.elementary import expit, softplus
 

@@ -11,7 +11,7 @@ coefficients, both padded with zeros to a multiple of four. ``weight`` is 1 on t
 
 import numpy as np
 
-from ctmle.arrays import Array
+from ctmle.kernels.arrays import Array
 from ctmle.kernels.compiling import helper, kernel
 from ctmle.kernels.elementary import expit
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, logit
 
-from ctmle.arrays import Array
-from ctmle.errors import silenced
+from ctmle.kernels.arrays import Array
+from ctmle.kernels.quiet import silenced
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ctmle.arrays import Array
-from ctmle.inputs.folds import FoldSource
+from ctmle.core.folds import FoldSource
+from ctmle.kernels.arrays import Array
 from ctmle.nuisance.glmnet import LassoPath, PathOptions
 from ctmle.nuisance.lasso_cv import cross_validate
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ctmle import checks
-from ctmle.arrays import Array
-from ctmle.errors import InputError
+from ctmle.core import checks
+from ctmle.core.errors import InputError
+from ctmle.kernels.arrays import Array
 
 MAX_CELLS = 250_000_000
 """The largest basis, in numbers: 2 GB, of which a cross-validated fit holds several copies."""

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ctmle.arrays import Array
+from ctmle.core.parallel import in_threads, progress_bar
+from ctmle.kernels.arrays import Array
 from ctmle.nuisance.glmnet import LassoPath, PathOptions, lasso_path
-from ctmle.parallel import in_threads, progress_bar
 
 
 @dataclass(frozen=True)

@@ -7,23 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from ctmle.arrays import Array
-from ctmle.errors import InputError, suggestion
-from ctmle.inputs.design import Design
-from ctmle.inputs.folds import FoldSource
+from ctmle.core.errors import InputError, suggestion
+from ctmle.core.folds import FoldSource
+from ctmle.core.options import Learner
+from ctmle.core.rng import side_seed
+from ctmle.core.terms import TermMatrix
+from ctmle.kernels.arrays import Array
+from ctmle.kernels.solvers import glm_coefficients, glm_mean
 from ctmle.nuisance.glmnet import PathOptions
 from ctmle.nuisance.lasso_cv import cross_validate
-from ctmle.nuisance.solvers import glm_coefficients, glm_mean
-from ctmle.rng import side_seed
 
-Predictor = Callable[[Design], Array]
+Predictor = Callable[[TermMatrix], Array]
 
 
 @dataclass(frozen=True)
 class Task:
     """What a learner is fitted to, and with."""
 
-    x: Design
+    x: TermMatrix
     y: Array
     binomial: bool
     engine: str
@@ -87,7 +88,7 @@ def _scikit_learn(estimator: Any, task: Task) -> Predictor:
     except ValueError as error:
         raise InputError(f"The learner {name} cannot be fitted to these data: {error}") from error
 
-    def predict(x: Design) -> Array:
+    def predict(x: TermMatrix) -> Array:
         if hasattr(model, "predict_proba"):
             values = model.predict_proba(x.values.T.copy())[:, 1]
         else:
@@ -108,32 +109,20 @@ _NAMED = {
 }
 
 
-@dataclass(frozen=True)
-class Learner:
-    """One of R's names, or a scikit-learn estimator."""
+def is_classifier(learner: Learner) -> bool:
+    """Whether scikit-learn takes ``learner`` for a classifier."""
+    if isinstance(learner.definition, str):
+        return False
+    from sklearn import base
 
-    definition: Any
+    return base.is_classifier(learner.definition)
 
-    @property
-    def name(self) -> str:
-        return " ".join(str(self.definition).split())
 
-    @property
-    def is_glm(self) -> bool:
-        return isinstance(self.definition, str) and self.definition == "SL.glm"
-
-    @property
-    def is_classifier(self) -> bool:
-        if isinstance(self.definition, str):
-            return False
-        from sklearn.base import is_classifier
-
-        return is_classifier(self.definition)
-
-    def fit(self, task: Task) -> Predictor:
-        if isinstance(self.definition, str):
-            return _NAMED[self.definition](task)
-        return _scikit_learn(self.definition, task)
+def fit_learner(learner: Learner, task: Task) -> Predictor:
+    """Fit ``learner`` to ``task``."""
+    if isinstance(learner.definition, str):
+        return _NAMED[learner.definition](task)
+    return _scikit_learn(learner.definition, task)
 
 
 def is_learner(value: Any) -> bool:
@@ -166,7 +155,7 @@ def read_learners(argument: str, library: Any) -> tuple[Learner, ...]:
             )
     learners = tuple(Learner(item) for item in items)
     for learner in learners:
-        if learner.is_classifier and not hasattr(learner.definition, "predict_proba"):
+        if is_classifier(learner) and not hasattr(learner.definition, "predict_proba"):
             raise InputError(
                 f"{learner.name} in {argument} gives classes but no probabilities. Use one that "
                 "has predict_proba."

@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ctmle.arrays import Array
-from ctmle.inputs.design import Design
-from ctmle.inputs.folds import FoldSource
-from ctmle.inputs.sample import OutcomeDesign, Sample
+from ctmle.core.folds import FoldSource
+from ctmle.core.options import Settings
+from ctmle.core.sample import OutcomeDesign, Sample
+from ctmle.core.scale import Scale
+from ctmle.core.terms import TermMatrix
+from ctmle.kernels.arrays import Array
+from ctmle.kernels.solvers import glm_coefficients, glm_mean
 from ctmle.nuisance.learners import Task
-from ctmle.nuisance.solvers import glm_coefficients, glm_mean
 from ctmle.nuisance.super_learner import cross_fit, mixture
-from ctmle.settings import Settings
-from ctmle.targeting.scale import Scale
 
 _FOLDS = 10
 
@@ -58,7 +58,7 @@ def _super_learner(
     task = Task(
         sample.covariates.after("A", sample.a), y, settings.binomial, settings.engine, source
     )
-    arms: list[Design] = [
+    arms: list[TermMatrix] = [
         sample.covariates.after("A", np.full(sample.n, arm)) for arm in (0.0, 1.0)
     ]
     labels = source.draw(sample.n, _FOLDS)

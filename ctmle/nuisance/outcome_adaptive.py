@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ctmle.arrays import Array
-from ctmle.errors import InputError
-from ctmle.inputs.sample import Sample
+from ctmle.core.errors import InputError
+from ctmle.core.sample import Sample
+from ctmle.kernels.arrays import Array
+from ctmle.kernels.solvers import glm_coefficients
 from ctmle.nuisance.glmnet import PathOptions, lasso_path
 from ctmle.nuisance.propensity import Standardised
-from ctmle.nuisance.solvers import glm_coefficients
 
 _EXPONENTS = (0.49, 0.1, 0.05, *range(0, -41, -2))
 """The grid λ = n^x of Ju, Benkeser and van der Laan's section 5."""

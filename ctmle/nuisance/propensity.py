@@ -7,9 +7,9 @@ from threading import Lock
 import numpy as np
 from scipy.special import expit, logit
 
-from ctmle.arrays import BLOCK_CELLS, Array
-from ctmle.inputs.design import Design
-from ctmle.nuisance import aliasing, solvers
+from ctmle.core.terms import TermMatrix
+from ctmle.kernels import aliasing, solvers
+from ctmle.kernels.arrays import BLOCK_CELLS, Array
 
 _KEPT_CELLS = 8 * BLOCK_CELLS
 
@@ -21,7 +21,7 @@ class Standardised:
     length below which what is new in a column counts as nothing.
     """
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: TermMatrix) -> None:
         count, n = design.values.shape
         self.x, self.floors = np.zeros((count + 1, n)), np.full(count + 1, aliasing.TOLERANCE)
         self.x[0] = 1

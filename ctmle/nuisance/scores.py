@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ctmle.arrays import Array
-from ctmle.errors import InputError
-from ctmle.inputs.folds import FoldSource
-from ctmle.inputs.sample import Sample
-from ctmle.nuisance.learners import Learner, Task, is_learner, is_library, read_learners
+from ctmle.core.errors import InputError
+from ctmle.core.folds import FoldSource
+from ctmle.core.options import Learner
+from ctmle.core.sample import Sample
+from ctmle.kernels.arrays import Array
+from ctmle.nuisance.learners import Task, fit_learner, is_learner, is_library, read_learners
 from ctmle.nuisance.super_learner import CrossFit, cross_fit
 
 
@@ -44,9 +45,9 @@ class OneScore:
             return sample.supplied["g1W"]
         task = Task(sample.candidates, sample.a, True, engine, source)
         part = task if training is None else task.take(np.flatnonzero(training))
-        return self.learner.fit(part)(sample.candidates)
+        return fit_learner(self.learner, part)(sample.candidates)
 
     def glm_terms(self, sample: Sample) -> tuple[int, ...] | None:
         """The terms of the score, if it is a logistic regression."""
-        is_glm = self.learner is not None and self.learner.is_glm
+        is_glm = self.learner == Learner("SL.glm")
         return tuple(range(len(sample.candidates.terms))) if is_glm else None

@@ -9,14 +9,14 @@ from sklearn.utils import check_random_state
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ctmle import checks
-from ctmle.arrays import Array
-from ctmle.errors import InputError
-from ctmle.inputs.folds import FoldSource
+from ctmle.core import checks
+from ctmle.core.errors import InputError
+from ctmle.core.folds import FoldSource
+from ctmle.core.rng import RRandom
+from ctmle.kernels.arrays import Array
 from ctmle.nuisance import hal
 from ctmle.nuisance.glmnet import LassoPath, PathOptions, lasso_path
 from ctmle.nuisance.hal_basis import DEFAULT_DEGREE, DEFAULT_KNOTS, BasisOptions
-from ctmle.rng import RRandom
 
 
 class _Glmnet(RegressorMixin, BaseEstimator):

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ctmle.arrays import Array
-from ctmle.nuisance.learners import Learner, Predictor, Task
-from ctmle.parallel import progress_bar
+from ctmle.core.options import Learner
+from ctmle.core.parallel import progress_bar
+from ctmle.kernels.arrays import Array
+from ctmle.nuisance.learners import Predictor, Task, fit_learner
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,9 @@ def cross_fit(
     with progress_bar("Learners", len(training) + 1) as advance:
         for rows in [*training, None]:
             part = task if rows is None else task.take(rows)
-            results.append(np.stack([predict(learner.fit(part)) for learner in learners], axis=-1))
+            results.append(
+                np.stack([predict(fit_learner(learner, part)) for learner in learners], axis=-1)
+            )
             advance()
     return CrossFit(results[-1], np.stack(results[:-1]), labels)
 

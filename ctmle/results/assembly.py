@@ -4,19 +4,18 @@ from functools import partial
 
 import numpy as np
 
-from ctmle.arrays import Array
-from ctmle.inference.bootstrap import Resamples
-from ctmle.inference.influence import correction, influence_curve
-from ctmle.inference.robust import robust_variance
+from ctmle.core.options import Reporting
+from ctmle.inference.variance import Inference
+from ctmle.kernels.arrays import Array
+from ctmle.results.fields import NOT_APPLICABLE
 from ctmle.results.record import OnDemand, Record
-from ctmle.results.result import NOT_APPLICABLE, Result
+from ctmle.results.result import Result
 from ctmle.search.problem import Candidates, Fit, Problem, Selection
-from ctmle.settings import Reporting
 from ctmle.targeting.fluctuation import Measures
 
 
 def _candidates_record(problem: Problem, candidates: Candidates) -> Record:
-    scale, estimand = problem.targeting.scale, problem.settings.estimand
+    scale, estimand = problem.targeting.scale, problem.estimand
     epsilon = candidates.epsilon if problem.targeting.per_arm else candidates.epsilon[:, 1, 0]
     terms = {"terms": ("1", *candidates.labels[1:])} if candidates.kind == "term" else {}
     results = {
@@ -104,33 +103,15 @@ def _data(fit: Fit) -> Record:
 
 
 def assemble(
-    method: str, fit: Fit, kept: Array, reporting: Reporting, resamples: Resamples | None
+    method: str, fit: Fit, inference: Inference, kept: Array, reporting: Reporting
 ) -> Result:
-    """Work out the variances, and lay everything out as R does."""
-    problem, selection = fit.problem, fit.selection
-    sample, estimand, y = problem.sample, problem.settings.estimand, problem.outcome()
-    estimate = float(estimand.reported(problem.contrast(fit.final)))
-
-    q = problem.predictions(fit.chosen.offset)
-    chosen = (y, sample.a, fit.chosen.g, q, estimand)
-    influence = influence_curve(*chosen)
-    as_r = problem.settings.rules.skips_correction_for_factors
-    corrected = influence + correction(*chosen, sample.candidates, fit.corrected_for, as_r)
-    var_dstar, var_ic = float(influence.var(ddof=1)), float(corrected.var(ddof=1))
-    if fit.last_step is not None:
-        q = problem.predictions(fit.final.offset)
-        influence = influence_curve(y, sample.a, fit.final.g, q, estimand)
-
-    bootstrap = None
+    """Lay a fit and its inference out as R does."""
+    problem, selection, resamples = fit.problem, fit.selection, inference.resamples
+    sample, estimand, bootstrap = problem.sample, problem.estimand, None
     if resamples is not None:
-        var_psi = float(resamples.variance)
         bootstrap = Record(
             {"estimates": estimand.reported(resamples.values), "n_failed": resamples.failed}
         )
-    elif reporting.variance == "robust":
-        var_psi = robust_variance(problem, fit.final.g, q) / sample.n
-    else:
-        var_psi = (float(influence.var(ddof=1)) if fit.plain_variance else var_ic) / sample.n
 
     unchanged = np.zeros((1, 2, 2))
     measures = problem.targeting.measure(
@@ -142,10 +123,10 @@ def assemble(
         estimand=estimand.name,
         variance=reporting.variance,
         detailed=reporting.detailed,
-        est=estimate,
-        var_psi=var_psi,
-        varIC=var_ic,
-        varDstar=var_dstar,
+        est=float(estimand.reported(inference.contrast)),
+        var_psi=inference.variance,
+        varIC=inference.var_ic,
+        varDstar=inference.var_dstar,
         likelihood=float(measures.loss[0, 0]),
         best_k=selection.best + 1 if selection else NOT_APPLICABLE,
         ab=initial.ab,
@@ -155,8 +136,8 @@ def assemble(
         last_step=None if fit.last_step is None else fit.last_step[0],
         bootstrap=bootstrap,
         g1W=fit.final.g,
-        Qstar=q.T,
-        influence=influence,
+        Qstar=inference.q.T,
+        influence=inference.influence,
         rows=np.flatnonzero(kept),
         n_dropped=len(kept) - sample.n,
         _selected=selection.selected if selection else None,

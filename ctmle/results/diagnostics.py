@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ctmle.errors import InputError
+from ctmle.core.errors import InputError
 from ctmle.inference.influence import arm_weights
 from ctmle.results.result import Result
 

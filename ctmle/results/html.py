@@ -1,13 +1,10 @@
 """A result's display in a notebook."""
 
 from html import escape
-from typing import TYPE_CHECKING
 
 from ctmle.results import text
+from ctmle.results.fields import Fields
 from ctmle.results.r_format import format_number
-
-if TYPE_CHECKING:
-    from ctmle.results.result import Result
 
 
 def _row(header: str, cells: list[str], bold: bool = False) -> str:
@@ -16,7 +13,7 @@ def _row(header: str, cells: list[str], bold: bool = False) -> str:
     return f"<tr{style}><th>{escape(header)}</th>{data}</tr>"
 
 
-def display(fit: "Result") -> str:
+def display(fit: Fields) -> str:
     """The headline figures and, for a detailed fit, the candidates, the selected one in bold."""
     figures = text.headline_figures(fit)
     if isinstance(fit.selected, list):

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ctmle import checks
-from ctmle.errors import InputError
+from ctmle.core import checks
+from ctmle.core.errors import InputError
 from ctmle.results.diagnostics import balance, check_result
 from ctmle.results.result import Result
 from ctmle.targeting.estimands import ESTIMANDS

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ctmle.arrays import read_only
+from ctmle.kernels.arrays import read_only
 
 
 def frozen(value: Any) -> Any:

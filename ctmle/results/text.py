@@ -1,13 +1,10 @@
 """A result's text, character for character as R's ctmle prints it."""
 
 from collections import Counter
-from typing import TYPE_CHECKING
 
+from ctmle.results.fields import Fields
 from ctmle.results.r_format import format_number, format_numbers, format_table
 from ctmle.targeting.estimands import ESTIMANDS
-
-if TYPE_CHECKING:
-    from ctmle.results.result import Result
 
 _RULE = "-" * 70 + " "
 _HEADERS = {
@@ -27,13 +24,13 @@ class Summary(str):
         return str(self)
 
 
-def heading(fit: "Result") -> str:
+def heading(fit: Fields) -> str:
     """The method, and the estimand unless it is R's own."""
     estimand = ESTIMANDS[fit.estimand]
     return f"{fit.method} result" + (f" ({estimand.description})" if estimand.is_ratio else "")
 
 
-def headline_figures(fit: "Result") -> dict[str, str]:
+def headline_figures(fit: Fields) -> dict[str, str]:
     """The estimate and its inference, by R's labels and with R's rounding."""
     low, high = (format_number(round(limit, 5), 15) for limit in fit.CI)
     variance = format_number(round(fit.var_psi, 5))
@@ -58,7 +55,7 @@ def headline_figures(fit: "Result") -> dict[str, str]:
     return figures
 
 
-def headline(fit: "Result") -> str:
+def headline(fit: Fields) -> str:
     """R's ``print``."""
     lines = [
         f"\t{label:>18}:{' ' if label == '95% conf interval' else '  '}{value} "
@@ -67,7 +64,7 @@ def headline(fit: "Result") -> str:
     return "\n".join([f"{heading(fit)}:", *lines])
 
 
-def candidate_table(fit: "Result") -> tuple[list[str], dict[str, list[str]]]:
+def candidate_table(fit: Fields) -> tuple[list[str], dict[str, list[str]]]:
     """The row names and the formatted columns of the table of candidates."""
     path = fit.path.drop(columns=["loss", "selected"])
     headers = _HEADERS if "cv_loss" in path else _HEADERS | _SHOWN_WITHOUT_LOSS
@@ -109,7 +106,7 @@ def _construction(terms: list[str], covariates: list[int]) -> str:
     )
 
 
-def summary(fit: "Result") -> Summary:
+def summary(fit: Fields) -> Summary:
     """R's ``summary``: the candidates, if the call was ``detailed``, then the headline."""
     ending = "-" * 10 + f" \n{headline(fit)}"
     if not fit.detailed:

@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ctmle.arrays import Array
-from ctmle.inputs.folds import FoldSource
-from ctmle.inputs.sample import OutcomeDesign, Sample
+from ctmle.core.folds import FoldSource
+from ctmle.core.options import Settings
+from ctmle.core.sample import OutcomeDesign, Sample
+from ctmle.core.scale import Scale
+from ctmle.kernels.arrays import Array
 from ctmle.nuisance import hal
 from ctmle.nuisance.glmnet import PathOptions
 from ctmle.nuisance.hal_basis import BasisOptions
@@ -14,8 +16,6 @@ from ctmle.nuisance.outcome import InitialFit, glm_predictions
 from ctmle.nuisance.outcome_adaptive import outcome_strengths, rescaled
 from ctmle.search.lasso_sequence import search_lasso_path
 from ctmle.search.problem import Fit, Problem
-from ctmle.settings import Settings
-from ctmle.targeting.scale import Scale
 
 _PATH = PathOptions(binomial=True, nlambda=30, lambda_min_ratio=1e-3, standardize=False)
 

@@ -4,14 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ctmle.arrays import Array
-from ctmle.inputs.folds import FoldSource
-from ctmle.inputs.sample import Sample
-from ctmle.nuisance.learners import Learner
+from ctmle.core.folds import FoldSource
+from ctmle.core.options import Learner, Settings
+from ctmle.core.sample import Sample
+from ctmle.kernels.arrays import Array
 from ctmle.nuisance.scores import fit_scores
 from ctmle.search.problem import Fit, Problem
 from ctmle.search.sequence import Scores, Stage, search_sequence
-from ctmle.settings import Settings
 from ctmle.targeting.fluctuation import Rows
 
 

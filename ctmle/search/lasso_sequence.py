@@ -4,14 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ctmle.arrays import Array
-from ctmle.inputs.folds import FoldSource
-from ctmle.inputs.sample import Sample
+from ctmle.core.folds import FoldSource
+from ctmle.core.options import Settings
+from ctmle.core.sample import Sample
+from ctmle.kernels.arrays import Array
 from ctmle.nuisance.glmnet import LassoPath, PathOptions, lasso_path
 from ctmle.nuisance.lasso_cv import CrossValidatedPath, cross_validate, paths_by_fold
 from ctmle.search.problem import Fit, Problem
 from ctmle.search.sequence import Scores, Stage, search_sequence, with_last_step
-from ctmle.settings import Settings
 from ctmle.targeting.fluctuation import Rows, slope_between
 
 _LAMBDA_STEP = 0.005

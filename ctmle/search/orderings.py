@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ctmle.arrays import Array
-from ctmle.errors import InputError, listing, suggestion
-from ctmle.inputs.design import Design
-from ctmle.nuisance.aliasing import TOLERANCE, independent
+from ctmle.core.errors import InputError, listing, suggestion
+from ctmle.core.terms import TermMatrix
+from ctmle.kernels.aliasing import TOLERANCE, independent
+from ctmle.kernels.arrays import Array
 from ctmle.nuisance.propensity import PropensityModels
 from ctmle.search.problem import Problem
 from ctmle.search.stepwise import Moves, single_term_losses
@@ -104,7 +104,7 @@ def is_strategy(order: Any) -> bool:
     return callable(order) or isinstance(order, str)
 
 
-def read_ordering(argument: str, order: Any, design: Design) -> Ordering:
+def read_ordering(argument: str, order: Any, design: TermMatrix) -> Ordering:
     """A strategy's name, a ranking function, or a list of terms; None for the terms' own order."""
     if callable(order):
         try:
@@ -126,7 +126,7 @@ def read_ordering(argument: str, order: Any, design: Design) -> Ordering:
     return Ordering("listed", _Listed(tuple(terms)))
 
 
-def term_positions(what: str, order: Any, design: Design, by_column: bool = False) -> list[int]:
+def term_positions(what: str, order: Any, design: TermMatrix, by_column: bool = False) -> list[int]:
     """The terms that ``order`` lists, by name or by position.
 
     With ``by_column`` a column's name stands for its term, which enters at its first mention.
@@ -153,7 +153,7 @@ def _is_whole(item: Any) -> bool:
     return isinstance(item, Real) and not isinstance(item, bool) and float(item).is_integer()
 
 
-def _by_name(what: str, names: list[str], design: Design, by_column: bool) -> list[int]:
+def _by_name(what: str, names: list[str], design: TermMatrix, by_column: bool) -> list[int]:
     def loosely(name: str) -> str:
         return "".join(name.replace("`", "").replace("**", "^").split())
 

@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from ctmle.arrays import Array
-from ctmle.errors import InputError
-from ctmle.inputs.folds import FoldSource, check_arms
-from ctmle.inputs.sample import Sample
+from ctmle.core.errors import InputError
+from ctmle.core.folds import FoldSource, check_arms
+from ctmle.core.options import Settings
+from ctmle.core.sample import Sample
+from ctmle.core.scale import Scale
+from ctmle.kernels.arrays import Array
 from ctmle.nuisance.outcome import InitialFit, initial_fit
-from ctmle.settings import Settings
+from ctmle.targeting.estimands import ESTIMANDS, Estimand
 from ctmle.targeting.fluctuation import Measures, Rows, Targeting
-from ctmle.targeting.scale import Scale
 
 
 @dataclass(frozen=True)
@@ -53,13 +54,17 @@ class Problem:
             sample.a,
             scale,
             settings.gbound,
-            per_arm or settings.estimand.is_ratio,
+            per_arm or ESTIMANDS[settings.estimand].is_ratio,
             settings.log_loss,
             settings.engine,
         )
         return cls(
             sample, settings, source, initial, targeting, scale.link(scale.to_unit(initial.q))
         )
+
+    @property
+    def estimand(self) -> Estimand:
+        return ESTIMANDS[self.settings.estimand]
 
     @cached_property
     def all_rows(self) -> Rows:
@@ -94,7 +99,7 @@ class Problem:
 
     def contrast(self, fit: Targeted) -> float:
         """A fit's estimate, on the scale of inference."""
-        means, estimand = self.predictions(fit.offset).mean(axis=1), self.settings.estimand
+        means, estimand = self.predictions(fit.offset).mean(axis=1), self.estimand
         value = float(estimand.contrast(means))
         if not np.isfinite(value):
             raise InputError(

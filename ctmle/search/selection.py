@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ctmle.arrays import Array
+from ctmle.kernels.arrays import Array
 from ctmle.search.problem import Problem, Validation
 
 _TIE = 1e-12

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ctmle.arrays import Array, blocks
-from ctmle.parallel import in_threads, progress_bar
+from ctmle.core.parallel import in_threads, progress_bar
+from ctmle.kernels.arrays import Array, blocks
 from ctmle.search.problem import Candidates, Fit, Problem, Selection, Targeted
 from ctmle.search.selection import beats, cross_validation, minimisers
 from ctmle.targeting.fluctuation import Measures, Rows, Targeting, slope_between

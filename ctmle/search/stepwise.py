@@ -7,9 +7,9 @@ from itertools import islice
 
 import numpy as np
 
-from ctmle.arrays import Array, blocks
+from ctmle.core.parallel import in_threads
+from ctmle.kernels.arrays import Array, blocks
 from ctmle.nuisance.propensity import Model, Models, PropensityModels
-from ctmle.parallel import in_threads
 from ctmle.search.problem import Problem, Targeted
 from ctmle.search.selection import beats, minimisers
 from ctmle.targeting.fluctuation import Measures, Rows

@@ -6,15 +6,15 @@ from functools import partial
 
 import numpy as np
 
-from ctmle.inputs.folds import FoldSource
-from ctmle.inputs.sample import Sample
+from ctmle.core.folds import FoldSource
+from ctmle.core.options import Settings
+from ctmle.core.parallel import in_threads, progress_bar
+from ctmle.core.sample import Sample
 from ctmle.nuisance.propensity import PropensityModels, Standardised
-from ctmle.parallel import in_threads, progress_bar
 from ctmle.search.orderings import Ordering
 from ctmle.search.problem import Candidates, Fit, Problem, Selection, Validation
 from ctmle.search.selection import Patience, cross_validation, minimisers
 from ctmle.search.stepwise import Path, Step
-from ctmle.settings import Settings
 
 
 @dataclass(frozen=True)

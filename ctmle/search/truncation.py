@@ -4,14 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ctmle.arrays import Array
-from ctmle.inputs.folds import FoldSource, check_arms
-from ctmle.inputs.sample import Sample
+from ctmle.core.folds import FoldSource, check_arms
+from ctmle.core.options import SMALLEST_BOUND, Settings
+from ctmle.core.sample import Sample
+from ctmle.kernels.arrays import Array
 from ctmle.nuisance.scores import OneScore
 from ctmle.search.problem import Candidates, Fit, Problem, Selection, Validation
 from ctmle.search.selection import minimisers
 from ctmle.search.sequence import Scores, Stage, build_candidates, search_sequence, with_last_step
-from ctmle.settings import SMALLEST_BOUND, Settings
 from ctmle.targeting.fluctuation import Measures, Rows
 
 _MULTI_VIEW_SPLITS = 10

@@ -3,7 +3,7 @@
 import argparse
 import time
 
-from ctmle.errors import InputError
+from ctmle.core.errors import InputError
 from ctmle.studies.reproduction import markdown, reproduce
 from ctmle.studies.tables import TABLES
 

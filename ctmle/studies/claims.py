@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from ctmle import checks
-from ctmle.arrays import Array
+from ctmle.core import checks
+from ctmle.kernels.arrays import Array
 from ctmle.studies.designs import bernoulli, generator
 
 _CONDITIONS = 12

@@ -10,8 +10,8 @@ import pandas as pd
 from numpy.random import Generator
 from scipy.special import expit
 
-from ctmle import checks
-from ctmle.arrays import Array
+from ctmle.core import checks
+from ctmle.kernels.arrays import Array
 
 
 @dataclass(frozen=True)

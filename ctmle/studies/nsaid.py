@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import pandas as pd
 
-from ctmle import checks
 from ctmle.claims.hdps import hdps
-from ctmle.errors import InputError
+from ctmle.core import checks
+from ctmle.core.errors import InputError
 from ctmle.studies.claims import simulate_claims
 from ctmle.studies.designs import Design, formula, generator
 from ctmle.studies.plasmodes import most_correlated, plasmode

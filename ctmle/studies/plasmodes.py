@@ -10,11 +10,11 @@ import pandas as pd
 from numpy.random import Generator
 from scipy.special import expit
 
-from ctmle import checks
-from ctmle.arrays import Array
-from ctmle.errors import InputError, suggestion
+from ctmle.core import checks
+from ctmle.core.errors import InputError, suggestion
 from ctmle.inputs.reader import read
-from ctmle.inputs.request import NO_OUTCOME, Request
+from ctmle.inputs.request import NO_OUTCOME, Request, Variables
+from ctmle.kernels.arrays import Array
 from ctmle.studies.designs import Design, bernoulli, formula, generator
 
 
@@ -66,7 +66,8 @@ def plasmode(
     binary = checks.choice("family", family, ("gaussian", "binomial")) == "binomial"
     effect = checks.number("effect", effect, -math.inf, math.inf)
     intercept = checks.number("intercept", intercept, -math.inf, math.inf)
-    sample = read(Request(NO_OUTCOME, A, W, data=data, treated=treated, missing=missing))[0]
+    given = Variables(NO_OUTCOME, A, W, data=data, treated=treated, missing=missing)
+    sample = read(Request(given))[0]
     sample.check_candidates()
     covariates = sample.candidates.frame()
     if {"Y", "A"} & set(covariates):

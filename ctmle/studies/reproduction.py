@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ctmle import checks
+from ctmle.core import checks
 from ctmle.studies.runner import Study, run
 from ctmle.studies.tables import TABLES, Experiment
 

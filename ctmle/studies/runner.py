@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ctmle import checks
-from ctmle.errors import InputError, muted, warn
-from ctmle.parallel import repeat, running_with
+from ctmle.core import checks
+from ctmle.core.errors import InputError, muted, warn
+from ctmle.core.options import read_workers
+from ctmle.core.parallel import repeat, running_with
+from ctmle.core.rng import RRandom, stream, task_seeds
 from ctmle.results import plots
 from ctmle.results.result import Result
-from ctmle.rng import RRandom, stream, task_seeds
-from ctmle.settings import read_workers
 from ctmle.studies.designs import Design
 
 if TYPE_CHECKING:

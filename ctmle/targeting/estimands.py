@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logit, ndtr, ndtri
 
-from ctmle.arrays import Array
-from ctmle.errors import InputError
+from ctmle.core.errors import InputError
+from ctmle.kernels.arrays import Array
 
 
 @dataclass(frozen=True)

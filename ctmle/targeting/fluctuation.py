@@ -12,9 +12,9 @@ from functools import cached_property
 import numpy as np
 from scipy.special import expit
 
-from ctmle.arrays import Array
-from ctmle.nuisance.solvers import statsmodels_glm
-from ctmle.targeting.scale import Scale
+from ctmle.core.scale import Scale
+from ctmle.kernels.arrays import Array
+from ctmle.kernels.solvers import statsmodels_glm
 
 _NO_SLOPE = np.empty((0, 0))
 

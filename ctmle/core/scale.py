@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logit
 
-from ctmle.arrays import Array
-from ctmle.errors import InputError
-from ctmle.settings import Settings
+from ctmle.core.errors import InputError
+from ctmle.core.options import Settings
+from ctmle.kernels.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
-from ctmle import checks
-from ctmle.arrays import Array
+from ctmle.core import checks
+from ctmle.kernels.arrays import Array
 
 
 def _numbers(x: Any) -> Array:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
-from ctmle.errors import InputError
+from ctmle.core.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ctmle.arrays import Array
-from ctmle.errors import InputError
+from ctmle.core.errors import InputError
+from ctmle.kernels.arrays import Array
 
 MAX_CELLS = 5_000_000_000
 """The largest design matrix, in numbers: ten times 1,000,000 rows by 500 columns, or 40 GB."""
@@ -35,7 +35,7 @@ class Term:
 
 
 @dataclass(frozen=True)
-class Design:
+class TermMatrix:
     """``values`` is (columns, n), one contiguous row for each column, without an intercept."""
 
     values: Array
@@ -43,7 +43,7 @@ class Design:
     terms: tuple[Term, ...]
 
     @classmethod
-    def of_numbers(cls, values: Array, names: Sequence[str]) -> "Design":
+    def of_numbers(cls, values: Array, names: Sequence[str]) -> "TermMatrix":
         """A design with one term for each column."""
         terms = tuple(Term(name, range(j, j + 1)) for j, name in enumerate(names))
         return cls(values, tuple(names), terms)
@@ -56,7 +56,7 @@ class Design:
         """The columns of the terms at the positions ``terms``."""
         return [column for position in terms for column in self.terms[position].columns]
 
-    def take(self, rows: Array) -> "Design":
+    def take(self, rows: Array) -> "TermMatrix":
         """The same design on other rows."""
         return replace(self, values=self.values.take(rows, axis=1))
 
@@ -64,14 +64,14 @@ class Design:
         """A copy as a data frame."""
         return pd.DataFrame(self.values.T, columns=list(self.names), copy=True)
 
-    def after(self, name: str, column: Array) -> "Design":
+    def after(self, name: str, column: Array) -> "TermMatrix":
         """This design, behind one more numeric column."""
         moved = (
             replace(term, columns=range(term.columns.start + 1, term.columns.stop + 1))
             for term in self.terms
         )
         values = np.vstack([column, self.values])
-        return Design(values, (name, *self.names), (Term(name, range(1)), *moved))
+        return TermMatrix(values, (name, *self.names), (Term(name, range(1)), *moved))
 
     def with_intercept(self) -> Array:
         """(n, 1 + columns), as R's ``model.matrix(~ .)``."""

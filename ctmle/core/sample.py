@@ -5,10 +5,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ctmle.arrays import Array
-from ctmle.errors import InputError
-from ctmle.inputs.design import Design
-from ctmle.inputs.folds import renumbered
+from ctmle.core.errors import InputError
+from ctmle.core.folds import renumbered
+from ctmle.core.terms import TermMatrix
+from ctmle.kernels.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class OutcomeDesign:
     by_arm: Array
 
     @classmethod
-    def main_terms(cls, a: Array, covariates: Design) -> "OutcomeDesign":
+    def main_terms(cls, a: Array, covariates: TermMatrix) -> "OutcomeDesign":
         """An intercept, the treatment, then the covariates."""
         by_arm = np.zeros((2, len(a), 1))
         by_arm[1] = 1
@@ -54,8 +54,8 @@ class Sample:
 
     y: Array
     a: Array
-    covariates: Design
-    candidates: Design
+    covariates: TermMatrix
+    candidates: TermMatrix
     outcome_design: OutcomeDesign | None = None
     supplied: Mapping[str, Array] = field(default_factory=dict)
     folds: Array | None = None

@@ -2,16 +2,16 @@
 
 import difflib
 import os
-import re
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
-from typing import Any, cast
 
-_PACKAGE_DIRECTORY = os.path.dirname(__file__) + os.sep
+from numpy.linalg import LinAlgError
+
+_PACKAGE_DIRECTORY = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _muted = ContextVar("muted", default=False)
 
 
@@ -55,23 +55,6 @@ def warn_unused(reason: str, **arguments: object) -> None:
         warn(f"{' and '.join(given)} {verb} unused: {reason}.")
 
 
-@contextmanager
-def silenced(library: str) -> Iterator[None]:
-    """Hide the warnings raised inside ``library`` while a throw-away fit runs.
-
-    ``warnings.catch_warnings`` swaps the whole filter list, which is unsafe among threads.
-    Adding and removing one entry is safe.
-    """
-    entry = ("ignore", None, Warning, re.compile(rf"{library}(\.|$)"), 0)
-    filters = cast(list[Any], warnings.filters)
-    filters.insert(0, entry)
-    try:
-        yield
-    finally:
-        with suppress(ValueError):
-            filters.remove(entry)
-
-
 def listing(values: Iterable[object], limit: int = 6) -> str:
     """The first few values, for a message."""
     items = [repr(getattr(value, "item", lambda v=value: v)()) for value in values]
@@ -85,3 +68,12 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     if nearest:
         return f"Did you mean {by_lower_case[nearest[0]]!r}?"
     return f"Choose from {listing(by_lower_case.values(), 12)}."
+
+
+@contextmanager
+def solver_errors() -> Iterator[None]:
+    """Report a solver's failure as the package's own error."""
+    try:
+        yield
+    except LinAlgError as error:
+        raise InputError(str(error)) from error

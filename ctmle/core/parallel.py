@@ -8,7 +8,7 @@ from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
 
-from ctmle.errors import silenced
+from ctmle.kernels.quiet import silenced
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")

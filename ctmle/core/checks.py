@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ctmle.errors import InputError, listing
+from ctmle.core.errors import InputError, listing
 
 
 def choice(name: str, value: Any, allowed: Collection[Any]) -> Any:

@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from ctmle.errors import InputError, warn
-from ctmle.inputs.syntax import Node, name_node
+from ctmle.core.errors import InputError, warn
+from ctmle.formula.syntax import Node, name_node
 
 MAX_TERMS = 200_000
 

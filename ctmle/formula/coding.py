@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from ctmle.arrays import Array
-from ctmle.errors import InputError
-from ctmle.inputs import columns
-from ctmle.inputs.design import Design, Term, check_size
-from ctmle.inputs.evaluation import Evaluator
-from ctmle.inputs.syntax import Node
-from ctmle.inputs.terms import Product, Terms
+from ctmle.core.errors import InputError
+from ctmle.core.terms import Term, TermMatrix, check_size
+from ctmle.formula import columns
+from ctmle.formula.algebra import Product, Terms
+from ctmle.formula.evaluation import Evaluator
+from ctmle.formula.syntax import Node
+from ctmle.kernels.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -125,7 +125,7 @@ class Coding:
             return [product[0].text]
         return self._info.column_names[self._info.term_slices[self._coded[product]]]
 
-    def design(self, evaluate: Evaluator | None = None) -> Design:
+    def design(self, evaluate: Evaluator | None = None) -> TermMatrix:
         """The design of the observed data, or of the data that ``evaluate`` holds."""
         variables = self._observed
         if evaluate is not None:
@@ -150,6 +150,6 @@ class Coding:
             is_factor = len(product) == 1 and first.is_factor and first.contrast is None
             terms.append(Term(label, range(start, stop), is_factor))
             start = stop
-        return Design(
+        return TermMatrix(
             values, tuple(name for names in names_by_term for name in names), tuple(terms)
         )

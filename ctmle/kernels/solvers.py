@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from ctmle.arrays import Array
-from ctmle.errors import InputError, silenced
-from ctmle.nuisance.aliasing import orthogonalised
+from ctmle.kernels.aliasing import orthogonalised
+from ctmle.kernels.arrays import Array
+from ctmle.kernels.quiet import silenced
 
 ENGINES = ("batched", "statsmodels")
 
@@ -32,7 +32,9 @@ def statsmodels_glm(y: Any, x: Any, binomial: bool, **model_options: Any) -> Any
         try:  # Newton's steps overshot, as they can near separation. BFGS searches along each.
             return model.fit(start, method="bfgs", maxiter=2000, gtol=1e-10, max_start_irls=0)
         except (ValueError, np.linalg.LinAlgError) as error:
-            raise InputError(f"A regression failed ({error}). Use fewer terms.") from error
+            raise np.linalg.LinAlgError(
+                f"A regression failed ({error}). Use fewer terms."
+            ) from error
 
 
 def padded_width(size: int) -> int:

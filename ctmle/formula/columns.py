@@ -1,4 +1,4 @@
-"""One column at a time: from whatever type it has to numbers, a factor, or 0/1."""
+"""One column at a time: from whatever type it has to numbers or a factor."""
 
 import re
 from decimal import Decimal
@@ -9,14 +9,13 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from ctmle.arrays import Array
-from ctmle.errors import InputError, listing, warn
+from ctmle.core.errors import InputError, listing
+from ctmle.kernels.arrays import Array
 
 MAX_TEXT_LEVELS = 100
 
 _NUMBER = re.compile(r"[<>$€£]?\s*[-+−]?\s*(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?\s*%?")
 _MISSING_MARKS = {"", ".", "-", "--", "?", "na", "n/a", "#n/a", "nan", "null", "none", "missing"}
-_YES_AND_NO = {"yes": 1.0, "true": 1.0, "no": 0.0, "false": 0.0}
 _TIMES = ("date", "datetime", "datetime64", "time", "timedelta", "timedelta64", "period")
 
 
@@ -73,7 +72,7 @@ def numeric_matrix(name: str, parts: list[pd.Series]) -> Array:
     return np.column_stack(parts)
 
 
-def _refuse_disguised_numbers(name: str, levels: list[str]) -> None:
+def refuse_disguised_numbers(name: str, levels: list[str]) -> None:
     others = [level for level in levels if not _NUMBER.fullmatch(level.strip())]
     numbers = len(levels) - len(others)
     only_marks = all(level.strip().lower() in _MISSING_MARKS for level in others)
@@ -91,7 +90,7 @@ def factor(name: str, column: pd.Series) -> pd.Series:
     result = column.astype("category").cat.remove_unused_categories()
     levels = result.cat.categories
     if not declared:
-        _refuse_disguised_numbers(name, [str(level) for level in levels])
+        refuse_disguised_numbers(name, [str(level) for level in levels])
     if len(levels) > max(10, len(column) / 2):
         raise InputError(
             f"{name} has {len(levels):,} different values in {len(column):,} rows, so it looks "
@@ -105,91 +104,6 @@ def factor(name: str, column: pd.Series) -> pd.Series:
     return result
 
 
-def _evident_coding(values: list[Any]) -> dict[Any, float] | None:
-    """The 0/1 coding of ``values`` where their meaning is plain."""
-    if all(isinstance(value, str) for value in values):
-        words = [value.strip().lower() for value in values]
-        if all(word in _YES_AND_NO for word in words):
-            return {value: _YES_AND_NO[word] for value, word in zip(values, words, strict=True)}
-    elif all(value in (0, 1) for value in values):
-        return {value: float(value) for value in values}
-    return None
-
-
-def _zero_one(name: str, column: pd.Series, values: list[Any]) -> Array | None:
-    """``column`` as 0/1, unless that would take a guess."""
-    coding = _evident_coding(values)
-    if is_factor(column) and len(values) == 2:
-        by_level = dict(zip(values, (0.0, 1.0), strict=True))
-        if coding and len(set(coding.values())) == 1:
-            return np.full(len(column), coding[values[0]])
-        if coding not in (None, by_level):
-            warn(
-                f"{name} has the levels {listing(values)}, so {values[1]!r}, the second, counts "
-                "as 1. Reorder the categories if you mean the opposite."
-            )
-        coding = by_level
-    if coding is None:
-        return None
-    return column.isin([value for value in values if coding[value]]).to_numpy(dtype=float)
-
-
-def _distinct(column: pd.Series) -> list[Any]:
-    if is_factor(column):
-        return list(column.cat.categories)
-    return [whole_if_possible(value) for value in sorted(column.unique().tolist())]
-
-
 def whole_if_possible(value: Any) -> Any:
     """2 for 2.0, as users wrote it before it became a float."""
     return int(value) if isinstance(value, float) and value.is_integer() else value
-
-
-def treatment(name: str, column: pd.Series, treated: Any) -> Array:
-    """The treatment as 0/1. ``treated`` is the value that means 1, or None."""
-    values = _distinct(column)
-    coded = _zero_one(name, column, values) if treated is None or len(values) > 2 else None
-    if coded is None and len(values) > 2:
-        raise InputError(
-            f"{name} has {len(values)} values ({listing(values)}); C-TMLE needs two. "
-            "Keep two arms, or recode it as 0/1."
-        )
-    if treated is not None:
-        if not np.isscalar(treated) or treated not in values:
-            raise InputError(f"treated={treated!r} is not a value of {name}: {listing(values)}.")
-        if coded is None:
-            coded = (column == treated).to_numpy(dtype=float)
-        else:  # Yes and no, in several spellings
-            coded = (coded == coded[(column == treated).to_numpy()][0]).astype(float)
-    if len(values) == 1 or (coded is not None and coded.min() == coded.max()):
-        raise InputError(
-            f"{name} has one arm only ({listing(values)}). The data need treated and control rows."
-        )
-    if coded is None:
-        raise InputError(
-            f"{name} has the values {listing(values)}. Say which is the treated arm, as in "
-            f"treated={values[1]!r}."
-        )
-    return coded
-
-
-def outcome(name: str, column: pd.Series, binary: bool) -> Array:
-    """The outcome as numbers; if ``binary``, only 0 and 1."""
-    if column.dtype == float:
-        others = column[~column.isin([0, 1])] if binary else ()
-        if len(others):
-            raise InputError(
-                f"A binary outcome (family='binomial') must be 0 or 1, but {name} has values such "
-                f"as {listing(np.unique(others), 3)}. Recode it as 0/1."
-            )
-        return column.to_numpy(copy=True)
-    values = _distinct(column)
-    coded = _zero_one(name, column, values)
-    if coded is None:
-        if not is_factor(column):
-            _refuse_disguised_numbers(name, values)
-        raise InputError(
-            f"{name} has the values {listing(values)}. An outcome must be numbers, yes/no, or a "
-            f"two-level categorical. Say which value is the event, as in I(y == {values[-1]!r})."
-        )
-    return coded

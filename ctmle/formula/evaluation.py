@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ctmle.errors import InputError, caller, suggestion
-from ctmle.inputs.functions import FUNCTIONS, MAKE_FACTORS
-from ctmle.inputs.syntax import Node
+from ctmle.core.errors import InputError, caller, suggestion
+from ctmle.formula.functions import FUNCTIONS, MAKE_FACTORS
+from ctmle.formula.syntax import Node
 
 _ARITHMETIC = {
     "+": np.add,

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ctmle.arrays import Array, blocks
+from ctmle.kernels.arrays import Array, blocks
 
 TOLERANCE = 1e-11
 """R's: a column is aliased when less than this share of its length is new."""

@@ -1,0 +1,1 @@
+"""The values that every layer shares: the sample, its terms, options, errors, random streams."""

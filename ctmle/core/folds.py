@@ -1,0 +1,69 @@
+"""Drawing cross-validation folds.
+
+Inside the package a set of folds is one label, 0 to V - 1, for each row.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ctmle.core.errors import InputError
+from ctmle.core.rng import RRandom
+from ctmle.kernels.arrays import Array
+
+
+def renumbered(labels: Array) -> Array:
+    """Labels from 0 with no gap, after rows were dropped or resampled."""
+    result = np.unique(labels, return_inverse=True)[1]
+    if result.max() == 0:
+        raise InputError("All remaining rows lie in one of the folds. Give other folds.")
+    return result
+
+
+def as_lists(labels: Array) -> list[Array]:
+    """The row positions of each fold."""
+    return [np.flatnonzero(labels == v) for v in range(labels.max() + 1)]
+
+
+def check_arms(labels: Array, a: Array) -> Array:
+    """``labels``, if every training set has both arms."""
+    for arm, name in enumerate(("control", "treated")):
+        folds = np.unique(labels[a == arm])
+        if len(folds) == 1:
+            raise InputError(
+                f"All {name} rows lie in fold {folds[0] + 1}, so its training fold has one arm "
+                "only. Use folds that spread both arms, such as sklearn's StratifiedKFold."
+            )
+    return labels
+
+
+@dataclass(frozen=True)
+class FoldSource:
+    """Draws folds from R's stream. Rows with the same ``groups`` value stay together."""
+
+    rng: RRandom
+    groups: Array | None = None
+
+    def draw(self, n: int, V: int) -> Array:
+        """V folds, as R's ctmle and SuperLearner draw them."""
+        units, unit_of_row = self._units(n)
+        labels = np.empty(units, dtype=np.int64)
+        labels[self.rng.sample(units) - 1] = np.arange(units) % V
+        return labels[unit_of_row]
+
+    def draw_for_glmnet(self, n: int, V: int) -> Array:
+        """V folds, as ``cv.glmnet`` draws them."""
+        units, unit_of_row = self._units(n)
+        return ((self.rng.sample(units) - 1) % V)[unit_of_row]
+
+    def within(self, rows: Array) -> "FoldSource":
+        """The source for a subset of the rows."""
+        return self if self.groups is None else FoldSource(self.rng, self.groups[rows])
+
+    def _units(self, n: int) -> tuple[int, Array]:
+        distinct = unit_of_row = np.arange(n)
+        if self.groups is not None:
+            distinct, unit_of_row = np.unique(self.groups, return_inverse=True)
+        if len(distinct) < 2:
+            raise InputError("One person is too few to cross-validate a learner. Use more rows.")
+        return len(distinct), unit_of_row

@@ -1,0 +1,112 @@
+"""An estimator's options as the caller gave them, in typed groups, and their checks.
+
+The estimators fill the groups by position, so a field has its argument's name and a test holds
+each estimator to that.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ctmle.core import checks
+from ctmle.core.errors import InputError, warn_unused
+from ctmle.core.options import RULES, SMALLEST_BOUND, Reporting, Settings, read_workers
+from ctmle.core.rng import RRandom
+from ctmle.inputs.request import Variables
+from ctmle.kernels.solvers import ENGINES
+from ctmle.nuisance.learners import read_learners
+from ctmle.targeting.estimands import ESTIMANDS
+
+
+@dataclass(frozen=True)
+class Modelling:
+    """How to fit and target the outcome."""
+
+    estimand: str
+    family: str
+    fluctuation: str
+    alpha: float
+    gbound: float
+    Qbounds: Sequence[float] | None
+    SL_library: Any
+    cvQinit: bool
+    engine: str
+
+
+@dataclass(frozen=True)
+class Selecting:
+    """How to select among candidates."""
+
+    V: int = 5
+    like_type: str = "RSS"
+    PEN: bool = False
+    algorithm: str = "paper"
+    stopFactor: float = math.inf
+
+
+@dataclass(frozen=True)
+class Running:
+    """How to draw, get the variance, and report."""
+
+    seed: int | RRandom | None
+    variance: str
+    n_boot: int
+    n_jobs: int | None
+    progress: bool | None
+    verbose: bool = False
+    detailed: bool = False
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """What all estimators take. One that selects nothing has no ``selecting``."""
+
+    variables: Variables
+    modelling: Modelling
+    running: Running
+    selecting: Selecting | None = None
+
+    def settings(self) -> Settings:
+        """How to fit, target and select, checked."""
+        given, selecting = self.modelling, self.selecting or Selecting()
+        family = checks.choice("family", given.family, ("gaussian", "binomial"))
+        fluctuation = checks.choice("fluctuation", given.fluctuation, ("logistic", "linear"))
+        loss = checks.choice("like_type", selecting.like_type, ("RSS", "loglike", "loglik"))
+        if loss != "RSS" and fluctuation == "linear":
+            raise InputError(
+                f"like_type={loss!r} needs fitted probabilities, which fluctuation='linear' does "
+                "not give. Use like_type='RSS' or fluctuation='logistic'."
+            )
+        library = ["SL.glm", "SL.glmnet"] if given.SL_library is None else given.SL_library
+        return Settings(
+            rules=RULES[checks.choice("algorithm", selecting.algorithm, RULES)],
+            estimand=checks.choice("estimand", given.estimand, ESTIMANDS),
+            engine=checks.choice("engine", given.engine, ENGINES),
+            binomial=family == "binomial",
+            linear=fluctuation == "linear",
+            log_loss=loss != "RSS",
+            alpha=checks.number("alpha", given.alpha, 0.5, 1),
+            gbound=max(checks.number("gbound", given.gbound, 0, 0.5, "[)"), SMALLEST_BOUND),
+            Qbounds=None if given.Qbounds is None else checks.bounds("Qbounds", given.Qbounds),
+            learners=read_learners("SL_library", library),
+            cross_validate_initial=checks.flag("cvQinit", given.cvQinit),
+            shift_outcome=self.variables.Qform is not None,
+            penalise=checks.flag("PEN", selecting.PEN),
+            V=checks.whole("V", selecting.V, 2),
+            stop_factor=checks.number("stopFactor", selecting.stopFactor, 1, math.inf, "[]"),
+        )
+
+    def reporting(self) -> Reporting:
+        """How to get the variance and what to show, checked."""
+        given = self.running
+        reporting = Reporting(
+            checks.choice("variance", given.variance, ("influence", "robust", "bootstrap")),
+            checks.whole("n_boot", given.n_boot, 2),
+            *read_workers(given.n_jobs, given.progress),
+            verbose=checks.flag("verbose", given.verbose),
+            detailed=checks.flag("detailed", given.detailed),
+        )
+        if reporting.variance != "bootstrap" and reporting.n_boot != 200:
+            warn_unused("only variance='bootstrap' resamples", n_boot=reporting.n_boot)
+        return reporting

@@ -1,0 +1,1 @@
+"""R's formula language. It knows nothing of treatments or outcomes."""

@@ -1,0 +1,148 @@
+"""What a result holds. Its text and HTML are made from this."""
+
+import math
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ctmle.core import checks
+from ctmle.core.errors import InputError
+from ctmle.core.folds import as_lists
+from ctmle.kernels.arrays import Array
+from ctmle.results.record import OnDemand, Record, frozen
+from ctmle.targeting.estimands import ESTIMANDS, p_value
+
+NOT_APPLICABLE = "Not Applicable"
+"""R's value for the fields of a selection, in an estimator that makes none."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fields:
+    """The stored fields, and the figures that follow from them."""
+
+    method: str
+    estimand: str
+    variance: str
+    detailed: bool
+    est: float
+    var_psi: float
+    varIC: float
+    varDstar: float
+    likelihood: float
+    best_k: Any
+    ab: tuple[float, float]
+    Qinit: Record
+    cv_res: Any
+    ordering: str | None
+    last_step: float | None
+    bootstrap: Record | None
+    g1W: Array
+    Qstar: Array
+    influence: Array
+    rows: Array
+    n_dropped: int
+    _selected: Any
+    _fold_labels: Array | None
+    _candidates: Record | OnDemand
+    _data: Record
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            object.__setattr__(self, field.name, frozen(getattr(self, field.name)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self.__post_init__()
+
+    @property
+    def _contrast(self) -> float:
+        return math.log(self.est) if ESTIMANDS[self.estimand].is_ratio else self.est
+
+    @property
+    def se(self) -> float:
+        """The standard error; of the logarithm, for a ratio."""
+        return math.sqrt(self.var_psi)
+
+    @property
+    def CI(self) -> tuple[float, float]:
+        """The 95% confidence interval."""
+        return self.conf_int()
+
+    @property
+    def pvalue(self) -> float:
+        """The two-sided test of no effect."""
+        return p_value(self._contrast, self.var_psi)
+
+    def conf_int(self, alpha: float = 0.05, *, method: str = "wald") -> tuple[float, float]:
+        """The 1 - ``alpha`` interval. After a bootstrap, ``method`` may be ``"percentile"``."""
+        alpha = checks.number("alpha", alpha, 0, 1)
+        if checks.choice("method", method, ("wald", "percentile")) == "wald":
+            return ESTIMANDS[self.estimand].interval(self._contrast, self.var_psi, alpha)
+        if self.bootstrap is None:
+            raise InputError("method='percentile' needs a fit made with variance='bootstrap'.")
+        low, high = np.quantile(self.bootstrap.estimates, [alpha / 2, 1 - alpha / 2])
+        return float(low), float(high)
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return len(self.g1W)
+
+    @property
+    def selected(self) -> Any:
+        """The selected terms, lambda, quantile or learner; None where nothing is selected."""
+        return list(self._selected) if isinstance(self._selected, list) else self._selected
+
+    @property
+    def folds(self) -> list[Array] | None:
+        """Each fold's positions among the rows used, counted from 0."""
+        return None if self._fold_labels is None else as_lists(self._fold_labels)
+
+    @property
+    def candidates(self) -> Record:
+        """The candidates on the full data, laid out as in R."""
+        stored = self._candidates
+        return stored.get() if isinstance(stored, OnDemand) else stored
+
+    def _at_best(self, name: str) -> Any:
+        if isinstance(self.cv_res, str) or name not in self.cv_res:
+            return NOT_APPLICABLE
+        return float(self.cv_res[name][self.best_k - 1])
+
+    @property
+    def varIC_cv(self) -> Any:
+        """The selected candidate's cross-validated variance of D*, on the scaled outcome."""
+        return self._at_best("varIC")
+
+    @property
+    def penlikelihood_cv(self) -> Any:
+        """The selected candidate's cross-validated risk."""
+        return self._at_best("penlikelihood")
+
+    @property
+    def path(self) -> pd.DataFrame:
+        """One row for each candidate, numbered from 1."""
+        candidates = self.candidates
+        count = len(candidates.labels)
+        columns = {
+            candidates.kind: list(candidates.labels),
+            "clever_covariate": candidates.candidates.covar,
+            "estimate": candidates.results_all.est,
+            "loss": candidates.results_all.likelihood,
+        }
+        has_selection = not isinstance(self.cv_res, str)
+        for name, key in (
+            ("cv_loss", "likelihood"),
+            ("cv_varIC", "varIC"),
+            ("cv_risk", "penlikelihood"),
+        ):
+            if has_selection and key in self.cv_res:
+                columns[name] = self.cv_res[key][:count]
+        index = pd.RangeIndex(1, count + 1, name="candidate")
+        columns["selected"] = index == (self.best_k if has_selection else 1)
+        return pd.DataFrame(columns, index=index, copy=True)
