@@ -8,6 +8,7 @@ from ctmle.core.errors import CTMLEWarning, InputError
 from ctmle.core.rng import RRandom
 from ctmle.datasets import load_data
 from ctmle.estimators.bound import bound
+from ctmle.estimators.combining import contrast, pool
 from ctmle.estimators.comparison import compare
 from ctmle.estimators.cv_glmnet import cv_glmnet
 from ctmle.estimators.discrete import ctmleDiscrete
@@ -20,7 +21,7 @@ from ctmle.estimators.plain_tmle import tmle
 from ctmle.estimators.super_learner import ctmleSL
 from ctmle.estimators.truncation import ctmleTruncation
 from ctmle.results.diagnostics import balance
-from ctmle.results.plots import plot_balance, plot_forest, plot_overlap, plot_path
+from ctmle.results.plots import plot_balance, plot_forest, plot_overlap, plot_path, plot_splits
 from ctmle.results.result import Result
 
 if TYPE_CHECKING:
@@ -40,6 +41,7 @@ __all__ = [
     "bound",
     "build_gn_seq",
     "compare",
+    "contrast",
     "ctmleDiscrete",
     "ctmleGeneral",
     "ctmleGlmnet",
@@ -54,6 +56,8 @@ __all__ = [
     "plot_forest",
     "plot_overlap",
     "plot_path",
+    "plot_splits",
+    "pool",
     "studies",
     "tmle",
 ]

@@ -22,6 +22,9 @@ ESTIMATORS = {
 }
 
 
+SELECTING = [name for name in ESTIMATORS if name not in ("lasso 3", "tmle")]
+
+
 def analyse(data, Y="y ~ a + x", A="a ~ x + z + group", **options):
     """A quick pre-ordered fit."""
     return ctmle.ctmleDiscrete(Y, A, data=data, **{"preOrder": True, "seed": 1} | options)

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import matplotlib
 import numpy as np
 import pandas as pd
@@ -23,6 +25,12 @@ def df():
     y = 12 + a + 1.5 * x + z + 0.2 * k**2 + (group == "top") + rng.normal(size=n)
     event = (rng.random(n) < expit(-1 + 0.7 * a + x)).astype(int)
     return pd.DataFrame({"y": y, "event": event, "a": a, "x": x, "z": z, "k": k, "group": group})
+
+
+@pytest.fixture
+def survey():
+    """A simulated survey: weights w, psu within stratum, clusters site, outcomes with gaps."""
+    return pd.read_csv(Path(__file__).parent / "reference" / "design" / "survey.csv")
 
 
 @pytest.fixture(params=["glmnet", "glmnetrs"])

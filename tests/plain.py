@@ -1,6 +1,7 @@
 """Slow, plain implementations of the papers' algorithms, which share no code with the package.
 
 The outcome is already in [0, 1]. ``q`` is (n, 2) on the logit scale, and ``train`` is a mask.
+The data ``d`` may hold ``weights`` of mean 1, and an ``estimand``.
 """
 
 import numpy as np
@@ -29,17 +30,33 @@ def training_masks(n, folds):
     return [~np.isin(np.arange(n), fold) for fold in folds]
 
 
-def logistic(x, y, offset=0.0):
+def logistic(x, y, offset=0.0, w=1.0):
     coef = np.zeros(x.shape[1])
     for _ in range(25):
         p = expit(offset + x @ coef)
-        coef += np.linalg.solve(x.T * (p * (1 - p)) @ x, x.T @ (y - p))
+        coef += np.linalg.solve(x.T * (w * p * (1 - p)) @ x, x.T @ (w * (y - p)))
     return coef
+
+
+def weights(d):
+    return d.get("weights", np.ones(len(d["A"])))
+
+
+def parts(d, g=0.5):
+    """The clever covariates of the arms, their signs, the population, and the rows scored."""
+    a, one = d["A"], np.ones(len(d["A"]))
+    return {
+        "ATT": (-g / (1 - g) * one, one, (-1, 1), a, 1 - a),
+        "ATC": (-one, (1 - g) / g * one, (-1, 1), 1 - a, a),
+        "EY1": (0 * one, one / g, (0, 1), one, a),
+        "EY0": (one / (1 - g), 0 * one, (1, 0), one, 1 - a),
+    }.get(d.get("estimand"), (-one / (1 - g), one / g, (-1, 1), one, one))
 
 
 def propensity(d, columns, train, bound=GBOUND):
     x = np.column_stack([np.ones(len(train)), d["W"][:, list(columns)]])
-    return expit(x @ logistic(x[train], d["A"][train])).clip(bound, 1 - bound)
+    g = expit(x @ logistic(x[train], d["A"][train], w=weights(d)[train]))
+    return g.clip(bound * (d.get("estimand") != "ATT"), 1 - bound * (d.get("estimand") != "ATC"))
 
 
 def observed(d, by_arm):
@@ -47,18 +64,18 @@ def observed(d, by_arm):
 
 
 def fluctuate(d, q, g, train, per_arm=False, slope=None):
-    h0, h1, zero = -1 / (1 - g), 1 / g, np.zeros(len(g))
+    (h0, h1, *_), zero = parts(d, g), np.zeros(len(g))
     covariates = [(h0, zero), (zero, h1)] if per_arm else [(h0, h1)]
     if slope is not None:
         covariates += [(slope * h0**2, zero), (zero, slope * h1**2)]
-    covariates = [np.column_stack(pair) for pair in covariates]
+    covariates = [np.column_stack(pair) for pair in covariates if np.any(pair)]
     x = np.column_stack([observed(d, each) for each in covariates])
-    epsilon = logistic(x[train], d["Y"][train], observed(d, q)[train])
+    epsilon = logistic(x[train], d["Y"][train], observed(d, q)[train], weights(d)[train])
     return q + sum(e * each for e, each in zip(epsilon, covariates, strict=True))
 
 
 def loss(d, q, rows):
-    return np.sum((d["Y"] - expit(observed(d, q)))[rows] ** 2)
+    return np.sum((weights(d) * parts(d)[4] * (d["Y"] - expit(observed(d, q))) ** 2)[rows])
 
 
 def log_loss(d, q):
@@ -66,18 +83,23 @@ def log_loss(d, q):
     return -np.sum(d["Y"] * np.log(p) + (1 - d["Y"]) * np.log(1 - p))
 
 
-def effect(q, rows=slice(None)):
-    return np.mean(expit(q[rows, 1]) - expit(q[rows, 0]))
+def effect(q, rows=slice(None), d=None):
+    d = d or {"A": np.zeros(len(q))}
+    _, _, signs, population, _ = parts(d)
+    return np.average((expit(q) @ signs)[rows], weights=(weights(d) * population)[rows])
 
 
 def variance(d, q, g, rows):
-    h = d["A"] / g - (1 - d["A"]) / (1 - g)
-    curve = h * (d["Y"] - expit(observed(d, q))) + expit(q[:, 1]) - expit(q[:, 0])
-    return np.var(curve[rows], ddof=1)
+    (h0, h1, signs, population, _), w = parts(d, g), weights(d)
+    residual = d["Y"] - expit(observed(d, q))
+    terms = np.where(d["A"] == 1, h1, h0) * residual + population * (expit(q) @ signs)
+    centre = (w * terms)[rows].sum() / (w * population)[rows].sum()
+    curve = (terms - population * centre) / np.mean(w * population)
+    return np.average(curve[rows] ** 2, weights=w[rows]) * rows.sum() / (rows.sum() - 1)
 
 
 def score(d, q, g, train):
-    return loss(d, q, train) + variance(d, q, g, train) * train.mean()
+    return loss(d, q, train) + variance(d, q, g, train) * np.mean(weights(d) * train)
 
 
 def logistic_order(d, train, per_arm=False):
@@ -172,7 +194,9 @@ def risks(d, build, folds, penalise=False):
             risk += np.mean([variance(d, *path[k][:2], ~train) for train, path in paths])
             risk += (
                 n
-                * np.mean([effect(path[k][0], train) - effect(whole[0]) for train, path in paths])
+                * np.mean(
+                    [effect(path[k][0], train, d) - effect(whole[0], d=d) for train, path in paths]
+                )
                 ** 2
             )
         total.append(risk)

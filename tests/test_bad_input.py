@@ -10,6 +10,7 @@ from sklearn.svm import SVC
 
 import ctmle
 from ctmle import CTMLEWarning, InputError
+from ctmle.core import memory
 
 N = 240
 ROWS, HALF = np.arange(N), np.full(N, 0.5)
@@ -112,11 +113,18 @@ def test_a_training_fold_with_one_arm_is_refused(df):
 def test_a_design_past_the_limit_is_refused_before_it_is_made():
     n = 200_000
     y, a = np.arange(n, dtype=float), np.arange(n) % 2
-    with pytest.raises(InputError, match="200,000 rows by 100,000 columns.*limit"):
-        ctmle.ctmleDiscrete(y, a, sparse.csr_matrix((n, 100_000)))
+    with pytest.raises(InputError, match="20,000 terms.*GiB.*limit.*patience"):
+        ctmle.ctmleDiscrete(y, a, sparse.csr_matrix((n, 20_000)))
     data = pd.DataFrame({"y": y, "a": a, "u": np.arange(n) % 997, "v": np.arange(n) % 991})
     with pytest.raises(InputError, match="limit"):
         ctmle.ctmleDiscrete("y ~ a", "a ~ factor(u):factor(v)", data=data)
+
+
+def test_the_limit_is_the_memory_at_hand(df, monkeypatch):
+    monkeypatch.setattr(memory, "available_bytes", lambda: 2**27)
+    wide = pd.DataFrame(np.random.default_rng(1).normal(size=(N, 60))).add_prefix("w")
+    with pytest.raises(InputError, match="36,050 columns.*0.2 GiB.*0.1 GiB.*fewer terms"):
+        ctmle.tmle("y ~ a", "a ~ .^3", data=wide.assign(y=df.y, a=df.a))
 
 
 def at_the_edge(kind):
@@ -154,6 +162,7 @@ def test_data_at_the_edge_get_an_answer(kind, name):
     assert abs(fit.est) <= np.ptp(np.asarray(arguments["Y"], dtype=float))
 
 
+@pytest.mark.filterwarnings("ignore:The learners of SL_library fit their own rows")
 @pytest.mark.parametrize("kind", ["wide", "tiny", "rare outcome", "rare level", "one covariate"])
 def test_the_default_super_learner_copes_at_the_edge(kind):
     arguments = at_the_edge(kind) | {"SL_library": None}
@@ -198,6 +207,7 @@ def test_an_exact_outcome_model_gives_the_exact_effect(seed):
     d = plain.simulate(seed, n=100)
     y = 2 * d["A"] + d["W"][:, 0]
     options = {"fluctuation": "linear", "Qbounds": (-99, 99), "Qform": "Y ~ A + W1"}
-    fit = ctmle.ctmleDiscrete(y, d["A"], d["W"], **options, seed=1)
+    with pytest.warns(CTMLEWarning, match="no width"):
+        fit = ctmle.ctmleDiscrete(y, d["A"], d["W"], **options, seed=1)
     assert fit.est == pytest.approx(2) and fit.se < 1e-10
     assert len(fit.path) > 1 and (fit.cv_res.varIC >= 0).all()

@@ -100,9 +100,12 @@ def test_blocks_and_threads_do_not_change_the_result(monkeypatch):
 
 def test_folds_share_each_propensity_model(monkeypatch):
     fitted, fit = [], logistic.fit_extensions
-    monkeypatch.setattr(
-        logistic, "fit_extensions", lambda *given: fitted.append(len(given[5])) or fit(*given)
-    )
+
+    def counting(x, y, weight, parent_p, parent_size, columns, *rest):
+        fitted.extend([len(columns)] if len(parent_p) else [])
+        fit(x, y, weight, parent_p, parent_size, columns, *rest)
+
+    monkeypatch.setattr(logistic, "fit_extensions", counting)
     ctmle.ctmleDiscrete(**plain.simulate(1, p=6), preOrder=True, seed=1)
     assert fitted == [1] * 6
 

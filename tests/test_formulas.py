@@ -26,7 +26,38 @@ def terms(data, right, Y="y ~ a"):
 
 
 def test_every_recorded_formula_is_there():
-    assert len(RECORDED["results"]) == 48
+    assert (len(RECORDED["results"]), len(RECORDED["with_gaps"])) == (90, 21)
+
+
+@pytest.mark.parametrize("formula", RECORDED["with_gaps"])
+def test_a_row_is_missing_only_if_its_terms_are(formula):
+    expected, data = RECORDED["with_gaps"][formula], pd.DataFrame(RECORDED["gappy"])
+    call = {"data": data, "g1W": np.full(len(data), 0.5)}
+    fit = ctmle.tmle(formula, "a", **call, missing="drop")
+    assert fit.rows.tolist() == expected["rows"]
+    assert_allclose(fit.outcome_model.fittedvalues, expected["fitted"], rtol=1e-8)
+    if fit.n_dropped:
+        with pytest.raises(InputError, match="Values are missing in ('[mh]'|the term)"):
+            ctmle.tmle(formula, "a", **call)
+
+
+def test_in_says_that_it_counts_a_gap_as_false():
+    data = pd.DataFrame(RECORDED["gappy"])
+    with pytest.warns(CTMLEWarning, match="8 missing values as FALSE"):
+        (column,) = candidate_columns("I(h %in% c('low'))", data).values()
+    assert_array_equal(column, data.h == "low")
+
+
+def test_a_factors_codes_count_its_unused_levels(df):
+    data = df.assign(k=pd.Categorical(df.k))[df.k != 2]
+    columns = candidate_columns("as.numeric(k) + as.numeric(factor(k))", data)
+    assert [np.unique(column).tolist() for column in columns.values()] == [[1, 3, 4], [1, 2, 3]]
+
+
+def test_a_function_that_the_caller_imported_keeps_its_meaning(df):
+    cut = pd.cut
+    model = ctmle.tmle("y ~ a", "a ~ cut(x, bins=2, labels=False)", data=df).propensity_model.model
+    assert_array_equal(model.exog[:, 1], cut(df.x, bins=2, labels=False))
 
 
 @pytest.mark.parametrize("formula", RECORDED["results"])
@@ -158,6 +189,11 @@ def test_an_outcome_formula_without_the_treatment_warns(df):
         ("y ~ a", "a ~ log(z)", "infinite"),
         ("y ~ a", "a ~ log(group)", "cannot be computed"),
         ("y ~ a", "a ~ I(group == 1)", "compares text with a number"),
+        ("y ~ a", "a ~ I(z == 'TRUE')", "compares text with a number"),
+        ("y ~ a", "a ~ I(factor(k) > 2)", "no order"),
+        ("y ~ a", "a ~ I(ordered(k) > 9)", "not one of its levels"),
+        ("y ~ a", "a ~ cut(z, quantile(z))", "unique"),
+        ("y ~ a", "a ~ df$x", "name alone"),
         ("y ~ a", "a ~ x +", "ends too early"),
         ("y ~ a", "a ~ blood pressure", "backticks"),
         ("y ~ a", "a ~ x - 1", "always have an intercept"),
@@ -174,11 +210,14 @@ def test_errors_name_their_cause(df, Y, A, message):
         analyse(df, Y, A)
 
 
-ATOMS = st.sampled_from(["a", "x", "z", "k", "group", ".", "1", "0", "2", "TRUE", "'top'", "nope"])
+ATOMS = st.sampled_from(
+    ["a", "x", "z", "k", "group", ".", "1", "0", "2", "TRUE", "'top'", "NA", "no"]
+)
 OPERATORS = st.sampled_from([*"+-*:/^&|><", "**", "==", "%in%", "%%", ",", "~", ""])
 FUNCTIONS = st.sampled_from(
     ["", "I", "C", "Q", "c", "log", "exp", "factor", "poly", "ns", "bs", "cr", "scale", "mean"]
-    + ["ifelse", "relevel", "np.log", "as.numeric", "!", "-"]
+    + ["ifelse", "relevel", "np.log", "as.numeric", "!", "-", "cut", "is.na", "ordered"]
+    + ["quantile", "interaction", "round", "addNA", "paste"]
 )
 EXPRESSIONS = st.recursive(
     ATOMS,

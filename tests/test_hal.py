@@ -56,6 +56,7 @@ def test_a_basis_too_large_for_memory_is_refused():
         ctmle.ctmleHAL(x[:, 0], x[:, 1] > 0, x[:, 2:], num_knots=None)
 
 
+@pytest.mark.filterwarnings("ignore:The interval of C-TMLE has no width")
 @pytest.mark.parametrize("stratify", [False, True])
 def test_an_outcome_fit_without_basis_functions_gives_an_intercept_only_g(stratify):
     # Each cell of treatment by covariate has the same outcomes, less the effect.

@@ -6,10 +6,20 @@ import pytest
 import statsmodels.formula.api as smf
 from checking import assert_same_fit
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.ensemble import RandomForestRegressor
-from sklearn.linear_model import LinearRegression
+from scipy.special import expit
+from sklearn.compose import make_column_transformer
+from sklearn.ensemble import RandomForestRegressor, StackingClassifier
+from sklearn.linear_model import GammaRegressor, LassoCV, LinearRegression, LogisticRegression
+from sklearn.model_selection import KFold
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder
 
 import ctmle
+from ctmle.core.folds import FoldSource
+from ctmle.core.options import Learner
+from ctmle.core.terms import TermMatrix
+from ctmle.nuisance.learners import fit_learner
+from ctmle.nuisance.task import Task
 
 
 def test_a_scikit_learn_regression_is_sl_glm(df):
@@ -32,7 +42,8 @@ def test_the_tree_learners_find_a_step(df, learner):
 def test_the_seed_reaches_a_random_learner(df):
     forest = RandomForestRegressor(3)
     first, again, other = (
-        ctmle.tmle("y", "a ~ x", data=df, SL_library=forest, seed=seed).est for seed in (1, 1, 2)
+        ctmle.tmle("y", "a ~ x", data=df, SL_library=forest, cvQinit=True, seed=seed).est
+        for seed in (1, 1, 2)
     )
     assert first == again != other and forest.random_state is None
 
@@ -60,3 +71,77 @@ def test_bound_keeps_a_series_and_its_gaps():
     assert_array_equal(bounded[["a", "b", "c"]], [0.1, np.nan, 0.9])
     with pytest.raises(ctmle.InputError, match="x must hold numbers"):
         ctmle.bound(["low"], (0, 1))
+
+
+def with_g(df, learner, right="x + z"):
+    return ctmle.tmle("y ~ a", f"a ~ {right}", data=df, g1W=learner, seed=1)
+
+
+class Bare:
+    """No scikit-learn base class, and one column of probabilities."""
+
+    def fit(self, X, y):
+        self.model = LogisticRegression().fit(X[:, :2], y)
+
+    def predict_proba(self, X):
+        return self.model.predict_proba(X[:, :2])[:, 1]
+
+
+def test_anything_with_fit_and_a_prediction_is_a_learner(df):
+    assert_same_fit(with_g(df, Bare()), with_g(df, LogisticRegression()))
+    stack = StackingClassifier([("glm", LogisticRegression())])
+    assert np.corrcoef(with_g(df, stack).g1W, with_g(df, "SL.glm").g1W)[0, 1] > 0.99
+
+
+def test_a_pipeline_chooses_columns_by_name(df):
+    chooser = make_column_transformer(
+        ("passthrough", ["x"]), (OneHotEncoder(drop="first"), ["group"])
+    )
+    by_name = with_g(df, make_pipeline(chooser, LogisticRegression()), "z + x + group")
+    assert_same_fit(by_name, with_g(df, LogisticRegression(), "x + group"), rtol=1e-6)
+
+
+def test_a_model_of_positive_outcomes_gets_them_in_their_units(df):
+    data = df.assign(y=np.exp(df.y / 4))
+    fit = ctmle.tmle("y", "a ~ x", data=data, SL_library=GammaRegressor(), seed=1)
+    direct = GammaRegressor().fit(data[["a", "x"]], data.y).predict(data[["a", "x"]].assign(a=1))
+    assert_allclose(fit.Qinit.predictions[:, 1], direct, rtol=1e-6)
+
+
+def test_a_learners_own_error_comes_with_its_name(df):
+    class Broken(Bare):
+        def fit(self, X, y):
+            raise KeyError("no such thing")
+
+    with pytest.raises(ctmle.InputError, match="Broken.*KeyError.*no such thing"):
+        with_g(df, Broken())
+
+
+def test_the_seed_reaches_a_splitter_and_spares_numpys_stream(df):
+    learner, before = LassoCV(cv=KFold(3, shuffle=True)), np.random.get_state()
+    first, again = (ctmle.tmle("y", "a ~ x + k", data=df, SL_library=learner, seed=1) for _ in "12")
+    assert first.est == again.est and learner.cv.random_state is None
+    assert np.random.get_state()[2] == before[2] and (np.random.get_state()[1] == before[1]).all()
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["SL.lm", "SL.glm.interaction", "SL.step", "SL.bayesglm", "SL.ridge", "SL.gam", "SL.rpart"]
+    + ["SL.nnet", "SL.ranger", "SL.xgboost", "SL.hal9001"],
+)
+@pytest.mark.parametrize("binomial", [False, True])
+def test_each_of_rs_learners_finds_a_signal_and_follows_the_weights(name, binomial):
+    rng = np.random.default_rng(1)
+    x, counted = rng.normal(size=(2, 300)), np.arange(300) % 2 == 0
+    truth = expit(2 * x[0])
+    y = (rng.random(300) < truth) * 1.0 if binomial else truth + 0.1 * rng.normal(size=300)
+    terms, source = TermMatrix.of_numbers(x, ["u", "v"]), FoldSource(ctmle.RRandom(1))
+    weights = np.where(counted, 1.999, 0.001)
+    task = Task(terms, np.where(counted, y, 1 - y), weights, binomial, "batched", source)
+    predicted = fit_learner(Learner(name), task)(terms)
+    assert np.corrcoef(predicted[counted], truth[counted])[0, 1] > 0.6
+
+
+def test_sl_earth_is_refused_with_what_to_use(df):
+    with pytest.raises(ctmle.InputError, match="SL.earth.*SL.gam"):
+        with_g(df, "SL.earth")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ctmle.core.errors import InputError, listing, suggestion, warn
-from ctmle.inputs.tables import Table, complete_rows
+from ctmle.inputs.tables import Table, check_complete
 from ctmle.kernels.arrays import Array
 
 
@@ -27,7 +27,7 @@ def column(table: Table, argument: str, name: Any) -> pd.Series:
             f"{argument}={name!r:.40} must name a column of {table.argument}. "
             + suggestion(str(name), table.names)
         )
-    complete_rows({f"{str(name)!r} of {table.argument}": table[str(name)]}, missing=None)
+    check_complete({f"{str(name)!r} of {table.argument}": table[str(name)]})
     return table[str(name)]
 
 

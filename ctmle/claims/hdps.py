@@ -9,10 +9,11 @@ import pandas as pd
 from ctmle.claims import counts, screening
 from ctmle.core import checks
 from ctmle.core.errors import InputError, listing
-from ctmle.core.terms import check_size
+from ctmle.core.memory import check_memory
 from ctmle.formula import columns
 from ctmle.inputs import binary
-from ctmle.inputs.tables import Table, is_sparse, to_pandas
+from ctmle.inputs.tables import Table, to_pandas
+from ctmle.kernels.matrices import is_sparse
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -135,7 +136,7 @@ def hdps(
     )
     ranking = ranking.sort_values("abs_log_bias", ascending=False, kind="stable").head(k)
 
-    check_size(f"k={k}", len(cohort), len(ranking))
+    check_memory(f"k={k}", len(cohort) * len(ranking), "Lower k.")
     values = np.zeros((len(ranking), len(cohort)), dtype=np.int8)
     for line, position in zip(values, ranking.index, strict=True):
         line[flagged[position]] = 1

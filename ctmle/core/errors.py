@@ -11,8 +11,11 @@ from types import FrameType
 
 from numpy.linalg import LinAlgError
 
-_PACKAGE_DIRECTORY = os.path.dirname(os.path.dirname(__file__)) + os.sep
-_muted = ContextVar("muted", default=False)
+_NOT_THE_CALLER = (
+    os.path.dirname(os.path.dirname(__file__)) + os.sep,
+    contextmanager.__code__.co_filename,
+)
+_gathered: ContextVar[list[str] | None] = ContextVar("gathered", default=None)
 
 
 class InputError(ValueError):
@@ -26,25 +29,42 @@ class CTMLEWarning(UserWarning):
 def caller() -> tuple[FrameType, int]:
     """The innermost frame outside this package, and its distance from the function that asks."""
     frame, depth = sys._getframe(1), 0
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE_DIRECTORY):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_NOT_THE_CALLER):
         frame, depth = frame.f_back, depth + 1
     return frame, depth
 
 
 def warn(message: str) -> None:
     """Warn, pointing at the user's line."""
-    if not _muted.get():
+    messages = _gathered.get()
+    if messages is None:
         warnings.warn(message, CTMLEWarning, stacklevel=caller()[1] + 1)
+    else:
+        messages.append(message)
 
 
 @contextmanager
-def muted() -> Iterator[None]:
-    """Give none of our warnings in this thread, while it runs one of many simulated analyses."""
-    token = _muted.set(True)
+def gathered() -> Iterator[list[str]]:
+    """Collect our warnings in a list instead of giving them."""
+    messages: list[str] = []
+    token = _gathered.set(messages)
     try:
-        yield
+        yield messages
     finally:
-        _muted.reset(token)
+        _gathered.reset(token)
+
+
+@contextmanager
+def one_analysis() -> Iterator[None]:
+    """Give each different warning once, at the end, and a solver's failure as our own error."""
+    try:
+        with gathered() as messages:
+            yield
+    except LinAlgError as error:
+        raise InputError(str(error)) from error
+    finally:
+        for message in dict.fromkeys(messages):
+            warn(message)
 
 
 def warn_unused(reason: str, **arguments: object) -> None:
@@ -68,12 +88,3 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     if nearest:
         return f"Did you mean {by_lower_case[nearest[0]]!r}?"
     return f"Choose from {listing(by_lower_case.values(), 12)}."
-
-
-@contextmanager
-def solver_errors() -> Iterator[None]:
-    """Report a solver's failure as the package's own error."""
-    try:
-        yield
-    except LinAlgError as error:
-        raise InputError(str(error)) from error

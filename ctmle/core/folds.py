@@ -3,7 +3,7 @@
 Inside the package a set of folds is one label, 0 to V - 1, for each row.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from ctmle.kernels.arrays import Array
 
 def renumbered(labels: Array) -> Array:
     """Labels from 0 with no gap, after rows were dropped or resampled."""
-    result = np.unique(labels, return_inverse=True)[1]
+    result = (np.cumsum(np.bincount(labels) > 0) - 1)[labels]
     if result.max() == 0:
         raise InputError("All remaining rows lie in one of the folds. Give other folds.")
     return result
@@ -25,10 +25,15 @@ def as_lists(labels: Array) -> list[Array]:
     return [np.flatnonzero(labels == v) for v in range(labels.max() + 1)]
 
 
+def training_masks(labels: Array) -> list[Array]:
+    """The rows outside each fold."""
+    return [labels != v for v in range(labels.max() + 1)]
+
+
 def check_arms(labels: Array, a: Array) -> Array:
     """``labels``, if every training set has both arms."""
     for arm, name in enumerate(("control", "treated")):
-        folds = np.unique(labels[a == arm])
+        folds = np.flatnonzero(np.bincount(labels[a == arm]))
         if len(folds) == 1:
             raise InputError(
                 f"All {name} rows lie in fold {folds[0] + 1}, so its training fold has one arm "
@@ -39,10 +44,14 @@ def check_arms(labels: Array, a: Array) -> Array:
 
 @dataclass(frozen=True)
 class FoldSource:
-    """Draws folds from R's stream. Rows with the same ``groups`` value stay together."""
+    """Draws folds from R's stream. Rows with the same ``groups`` value stay together.
+
+    The groups are the copies of a row in a resample or, if ``clustered``, the study's clusters.
+    """
 
     rng: RRandom
     groups: Array | None = None
+    clustered: bool = False
 
     def draw(self, n: int, V: int) -> Array:
         """V folds, as R's ctmle and SuperLearner draw them."""
@@ -58,7 +67,7 @@ class FoldSource:
 
     def within(self, rows: Array) -> "FoldSource":
         """The source for a subset of the rows."""
-        return self if self.groups is None else FoldSource(self.rng, self.groups[rows])
+        return self if self.groups is None else replace(self, groups=self.groups[rows])
 
     def _units(self, n: int) -> tuple[int, Array]:
         distinct = unit_of_row = np.arange(n)

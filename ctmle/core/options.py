@@ -45,7 +45,9 @@ class Learner:
 
     @property
     def name(self) -> str:
-        return " ".join(str(self.definition).split())
+        has_own_text = type(self.definition).__repr__ is not object.__repr__
+        text = str(self.definition) if has_own_text else f"{type(self.definition).__name__}()"
+        return " ".join(text.split())
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,8 @@ class Settings:
     penalise: bool
     V: int
     stop_factor: float
+    missingness_learner: Learner | None
+    repeats: int
 
 
 @dataclass(frozen=True)

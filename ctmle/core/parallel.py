@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import Any, TypeVar
 
@@ -17,6 +17,9 @@ _threads: ContextVar[int | None] = ContextVar("threads", default=None)
 _show_progress: ContextVar[bool | None] = ContextVar("show_progress", default=None)
 
 _LONG_WORK_SECONDS = 2.0
+
+WORTH_A_THREAD = 30_000
+"""The size of data, in numbers, from which work is shared among threads."""
 
 
 @cache
@@ -73,13 +76,14 @@ def in_threads(
 
     ``cells`` is the size of one item's data. Small work is not worth a thread.
     """
-    workers = min(_threads.get() or _cores(), len(items)) if cells >= 30_000 else 1
+    workers = min(_threads.get() or _cores(), len(items)) if cells >= WORTH_A_THREAD else 1
     if workers <= 1:
         yield from map(function, items)
         return
     pool = ThreadPoolExecutor(workers)
     try:
-        yield from pool.map(lambda item: _alone(function, item), items)
+        context = copy_context()
+        yield from pool.map(lambda item: context.copy().run(_alone, function, item), items)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 

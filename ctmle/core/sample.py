@@ -6,37 +6,37 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ctmle.core.errors import InputError
-from ctmle.core.folds import renumbered
+from ctmle.core.folds import check_arms, renumbered
+from ctmle.core.sampling import SamplingDesign
 from ctmle.core.terms import TermMatrix
 from ctmle.kernels.arrays import Array
+from ctmle.kernels.matrices import Matrix, stacked
 
 
 @dataclass(frozen=True)
 class OutcomeDesign:
-    """The columns of a GLM of the outcome, with any intercept.
+    """The columns of a GLM on the treatment and covariates, with any intercept.
 
     ``observed`` is (n, k). Only the columns ``varying`` depend on the treatment; ``by_arm`` is
     (2, n, varying), their values had everyone been in the control arm, then the treated arm.
     """
 
-    observed: Array
+    observed: Matrix
     names: tuple[str, ...]
     varying: Array
     by_arm: Array
 
-    @classmethod
-    def main_terms(cls, a: Array, covariates: TermMatrix) -> "OutcomeDesign":
-        """An intercept, the treatment, then the covariates."""
-        by_arm = np.zeros((2, len(a), 1))
-        by_arm[1] = 1
-        design = covariates.after("A", a)
-        return cls(design.with_intercept(), ("Intercept", *design.names), np.array([1]), by_arm)
+    def links(self, coef: Array) -> Array:
+        """The linear predictors under both arms, (2, n)."""
+        fixed = coef.copy()
+        fixed[self.varying] = 0
+        return self.observed @ fixed + self.by_arm @ coef[self.varying]
 
-    def under(self, arm: int) -> Array:
+    def under(self, arm: int) -> Matrix:
         """(n, k), had everyone been in ``arm``."""
-        values = self.observed.copy()
-        values[:, self.varying] = self.by_arm[arm]
-        return values
+        fixed = np.setdiff1d(np.arange(len(self.names)), self.varying)
+        values = stacked([self.observed[:, fixed].T, self.by_arm[arm].T])
+        return values[np.argsort(np.append(fixed, self.varying))].T
 
     def take(self, rows: Array) -> "OutcomeDesign":
         return replace(self, observed=self.observed[rows], by_arm=self.by_arm[:, rows])
@@ -44,40 +44,98 @@ class OutcomeDesign:
 
 @dataclass(frozen=True)
 class Sample:
-    """n complete rows.
+    """n rows, complete but for any outcomes that are not ``observed``.
 
     ``covariates`` are the outcome learners' inputs and ``candidates`` the propensity model's terms;
-    either has no term where it is not needed. ``supplied`` holds the user's own predictions by
-    argument name, each with n rows. ``folds`` are the user's labels. In a resample, ``origin``
-    gives each row's position in the original sample.
+    either has no term where it is not needed. Every propensity model holds the terms ``forced``.
+    ``supplied`` holds the user's own predictions by argument name, each with n rows. ``folds`` are
+    the user's labels. A treatment of over two arms has dummies for the ``other_arms``. In a
+    resample, ``origin`` gives each row's position in the original sample.
+
+    Where ``observed`` is False, ``y`` repeats an observed value, which nothing may count.
     """
 
     y: Array
     a: Array
+    observed: Array
+    design: SamplingDesign
     covariates: TermMatrix
     candidates: TermMatrix
+    forced: tuple[int, ...] = ()
     outcome_design: OutcomeDesign | None = None
+    missingness_design: OutcomeDesign | None = None
     supplied: Mapping[str, Array] = field(default_factory=dict)
     folds: Array | None = None
+    other_arms: TermMatrix | None = None
+    treatment_name: str | None = None
     origin: Array | None = None
 
     @property
     def n(self) -> int:
         return len(self.y)
 
-    def take(self, rows: Array) -> "Sample":
-        """The sample made of ``rows``, which may repeat."""
-        candidates = self.candidates.take(rows)
-        return Sample(
-            self.y[rows],
-            self.a[rows],
-            candidates if self.covariates is self.candidates else self.covariates.take(rows),
-            candidates,
-            self.outcome_design and self.outcome_design.take(rows),
-            {name: values[rows] for name, values in self.supplied.items()},
-            None if self.folds is None else renumbered(self.folds[rows]),
-            rows if self.origin is None else self.origin[rows],
+    @property
+    def weights(self) -> Array:
+        return self.design.weights
+
+    @property
+    def seen(self) -> Array | slice:
+        """An index of the rows whose outcome is observed."""
+        return slice(None) if self.observed.all() else np.flatnonzero(self.observed)
+
+    @property
+    def free_terms(self) -> tuple[int, ...]:
+        """The candidate terms that are not forced in."""
+        return tuple(j for j in range(len(self.candidates.terms)) if j not in self.forced)
+
+    @property
+    def regressors(self) -> TermMatrix:
+        """The covariates or, where no learner needed those, the candidates."""
+        return self.covariates if self.covariates.terms else self.candidates
+
+    def treatment_columns(self, arm: int | None = None) -> TermMatrix:
+        """The column ``A`` and any other arms' dummies: as observed, or with all in ``arm``."""
+        values = self.a if arm is None else np.full(self.n, float(arm))
+        first = TermMatrix.of_numbers(values[None], ["A"])
+        if self.other_arms is None:
+            return first
+        return first.joined(replace(self.other_arms, values=self.other_arms.values * (arm != 1)))
+
+    def main_terms(self, covariates: TermMatrix) -> OutcomeDesign:
+        """An intercept, the treatment, then ``covariates``."""
+        by_arm = np.stack([self.treatment_columns(arm).values.T for arm in (0, 1)])
+        terms = self.treatment_columns().joined(covariates)
+        varying = 1 + np.arange(by_arm.shape[2])
+        return OutcomeDesign(terms.with_intercept(), ("Intercept", *terms.names), varying, by_arm)
+
+    def resample(self, seed: int) -> "Sample":
+        """A bootstrap resample."""
+        rows, design = self.design.resample(seed)
+        y, observed, candidates = self.y[rows], self.observed[rows], self.candidates.take(rows)
+        if not observed.any():
+            raise InputError("A resample has no row with an outcome.")
+        return replace(
+            self,
+            y=np.where(observed, y, y[observed.argmax()]),
+            a=self.a[rows],
+            observed=observed,
+            design=design,
+            covariates=candidates
+            if self.covariates is self.candidates
+            else self.covariates.take(rows),
+            candidates=candidates,
+            outcome_design=self.outcome_design and self.outcome_design.take(rows),
+            missingness_design=self.missingness_design and self.missingness_design.take(rows),
+            supplied={name: values[rows] for name, values in self.supplied.items()},
+            folds=None if self.folds is None else renumbered(self.folds[rows]),
+            other_arms=self.other_arms and self.other_arms.take(rows),
+            origin=rows,
         )
+
+    def checked_folds(self, labels: Array) -> Array:
+        """``labels``, if every training set has an observed outcome in both arms."""
+        check_arms(labels[self.seen], self.a[self.seen])
+        return labels
 
     def check_candidates(self) -> None:
         """Refuse a call that gave no covariates."""
@@ -88,9 +146,12 @@ class Sample:
 
     def check_variation(self) -> None:
         """Refuse data in which no effect can be estimated."""
-        smaller_arm = int(min(self.a.sum(), self.n - self.a.sum()))
+        smaller_arm = np.bincount(self.a[self.seen].astype(int), minlength=2).min()
         if smaller_arm < 2:
-            raise InputError(f"One arm of the treatment has {smaller_arm} rows; each needs two.")
+            which = "" if self.observed.all() else " with an outcome"
+            raise InputError(
+                f"One arm of the treatment has {smaller_arm} rows{which}; each needs two."
+            )
         if self.y.min() == self.y.max():
             raise InputError(
                 f"The outcome is constant ({self.y[0]:g}), so there is no effect to estimate. "

@@ -1,6 +1,7 @@
 """The scale on which the outcome is fluctuated."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import logit
@@ -48,6 +49,11 @@ class Scale:
 
     def from_unit(self, values: Array) -> Array:
         return self.low + self.width * values
+
+    @cached_property
+    def link_limits(self) -> tuple[float, float]:
+        low, high = self.link(np.array(self.limits)).tolist()
+        return low, high
 
     def link(self, unit_values: Array) -> Array:
         """Fitted values, kept within the limits, on the fluctuation's link scale."""

@@ -1,52 +1,52 @@
-"""A design matrix, with the columns that belong to each term."""
+"""A matrix of model terms, dense or sparse, with the columns that belong to each term."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ctmle.core.errors import InputError
+from ctmle.core.memory import check_dense
 from ctmle.kernels.arrays import Array
-
-MAX_CELLS = 5_000_000_000
-"""The largest design matrix, in numbers: ten times 1,000,000 rows by 500 columns, or 40 GB."""
-
-
-def check_size(what: str, rows: int, columns: int) -> None:
-    """Refuse a matrix that is past the limit, before it is allocated."""
-    if rows * columns > MAX_CELLS:
-        raise InputError(
-            f"{what} would make a design matrix of {rows:,} rows by {columns:,} columns, and the "
-            f"limit on its size is {MAX_CELLS:,} numbers. Use fewer terms; hdps() screens codes."
-        )
+from ctmle.kernels.matrices import Matrix, dense, is_sparse, stacked
 
 
 @dataclass(frozen=True)
 class Term:
-    """Columns that enter a model together.
-
-    A factor has a dummy for each level but the first.
-    """
+    """Columns that enter together. A factor has a dummy for all ``levels`` but the first."""
 
     name: str
     columns: range
-    is_factor: bool = False
+    levels: tuple[Any, ...] = ()
+
+    @property
+    def is_factor(self) -> bool:
+        return bool(self.levels)
 
 
 @dataclass(frozen=True)
 class TermMatrix:
-    """``values`` is (columns, n), one contiguous row for each column, without an intercept."""
+    """``values`` is (columns, n), without an intercept.
 
-    values: Array
+    It may be sparse although the caller's table was not. ``given_sparse`` tells, since a learner
+    gets the kind of matrix that the caller gave.
+    """
+
+    values: Matrix
     names: tuple[str, ...]
     terms: tuple[Term, ...]
+    given_sparse: bool = False
 
     @classmethod
-    def of_numbers(cls, values: Array, names: Sequence[str]) -> "TermMatrix":
-        """A design with one term for each column."""
+    def of_numbers(cls, values: Matrix, names: Sequence[str]) -> "TermMatrix":
+        """A matrix with one term for each column."""
         terms = tuple(Term(name, range(j, j + 1)) for j, name in enumerate(names))
         return cls(values, tuple(names), terms)
+
+    @property
+    def n(self) -> int:
+        return self.values.shape[1]
 
     @property
     def term_names(self) -> list[str]:
@@ -56,31 +56,47 @@ class TermMatrix:
         """The columns of the terms at the positions ``terms``."""
         return [column for position in terms for column in self.terms[position].columns]
 
+    def dense(self, columns: Sequence[int] | None = None) -> Array:
+        """All or some columns as an array (columns, n), which may be a view."""
+        values = self.values if columns is None else self.values[list(columns)]
+        if is_sparse(values):
+            check_dense("A step that cannot use sparse columns", *values.shape[::-1])
+        return dense(values)
+
     def take(self, rows: Array) -> "TermMatrix":
-        """The same design on other rows."""
-        return replace(self, values=self.values.take(rows, axis=1))
+        """The same terms on other rows."""
+        if not is_sparse(self.values):
+            return replace(self, values=self.values.take(rows, axis=1))
+        values = self.values[:, rows]
+        values.sort_indices()
+        return replace(self, values=values)
 
     def frame(self) -> pd.DataFrame:
         """A copy as a data frame."""
-        return pd.DataFrame(self.values.T, columns=list(self.names), copy=True)
+        return pd.DataFrame(self.dense().T, columns=list(self.names), copy=True)
 
-    def after(self, name: str, column: Array) -> "TermMatrix":
-        """This design, behind one more numeric column."""
+    def joined(self, other: "TermMatrix") -> "TermMatrix":
+        """These terms, then those of ``other``."""
+        shift = len(self.names)
         moved = (
-            replace(term, columns=range(term.columns.start + 1, term.columns.stop + 1))
-            for term in self.terms
+            replace(term, columns=range(term.columns.start + shift, term.columns.stop + shift))
+            for term in other.terms
         )
-        values = np.vstack([column, self.values])
-        return TermMatrix(values, (name, *self.names), (Term(name, range(1)), *moved))
+        return TermMatrix(
+            stacked([self.values, other.values]),
+            self.names + other.names,
+            (*self.terms, *moved),
+            self.given_sparse or other.given_sparse,
+        )
 
-    def with_intercept(self) -> Array:
+    def with_intercept(self) -> Matrix:
         """(n, 1 + columns), as R's ``model.matrix(~ .)``."""
-        return np.vstack([np.ones(self.values.shape[1]), self.values]).T
+        return stacked([np.ones(self.n), self.values]).T
 
-    def without_intercept(self) -> Array:
+    def without_intercept(self) -> Matrix:
         """(n, columns) as R's ``model.matrix(~ . - 1)``: the first factor keeps all its levels."""
         first = next((term for term in self.terms if term.is_factor), None)
         if first is None:
             return self.values.T
-        reference = 1 - self.values[first.columns].sum(axis=0)
-        return np.insert(self.values, first.columns.start, reference, axis=0).T
+        reference, start = 1 - self.dense(first.columns).sum(axis=0), first.columns.start
+        return stacked([self.values[:start], reference, self.values[start:]]).T

@@ -11,11 +11,11 @@ from typing import Any
 
 from ctmle.core import checks
 from ctmle.core.errors import InputError, warn_unused
-from ctmle.core.options import RULES, SMALLEST_BOUND, Reporting, Settings, read_workers
+from ctmle.core.options import RULES, SMALLEST_BOUND, Learner, Reporting, Settings, read_workers
 from ctmle.core.rng import RRandom
-from ctmle.inputs.request import Variables
+from ctmle.inputs.request import Variables, is_formula
 from ctmle.kernels.solvers import ENGINES
-from ctmle.nuisance.learners import read_learners
+from ctmle.nuisance.learners import is_learner, is_library, read_learners
 from ctmle.targeting.estimands import ESTIMANDS
 
 
@@ -43,6 +43,7 @@ class Selecting:
     PEN: bool = False
     algorithm: str = "paper"
     stopFactor: float = math.inf
+    repeats: int = 1
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,20 @@ class Arguments:
     modelling: Modelling
     running: Running
     selecting: Selecting | None = None
+
+    @property
+    def pairs_resamples(self) -> bool:
+        """Whether ``contrast`` may follow, so that the resamples must not hang on the fit."""
+        is_new = self.modelling.estimand not in ("ATE", "RR", "OR")
+        return is_new or self.variables.sampling.subset is not None
+
+    def refuse_keep(self, reason: str) -> None:
+        """Refuse ``keep`` where we do not fit g's terms ourselves."""
+        if self.variables.keep is not None:
+            raise InputError(
+                f"keep cannot force terms into g here: {reason}. Put those terms into that model "
+                "yourself, and leave keep out."
+            )
 
     def settings(self) -> Settings:
         """How to fit, target and select, checked."""
@@ -95,7 +110,31 @@ class Arguments:
             penalise=checks.flag("PEN", selecting.PEN),
             V=checks.whole("V", selecting.V, 2),
             stop_factor=checks.number("stopFactor", selecting.stopFactor, 1, math.inf, "[]"),
+            missingness_learner=self._missingness_learner(),
+            repeats=self._repeats(),
         )
+
+    def _missingness_learner(self) -> Learner | None:
+        sampling = self.variables.sampling
+        if is_library(sampling.pDelta1):
+            raise InputError("pDelta1 takes one learner, not a list. Give one, or a stack.")
+        if is_learner(sampling.pDelta1):
+            return read_learners("pDelta1", sampling.pDelta1)[0]
+        if sampling.pDelta1 is not None and is_formula(sampling.Delta, self.variables.data):
+            raise InputError(
+                "pDelta1 and the formula for Delta both give the chance of being observed. "
+                "Give one."
+            )
+        return None
+
+    def _repeats(self) -> int:
+        repeats = checks.whole("repeats", (self.selecting or Selecting()).repeats, 1)
+        if repeats > 1 and self.variables.folds is not None:
+            raise InputError(
+                f"repeats={repeats} draws new folds for each split, but the folds are fixed. Leave "
+                "folds out; in place of build_gn_seq's result, pass the learners."
+            )
+        return repeats
 
     def reporting(self) -> Reporting:
         """How to get the variance and what to show, checked."""
@@ -107,6 +146,12 @@ class Arguments:
             verbose=checks.flag("verbose", given.verbose),
             detailed=checks.flag("detailed", given.detailed),
         )
+        estimand = self.modelling.estimand
+        if reporting.variance == "robust" and estimand in ("ATT", "ATC"):
+            raise InputError(
+                f"variance='robust' has no counterpart for estimand={estimand!r}. Use "
+                "variance='influence' or 'bootstrap'."
+            )
         if reporting.variance != "bootstrap" and reporting.n_boot != 200:
             warn_unused("only variance='bootstrap' resamples", n_boot=reporting.n_boot)
         return reporting

@@ -8,26 +8,29 @@ import numpy as np
 import pandas as pd
 
 from ctmle.core import checks
-from ctmle.core.errors import InputError, solver_errors, warn
+from ctmle.core.errors import InputError, one_analysis, warn
 from ctmle.core.folds import FoldSource
 from ctmle.core.options import Settings
 from ctmle.core.parallel import running_with
 from ctmle.core.rng import RRandom
 from ctmle.core.sample import Sample
+from ctmle.estimators import cautions
 from ctmle.estimators.arguments import Arguments, Modelling, Running
 from ctmle.estimators.docstrings import with_shared_parameters
-from ctmle.estimators.pipeline import Call
+from ctmle.estimators.pipeline import Call, check_estimand
 from ctmle.estimators.plain_tmle import fit_tmle
-from ctmle.inference.influence import of_contrast
+from ctmle.inference.influence import Pieces
+from ctmle.inference.intervals import Wald
 from ctmle.inference.rivals import OUTCOME_ADAPTIVE, RIVALS
 from ctmle.inference.robust import robust_variance
 from ctmle.inputs.request import Variables
+from ctmle.inputs.study import Sampling
 from ctmle.kernels.arrays import Array
 from ctmle.nuisance.outcome_adaptive import has_outcome_regression
 from ctmle.nuisance.scores import OneScore
-from ctmle.results.result import estimates_frame
+from ctmle.results.figures import estimates_frame
 from ctmle.search.problem import Fit
-from ctmle.targeting.estimands import ESTIMANDS
+from ctmle.targeting.estimands import ESTIMANDS, Estimand
 
 _SHARE_THE_EFFICIENT_CURVE = ("A-IPW", "Hajek bias-corrected", "weighted regression", "TMLE")
 
@@ -39,33 +42,36 @@ def _estimates(fit: Fit, names: list[str]) -> dict[str, tuple[float, float]]:
         means, curves = RIVALS[name](fit)
         contrast = float(estimand.contrast(means))
         if np.isfinite(contrast):
-            curve = None if curves is None else of_contrast(curves, means, estimand)
-            estimates[name] = (
-                contrast,
-                np.nan if curve is None else curve.var(ddof=1) / len(curve),
-            )
+            curve = None if curves is None else estimand.slopes(means) @ curves
+            variance = np.nan if curve is None else fit.problem.sample.design.variance(curve)
+            estimates[name] = (contrast, variance)
     return estimates
 
 
 def _contrasts(
     score: OneScore, names: list[str], settings: Settings, sample: Sample, source: FoldSource
 ) -> Array:
-    ESTIMANDS[settings.estimand].check(sample.y, sample.a)
+    check_estimand(sample, settings)
     estimates = _estimates(fit_tmle(score, sample, settings, source), names)
     return np.array([estimates[name][0] if name in estimates else np.nan for name in names])
 
 
-def _names(estimators: Any, sample: Sample) -> list[str]:
+def _names(estimators: Any, sample: Sample, estimand: Estimand) -> list[str]:
+    balances_both_arms = estimand.scored_arms == (0, 1)
     if estimators is None:
-        return [
-            name for name in RIVALS if name != OUTCOME_ADAPTIVE or has_outcome_regression(sample)
-        ]
+        can_adapt = balances_both_arms and has_outcome_regression(sample)
+        return [name for name in RIVALS if name != OUTCOME_ADAPTIVE or can_adapt]
     if not isinstance(estimators, list | tuple) or not estimators:
         raise InputError(
             f"estimators must be a list of names, such as ['IPW'], not {estimators!r}."
         )
     if OUTCOME_ADAPTIVE in estimators:
         sample.check_candidates()
+        if not balances_both_arms:
+            raise InputError(
+                f"{OUTCOME_ADAPTIVE!r} has no counterpart for estimand={estimand.name!r}. Leave it "
+                "out of estimators, or use ctmleOAL."
+            )
     return [checks.choice("estimators", name, RIVALS) for name in estimators]
 
 
@@ -87,7 +93,14 @@ def compare(
     family: str = "gaussian",
     gbound: float = 0.025,
     fluctuation: str = "logistic",
+    keep: Any = None,
     data: Any = None,
+    weights: Any = None,
+    id: Any = None,
+    strata: Any = None,
+    subset: Any = None,
+    Delta: Any = None,
+    pDelta1: Any = None,
     seed: int | RRandom | None = None,
     estimand: str = "ATE",
     variance: str = "influence",
@@ -110,7 +123,7 @@ def compare(
     estimators : list of str
         Some of ``"unadjusted"``, ``"G-computation"``, ``"IPW"``, ``"Hajek IPW"``, ``"A-IPW"``,
         ``"Hajek bias-corrected"``, ``"weighted regression"``, ``"TMLE"`` and ``"OAL IPW"``. By
-        default all, the last only if there are covariates, and fewer of them than rows.
+        default all, the last only for the ATE, RR and OR, with fewer covariates than rows.
 
     Examples
     --------
@@ -119,27 +132,32 @@ def compare(
     >>> table.loc[["unadjusted", "A-IPW"], "estimate"].round(2).tolist()
     [2.54, 3.32]
     """
+    sampling = Sampling(weights, id, strata, subset, Delta, pDelta1)
     arguments = Arguments(
-        Variables(Y, A, W, Wg, Q, Qform, data, missing, treated),
+        Variables(Y, A, W, Wg, Q, Qform, data, missing, treated, keep=keep, sampling=sampling),
         Modelling(
             estimand, family, fluctuation, alpha, gbound, Qbounds, SL_library, cvQinit, engine
         ),
         Running(seed, variance, n_boot, n_jobs, progress),
     )
     call, score = Call.read_with_score(arguments, g1W)
-    names, sample, settings = _names(estimators, call.sample), call.sample, call.settings
-    with solver_errors(), running_with(call.reporting.n_jobs, call.reporting.progress):
-        fit = fit_tmle(score, sample, settings, FoldSource(call.rng))
+    sample, settings, target = call.sample, call.settings, ESTIMANDS[estimand]
+    names = _names(estimators, sample, target)
+    with one_analysis(), running_with(call.reporting.n_jobs, call.reporting.progress):
+        fit = fit_tmle(score, sample, settings, sample.design.fold_source(call.rng))
         estimates = _estimates(fit, names)
-        resamples = call.resamples(partial(_contrasts, score, list(estimates), settings))
+        resamples = call.resamples(partial(_contrasts, score, list(estimates), settings), call.rng)
     variances = {} if resamples is None else dict(zip(estimates, resamples.variance, strict=True))
     if variance == "robust":
-        robust = robust_variance(
-            fit.problem, fit.chosen.g, fit.problem.predictions(fit.chosen.offset)
-        )
-        variances = dict.fromkeys(_SHARE_THE_EFFICIENT_CURVE, robust / sample.n)
+        robust = robust_variance(Pieces.of(fit.problem, fit.chosen))
+        variances = dict.fromkeys(_SHARE_THE_EFFICIENT_CURVE, robust)
     for name in (name for name in names if name not in estimates):
         warn(f"{name} is left out: an arm's mean is out of range, so it has no {estimand}.")
-    call.warn_of_positivity(fit.chosen.g)
+    cautions.warn_of_positivity(fit, variance)
+    cautions.warn_of_overfit(fit, variance)
     table = {name: (value, variances.get(name, own)) for name, (value, own) in estimates.items()}
-    return estimates_frame(table, estimand)
+    for name, (value, spread) in table.items():
+        cautions.warn_if_impossible(fit, value, name)
+        cautions.warn_of_no_width(fit, spread, name)
+    rows = {name: Wald(*each, sample.design.df, target.is_ratio) for name, each in table.items()}
+    return estimates_frame(rows, estimand)

@@ -7,22 +7,32 @@ import numpy as np
 import pandas as pd
 
 from ctmle.core import checks
-from ctmle.core.errors import InputError, listing
+from ctmle.core.errors import InputError, listing, one_analysis
 from ctmle.core.folds import FoldSource
 from ctmle.core.rng import RRandom, stream
 from ctmle.formula import columns
 from ctmle.inputs import binary
-from ctmle.inputs.tables import Rows, Table, complete_rows
+from ctmle.inputs.tables import Rows, Table, check_complete
 from ctmle.kernels.arrays import Array
+from ctmle.kernels.matrices import Matrix, compressed, is_mostly_zeros
 from ctmle.nuisance.glmnet import PathOptions
 from ctmle.nuisance.lasso_cv import CrossValidatedPath, cross_validate
 
 
-def _matrix(table: Table, parts: list[pd.Series]) -> Array:
+def _matrix(table: Table, parts: list[pd.Series]) -> Matrix:
     labelled = {f"column {j + 1} of {table.argument}": part for j, part in enumerate(parts)}
     if not labelled:
         raise InputError(f"{table.argument} has no columns. Give at least one.")
-    complete_rows(labelled, missing=None)
+    check_complete(labelled)
+    own = columns.Columns(
+        {str(j): part for j, part in enumerate(parts)}, np.ones(len(parts[0]), bool)
+    )
+    numbers = [own.numbers(name) for name in own]
+    stored = [each for each in numbers if each is not None]
+    if len(stored) == len(parts) and (
+        any(map(own.is_sparse, own)) or is_mostly_zeros(stored, own.n)
+    ):
+        return compressed(stored, own.n).T
     return columns.numeric_matrix(table.argument, parts)
 
 
@@ -93,12 +103,13 @@ def cv_glmnet(
     rows = Rows()
     table, given = rows.table("x", x), rows.vector("y", y)
     matrix = _matrix(table, table.by_position)
-    complete_rows({"y": given}, missing=None)
+    check_complete({"y": given})
     response = binary.outcome("y", columns.plain("y", given), binary=binomial)
     if response.min() == response.max():
         raise InputError("y is constant, so there is nothing to fit. Check the column.")
     if checks.whole("nfolds", nfolds, 3) > rows.n:
         raise InputError(f"nfolds={nfolds} needs more than {rows.n} rows. Lower it.")
     labels = FoldSource(stream(seed)).draw_for_glmnet(rows.n, int(nfolds))
-    fit = cross_validate(matrix, response, options, labels)
-    return CVGlmnet(fit.path, fit.cvm, fit.cvsd, tuple(table.names) if table.named else None)
+    with one_analysis():
+        fit = cross_validate(matrix, response, np.ones(rows.n), options, labels)
+    return CVGlmnet(fit.path, fit.cvm, fit.cvsd, (), tuple(table.names) if table.named else None)

@@ -12,19 +12,23 @@ from ctmle.estimators.arguments import Arguments, Modelling, Running, Selecting
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.pipeline import Call
 from ctmle.inputs.request import Variables
+from ctmle.inputs.study import Sampling
 from ctmle.results.result import Result
 from ctmle.search.orderings import GREEDY, Ordering, is_strategy, read_ordering
 from ctmle.search.stepwise_cv import Stepwise
 
 
-def stepwise_method(orderings: list[Ordering], patience: Any, step: Any) -> Stepwise:
+def stepwise_method(orderings: list[Ordering], patience: Any, step: Any, g_rows: Any) -> Stepwise:
     """The search that these arguments ask for."""
     step = checks.whole("step", step, 1)
     if step > 1 and all(ordering.ranking is None for ordering in orderings):
         raise InputError(f"step={step} needs an order: the greedy search adds one term a move.")
     if patience is None or patience in (0, math.inf):
-        return Stepwise(tuple(orderings), math.inf, step)
-    return Stepwise(tuple(orderings), checks.whole("patience", patience, 1), step)
+        limit = math.inf
+    else:
+        limit = checks.whole("patience", patience, 1)
+    from_all = checks.choice("g_rows", g_rows, ("training", "all")) == "all"
+    return Stepwise(tuple(orderings), limit, step, g_from_all_rows=from_all)
 
 
 @with_shared_parameters
@@ -54,7 +58,16 @@ def ctmleDiscrete(
     stopFactor: float = 1e6,
     *,
     step: int = 1,
+    g_rows: str | None = None,
+    keep: Any = None,
+    repeats: int = 1,
     data: Any = None,
+    weights: Any = None,
+    id: Any = None,
+    strata: Any = None,
+    subset: Any = None,
+    Delta: Any = None,
+    pDelta1: Any = None,
     seed: int | RRandom | None = None,
     algorithm: str = "R",
     estimand: str = "ATE",
@@ -89,19 +102,22 @@ def ctmleDiscrete(
     >>> round(fit.est, 2), fit.selected
     (3.2, ['wt71', 'race', 'age', 'sex'])
     """
+    sampling = Sampling(weights, id, strata, subset, Delta, pDelta1)
     arguments = Arguments(
-        Variables(Y, A, W, Wg, Q, Qform, data, missing, treated, folds),
+        Variables(Y, A, W, Wg, Q, Qform, data, missing, treated, folds, keep, sampling),
         Modelling(
             estimand, family, fluctuation, alpha, gbound, Qbounds, SL_library, cvQinit, engine
         ),
         Running(seed, variance, n_boot, n_jobs, progress, verbose, detailed),
-        Selecting(V, like_type, PEN, algorithm, stopFactor),
+        Selecting(V, like_type, PEN, algorithm, stopFactor, repeats=repeats),
     )
     call, ordering = Call.read(arguments), GREEDY
     if checks.flag("preOrder", preOrder) or is_strategy(order):
         ordering = read_ordering("order", order, call.sample.candidates)
     else:
         warn_unused("the search is greedy unless preOrder=True", order=order)
-    method = stepwise_method([ordering], patience, step)
+    if g_rows is not None and algorithm == "R":
+        raise InputError("g_rows needs algorithm='paper'. R's rules always fit g to all rows.")
+    method = stepwise_method([ordering], patience, step, "training" if g_rows is None else g_rows)
     redraw = ordering == GREEDY and call.redraws_folds("greedy search")
     return call.run(replace(method, redraw_folds=redraw))

@@ -14,6 +14,7 @@ from ctmle.estimators.lasso import read_type, run_type_3
 from ctmle.estimators.pipeline import Call
 from ctmle.inputs.folds import labels_of
 from ctmle.inputs.request import Variables
+from ctmle.inputs.study import Sampling
 from ctmle.nuisance.learners import is_learner, is_library, read_learners
 from ctmle.results.record import Record
 from ctmle.results.result import Result
@@ -62,7 +63,15 @@ def ctmleGeneral(
     SL_library: Any = None,
     cvQinit: bool = False,
     Qbounds: Sequence[float] | None = None,
+    keep: Any = None,
+    repeats: int = 1,
     data: Any = None,
+    weights: Any = None,
+    id: Any = None,
+    strata: Any = None,
+    subset: Any = None,
+    Delta: Any = None,
+    pDelta1: Any = None,
     seed: int | RRandom | None = None,
     algorithm: str = "R",
     estimand: str = "ATE",
@@ -98,14 +107,16 @@ def ctmleGeneral(
     >>> round(fit.est, 2), fit.selected
     (3.29, 'SL.glm')
     """
+    sampling = Sampling(weights, id, strata, subset, Delta, pDelta1)
     arguments = Arguments(
-        Variables(Y, A, W, Wg, Q, Qform, data, missing, treated, folds),
+        Variables(Y, A, W, Wg, Q, Qform, data, missing, treated, folds, keep, sampling),
         Modelling(
             estimand, family, fluctuation, alpha, gbound, Qbounds, SL_library, cvQinit, engine
         ),
         Running(seed, variance, n_boot, n_jobs, progress, verbose, detailed),
-        Selecting(V, like_type, PEN, algorithm, stopFactor),
+        Selecting(V, like_type, PEN, algorithm, stopFactor, repeats=repeats),
     )
+    arguments.refuse_keep("the scores or learners are your own")
     scores = {"gn_candidates": gn_candidates, "gn_candidates_cv": gn_candidates_cv}
     if read_type(ctmletype, g1W, g1WPrev, stopFactor) == 3:
         if g1W is None:
@@ -119,9 +130,9 @@ def ctmleGeneral(
         learners = read_learners("gn_candidates", gn_candidates)
         warn_unused("the learners are cross-validated here", gn_candidates_cv=gn_candidates_cv)
         names = tuple(learner.name for learner in learners)
-        return Call.read(arguments).run(
-            GeneralSequence(names, learners, derivative, redraw_folds=False)
-        )
+        call = Call.read(arguments)
+        call.check_learners(learners)
+        return call.run(GeneralSequence(names, learners, derivative, redraw_folds=False))
 
     if isinstance(gn_candidates, Record):
         scores = _unpacked(gn_candidates, gn_candidates_cv, folds)

@@ -5,16 +5,17 @@ from typing import Any
 import numpy as np
 
 from ctmle.core import checks
-from ctmle.core.errors import solver_errors
-from ctmle.core.folds import FoldSource, as_lists, check_arms
+from ctmle.core.errors import one_analysis
+from ctmle.core.folds import as_lists, check_arms
 from ctmle.core.options import read_workers
 from ctmle.core.parallel import running_with
 from ctmle.core.rng import RRandom, stream
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.inputs.reader import read
 from ctmle.inputs.request import NO_OUTCOME, Request, Variables
+from ctmle.inputs.study import Sampling
 from ctmle.kernels.solvers import ENGINES
-from ctmle.nuisance.learners import read_learners
+from ctmle.nuisance.learners import check_design, read_learners
 from ctmle.nuisance.scores import fit_scores
 from ctmle.nuisance.super_learner import mixture
 from ctmle.results.record import Record
@@ -30,6 +31,9 @@ def build_gn_seq(
     *,
     V: int = 5,
     data: Any = None,
+    weights: Any = None,
+    id: Any = None,
+    strata: Any = None,
     seed: int | RRandom | None = None,
     missing: str = "raise",
     treated: Any = None,
@@ -62,30 +66,42 @@ def build_gn_seq(
     >>> built.gn_candidates.shape
     (1566, 2)
     """
-    learners, source = read_learners("SL_library", SL_library), FoldSource(stream(seed))
+    learners, rng = read_learners("SL_library", SL_library), stream(seed)
     engine, V = checks.choice("engine", engine, ENGINES), checks.whole("V", V, 2)
     n_jobs, progress = read_workers(n_jobs, progress)
-    sample, kept = read(
+    sample, provenance = read(
         Request(
-            Variables(NO_OUTCOME, A, W, data=data, folds=folds, treated=treated, missing=missing)
+            Variables(
+                NO_OUTCOME,
+                A,
+                W,
+                data=data,
+                folds=folds,
+                treated=treated,
+                missing=missing,
+                sampling=Sampling(weights, id, strata),
+            )
         )
     )
     sample.check_candidates()
+    source = sample.design.fold_source(rng)
+    for learner in learners:
+        check_design(learner, sample.design.is_weighted, sample.design.clustered)
     labels = (
         check_arms(source.draw(sample.n, V), sample.a) if sample.folds is None else sample.folds
     )
     with (
-        solver_errors(),
+        one_analysis(),
         running_with(n_jobs, progress if checks.flag("verbose", verbose) else progress or False),
     ):
         fits = fit_scores(learners, sample, engine, source, labels)
     held_out = fits.held_out()
-    weights, risk = mixture(held_out, sample.a)
+    shares, risk = mixture(held_out, sample.a, sample.weights)
     details = {
         "libraryNames": tuple(learner.name for learner in learners),
-        "coef": weights,
+        "coef": shares,
         "cvRisk": risk,
-        "SL.predict": fits.from_all @ weights,
+        "SL.predict": fits.from_all @ shares,
     }
     return Record(
         {
@@ -93,7 +109,7 @@ def build_gn_seq(
             "gn_candidates_cv": held_out,
             "fold_fits": fits.by_fold,
             "folds": as_lists(labels),
-            "rows": np.flatnonzero(kept),
+            "rows": np.flatnonzero(provenance.kept),
             "details": Record(details),
         }
     )

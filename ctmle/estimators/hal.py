@@ -11,6 +11,7 @@ from ctmle.estimators.arguments import Arguments, Modelling, Running, Selecting
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.pipeline import Call
 from ctmle.inputs.request import Variables, is_formula
+from ctmle.inputs.study import Sampling
 from ctmle.nuisance.hal_basis import DEFAULT_DEGREE, DEFAULT_KNOTS, BasisOptions
 from ctmle.results.result import Result
 from ctmle.search.adaptive_sequence import HighlyAdaptive
@@ -43,7 +44,15 @@ def ctmleHAL(
     PEN: bool = False,
     V: int = 5,
     folds: Any = None,
+    keep: Any = None,
+    repeats: int = 1,
     data: Any = None,
+    weights: Any = None,
+    id: Any = None,
+    strata: Any = None,
+    subset: Any = None,
+    Delta: Any = None,
+    pDelta1: Any = None,
     seed: int | RRandom | None = None,
     estimand: str = "ATE",
     variance: str = "influence",
@@ -78,13 +87,14 @@ def ctmleHAL(
     >>> round(fit.est, 1)
     3.3
     """
+    sampling = Sampling(weights, id, strata, subset, Delta, pDelta1)
     arguments = Arguments(
-        Variables(Y, A, W, Wg, Q, Qform, data, missing, treated, folds),
+        Variables(Y, A, W, Wg, Q, Qform, data, missing, treated, folds, keep, sampling),
         Modelling(
             estimand, family, fluctuation, alpha, gbound, Qbounds, SL_library, cvQinit, engine
         ),
         Running(seed, variance, n_boot, n_jobs, progress, verbose, detailed),
-        Selecting(V, like_type, PEN),
+        Selecting(V, like_type, PEN, repeats=repeats),
     )
     basis = BasisOptions.read(max_degree, num_knots)
     gamma = checks.number("gamma", gamma, 0, math.inf, "[)")

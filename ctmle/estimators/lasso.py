@@ -11,6 +11,7 @@ from ctmle.estimators.arguments import Arguments, Modelling, Running, Selecting
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.pipeline import Call
 from ctmle.inputs.request import Variables
+from ctmle.inputs.study import Sampling
 from ctmle.results.result import Result
 from ctmle.search.lasso_sequence import LassoSequence, ctmle0
 
@@ -28,7 +29,11 @@ def run_type_3(arguments: Arguments, g1W: Any, g1WPrev: Any, **unused: Any) -> R
     """Type 3, which ``ctmleGlmnet`` and ``ctmleGeneral`` share."""
     if (g1W is None) != (g1WPrev is None):
         raise InputError("ctmletype=3 needs both g1W and g1WPrev: two neighbouring fits of g.")
+    if g1W is not None:
+        arguments.refuse_keep("g1W is your own")
     given, selecting = arguments.variables, arguments.selecting or Selecting()
+    if selecting.repeats != 1:
+        raise InputError("ctmletype=3 makes no selection to repeat. Leave repeats out.")
     warn_unused("ctmletype=3 makes no selection", **unused, folds=given.folds, PEN=selecting.PEN)
     arguments = replace(arguments, variables=replace(given, folds=None))
     call = Call.read(arguments, {"g1W": g1W, "g1WPrev": g1WPrev}, needs_candidates=g1W is None)
@@ -62,7 +67,15 @@ def ctmleGlmnet(
     SL_library: Any = None,
     cvQinit: bool = False,
     Qbounds: Sequence[float] | None = None,
+    keep: Any = None,
+    repeats: int = 1,
     data: Any = None,
+    weights: Any = None,
+    id: Any = None,
+    strata: Any = None,
+    subset: Any = None,
+    Delta: Any = None,
+    pDelta1: Any = None,
     seed: int | RRandom | None = None,
     algorithm: str = "R",
     estimand: str = "ATE",
@@ -95,13 +108,14 @@ def ctmleGlmnet(
     >>> round(fit.est, 2)
     3.36
     """
+    sampling = Sampling(weights, id, strata, subset, Delta, pDelta1)
     arguments = Arguments(
-        Variables(Y, A, W, Wg, Q, Qform, data, missing, treated, folds),
+        Variables(Y, A, W, Wg, Q, Qform, data, missing, treated, folds, keep, sampling),
         Modelling(
             estimand, family, fluctuation, alpha, gbound, Qbounds, SL_library, cvQinit, engine
         ),
         Running(seed, variance, n_boot, n_jobs, progress, verbose, detailed),
-        Selecting(V, like_type, PEN, algorithm, stopFactor),
+        Selecting(V, like_type, PEN, algorithm, stopFactor, repeats=repeats),
     )
     if read_type(ctmletype, g1W, g1WPrev, stopFactor) == 3:
         return run_type_3(arguments, g1W, g1WPrev, lambdas=lambdas)

@@ -10,6 +10,7 @@ from ctmle.estimators.arguments import Arguments, Modelling, Running, Selecting
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.pipeline import Call
 from ctmle.inputs.request import Variables
+from ctmle.inputs.study import Sampling
 from ctmle.results.result import Result
 from ctmle.search.adaptive_sequence import OutcomeAdaptive
 
@@ -37,7 +38,15 @@ def ctmleOAL(
     PEN: bool = False,
     V: int = 5,
     folds: Any = None,
+    keep: Any = None,
+    repeats: int = 1,
     data: Any = None,
+    weights: Any = None,
+    id: Any = None,
+    strata: Any = None,
+    subset: Any = None,
+    Delta: Any = None,
+    pDelta1: Any = None,
     seed: int | RRandom | None = None,
     estimand: str = "ATE",
     variance: str = "influence",
@@ -63,13 +72,14 @@ def ctmleOAL(
     >>> round(fit.est, 2)
     3.37
     """
+    sampling = Sampling(weights, id, strata, subset, Delta, pDelta1)
     arguments = Arguments(
-        Variables(Y, A, W, Wg, Q, Qform, data, missing, treated, folds),
+        Variables(Y, A, W, Wg, Q, Qform, data, missing, treated, folds, keep, sampling),
         Modelling(
             estimand, family, fluctuation, alpha, gbound, Qbounds, SL_library, cvQinit, engine
         ),
         Running(seed, variance, n_boot, n_jobs, progress, verbose, detailed),
-        Selecting(V, like_type, PEN),
+        Selecting(V, like_type, PEN, repeats=repeats),
     )
     call = Call.read(arguments)
     return call.run(OutcomeAdaptive(checks.number("gamma", gamma, 0, math.inf, "[)")))

@@ -1,29 +1,34 @@
 """The steps that every estimator shares: read the call, run the method, infer, report."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ctmle.core.errors import InputError, solver_errors, warn, warn_unused
+from ctmle.core.errors import InputError, one_analysis, warn, warn_unused
 from ctmle.core.folds import FoldSource
-from ctmle.core.options import Reporting, Settings
+from ctmle.core.options import Learner, Reporting, Settings
 from ctmle.core.parallel import running_with
+from ctmle.core.provenance import Provenance
 from ctmle.core.rng import RRandom, stream
 from ctmle.core.sample import Sample
+from ctmle.estimators import cautions
 from ctmle.estimators.arguments import Arguments, Modelling
 from ctmle.inference.bootstrap import Resamples, Statistic, bootstrap
-from ctmle.inference.variance import infer
+from ctmle.inference.variance import Inference
 from ctmle.inputs.reader import read
 from ctmle.inputs.request import Request, Variables, is_formula
 from ctmle.kernels.arrays import Array
-from ctmle.nuisance.learners import is_classifier
+from ctmle.nuisance.adapter import is_classifier
+from ctmle.nuisance.learners import check_design
 from ctmle.nuisance.scores import OneScore
 from ctmle.results.assembly import assemble
 from ctmle.results.result import Result
 from ctmle.search.problem import Fit
+from ctmle.search.repeats import repeated
 from ctmle.targeting.estimands import ESTIMANDS
 
 Method = Callable[[Sample, Settings, FoldSource], Fit]
@@ -32,14 +37,18 @@ Method = Callable[[Sample, Settings, FoldSource], Fit]
 
 @dataclass(frozen=True)
 class Call:
-    """An estimator's arguments, read and checked."""
+    """An estimator's arguments, read and checked.
+
+    Resamples take their seeds from ``resampling``, or with None from ``rng`` after the fit.
+    """
 
     sample: Sample
-    kept: Array
+    provenance: Provenance
     settings: Settings
     reporting: Reporting
     rng: RRandom
     seeded: bool
+    resampling: RRandom | None
 
     @classmethod
     def read(
@@ -54,8 +63,22 @@ class Call:
         rng, learns = stream(seed), _check_initial_fit(given, arguments.modelling)
         if given.Q is not None:
             given = replace(given, Qform=None)
-        request = Request(given, scores or {}, settings.binomial, needs_covariates=learns)
-        call = cls(*read(request), settings, reporting, rng, seeded=seed is not None)
+        sampling, scores = given.sampling, dict(scores or {})
+        if settings.missingness_learner is None:
+            scores["pDelta1"] = sampling.pDelta1
+        has_model = scores.get("pDelta1") is not None or is_formula(sampling.Delta, given.data)
+        request = Request(
+            given,
+            scores,
+            settings.binomial,
+            needs_covariates=learns or (sampling.keeps_gaps and not has_model),
+            many_arms=settings.estimand == "EY1",
+            counts_all=arguments.pairs_resamples and reporting.variance == "bootstrap",
+        )
+        sample, provenance = read(request)
+        pairs = arguments.pairs_resamples or not provenance.whole.weights.all()
+        resampling = deepcopy(rng) if pairs else None
+        call = cls(sample, provenance, settings, reporting, rng, seed is not None, resampling)
         call._check(needs_candidates, learns, selects=arguments.selecting is not None)
         return call
 
@@ -65,18 +88,31 @@ class Call:
         if is_formula(g1W, arguments.variables.data):
             raise InputError("g1W takes scores or a learner. Give the propensity formula as A.")
         score = OneScore.read(g1W)
+        if not score.is_glm:
+            arguments.refuse_keep("g1W is not the logistic regression on all terms")
         if score.learner is None:
             return cls.read(arguments, {"g1W": g1W}, needs_candidates=False), score
-        return cls.read(arguments), score
+        call = cls.read(arguments)
+        call.check_learners([score.learner])
+        return call, score
+
+    def check_learners(self, learners: Iterable[Learner]) -> None:
+        """Refuse learners that cannot follow the design."""
+        design, resamples = self.sample.design, self.reporting.variance == "bootstrap"
+        for learner in learners:
+            weighted = design.resamples_are_weighted if resamples else design.is_weighted
+            check_design(learner, weighted, design.clustered)
 
     def _check(self, needs_candidates: bool, learns: bool, selects: bool) -> None:
         sample, settings = self.sample, self.settings
         sample.check_variation()
-        ESTIMANDS[settings.estimand].check(sample.y, sample.a)
+        check_estimand(sample, settings)
+        self.check_learners(settings.learners if learns else ())
+        self.check_learners(filter(None, [settings.missingness_learner]))
         if needs_candidates or (learns and not sample.covariates.terms):
             sample.check_candidates()
         if learns and len(np.unique(sample.y)) > 2:
-            for learner in filter(is_classifier, settings.learners):
+            for learner in (each for each in settings.learners if is_classifier(each.definition)):
                 raise InputError(
                     f"{learner.name} in SL_library needs a binary outcome. Use a regressor."
                 )
@@ -86,6 +122,11 @@ class Call:
             raise InputError(f"V={settings.V} but folds has {sample.folds.max() + 1}. Leave V out.")
         if selects and sample.folds is None and sample.n < settings.V:
             raise InputError(f"V={settings.V} folds need more than {sample.n} rows. Lower V.")
+        if selects and sample.folds is None and (units := sample.design.counts[0]) < settings.V:
+            raise InputError(
+                f"id has {units} clusters, fewer than the V={settings.V} folds, and a fold holds "
+                "whole clusters. Lower V."
+            )
 
     def redraws_folds(self, search: str) -> bool:
         """Whether to replay R, which draws new folds in this search although it was given some."""
@@ -99,44 +140,33 @@ class Call:
         )
         return True
 
-    def resamples(self, statistic: Statistic) -> Resamples | None:
+    def resamples(self, statistic: Statistic, rng: RRandom) -> Resamples | None:
         """The bootstrap of ``statistic``, if one was asked for."""
         if self.reporting.variance != "bootstrap":
             return None
-        return bootstrap(statistic, self.sample, self.rng, self.reporting)
+        return bootstrap(statistic, self.sample, self.resampling or rng, self.reporting)
 
     def run(self, method: Method, name: str = "C-TMLE") -> Result:
         """Estimate with ``method``."""
         reporting = self.reporting
         if reporting.verbose:
             print(f"{name} on {self.sample.n} rows, {len(self.sample.candidates.terms)} terms")
-        with solver_errors(), running_with(reporting.n_jobs, reporting.progress):
-            fit = method(self.sample, self.settings, FoldSource(self.rng))
-            resamples = self.resamples(partial(_estimate, method, self.settings))
-            result = assemble(
-                name, fit, infer(fit, reporting.variance, resamples), self.kept, reporting
-            )
-        for message in fit.warnings:
+        with one_analysis(), running_with(reporting.n_jobs, reporting.progress):
+            fit = method(self.sample, self.settings, self.sample.design.fold_source(self.rng))
+            # The further splits leave the resamples as they are with one.
+            rng = self.rng if self.settings.repeats == 1 else deepcopy(self.rng)
+            fits, one_split = repeated(fit), replace(self.settings, repeats=1)
+            resamples = self.resamples(partial(_estimate, method, one_split), rng)
+            inference = Inference.of(fits, reporting.variance == "robust", resamples)
+            result = assemble(name, fits, inference, self.provenance, reporting)
+        for message in dict.fromkeys(message for each in fits for message in each.warnings):
             warn(message)
-        self.warn_of_positivity(fit.final.g)
+        cautions.warn_of_positivity(fit, reporting.variance)
+        cautions.warn_of_overfit(fit, reporting.variance)
+        cautions.warn_of_no_width(fit, result.var_psi, name)
         if reporting.verbose:
             print(result.path.to_string())
         return result
-
-    def warn_of_positivity(self, g: Array) -> None:
-        """Warn when over a tenth of the propensity scores were bounded."""
-        gbound = self.settings.gbound
-        share = np.mean((g <= gbound) | (g >= 1 - gbound))
-        if share > 0.1:
-            advice = (
-                "The bootstrap allows for their variance, but not for the bias of bounding them."
-                if self.reporting.variance == "bootstrap"
-                else "variance='bootstrap' gives one that covers better."
-            )
-            warn(
-                f"{share:.0%} of the selected propensity scores sit at gbound={gbound:g}: the arms "
-                f"overlap poorly (positivity), and the interval may be too narrow. {advice}"
-            )
 
 
 def _check_initial_fit(given: Variables, modelling: Modelling) -> bool:
@@ -156,7 +186,12 @@ def _check_initial_fit(given: Variables, modelling: Modelling) -> bool:
     return not has_formula and given.Q is None and given.Qform is None
 
 
+def check_estimand(sample: Sample, settings: Settings) -> None:
+    """Refuse observed outcomes for which the estimand is not defined."""
+    ESTIMANDS[settings.estimand].check(sample.y[sample.seen], sample.a[sample.seen])
+
+
 def _estimate(method: Method, settings: Settings, sample: Sample, source: FoldSource) -> Array:
-    ESTIMANDS[settings.estimand].check(sample.y, sample.a)
+    check_estimand(sample, settings)
     fit = method(sample, settings, source)
     return np.array(fit.problem.contrast(fit.final))

@@ -12,6 +12,7 @@ from ctmle.estimators.arguments import Arguments, Modelling, Running
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.pipeline import Call
 from ctmle.inputs.request import Variables
+from ctmle.inputs.study import Sampling
 from ctmle.nuisance.scores import OneScore
 from ctmle.results.result import Result
 from ctmle.search.problem import Fit, Problem
@@ -43,7 +44,14 @@ def tmle(
     fluctuation: str = "logistic",
     verbose: bool = False,
     detailed: bool = False,
+    keep: Any = None,
     data: Any = None,
+    weights: Any = None,
+    id: Any = None,
+    strata: Any = None,
+    subset: Any = None,
+    Delta: Any = None,
+    pDelta1: Any = None,
     seed: int | RRandom | None = None,
     estimand: str = "ATE",
     variance: str = "influence",
@@ -67,8 +75,9 @@ def tmle(
     >>> round(tmle("wt82_71 ~ .", "qsmk ~ .", data=load_data("nhefs")).est, 2)
     3.32
     """
+    sampling = Sampling(weights, id, strata, subset, Delta, pDelta1)
     arguments = Arguments(
-        Variables(Y, A, W, Wg, Q, Qform, data, missing, treated),
+        Variables(Y, A, W, Wg, Q, Qform, data, missing, treated, keep=keep, sampling=sampling),
         Modelling(
             estimand, family, fluctuation, alpha, gbound, Qbounds, SL_library, cvQinit, engine
         ),

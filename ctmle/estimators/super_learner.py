@@ -11,6 +11,7 @@ from ctmle.estimators.discrete import stepwise_method
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.pipeline import Call
 from ctmle.inputs.request import Variables
+from ctmle.inputs.study import Sampling
 from ctmle.results.result import Result
 from ctmle.search.orderings import read_ordering
 
@@ -26,6 +27,7 @@ def ctmleSL(
     orders: Sequence[Any] = ("logistic", "partial_correlation"),
     patience: int = False,
     step: int = 1,
+    g_rows: str = "training",
     Qform: str | None = None,
     SL_library: Any = None,
     cvQinit: bool = False,
@@ -41,7 +43,15 @@ def ctmleSL(
     V: int = 5,
     folds: Any = None,
     stopFactor: float = 1e6,
+    keep: Any = None,
+    repeats: int = 1,
     data: Any = None,
+    weights: Any = None,
+    id: Any = None,
+    strata: Any = None,
+    subset: Any = None,
+    Delta: Any = None,
+    pDelta1: Any = None,
     seed: int | RRandom | None = None,
     estimand: str = "ATE",
     variance: str = "influence",
@@ -73,13 +83,14 @@ def ctmleSL(
     >>> round(fit.est, 2), fit.ordering
     (3.28, 'logistic')
     """
+    sampling = Sampling(weights, id, strata, subset, Delta, pDelta1)
     arguments = Arguments(
-        Variables(Y, A, W, Wg, Q, Qform, data, missing, treated, folds),
+        Variables(Y, A, W, Wg, Q, Qform, data, missing, treated, folds, keep, sampling),
         Modelling(
             estimand, family, fluctuation, alpha, gbound, Qbounds, SL_library, cvQinit, engine
         ),
         Running(seed, variance, n_boot, n_jobs, progress, verbose, detailed),
-        Selecting(V, like_type, PEN, stopFactor=stopFactor),
+        Selecting(V, like_type, PEN, stopFactor=stopFactor, repeats=repeats),
     )
     call = Call.read(arguments)
     if not isinstance(orders, list | tuple) or not orders:
@@ -94,4 +105,4 @@ def ctmleSL(
         else ordering
         for j, ordering in enumerate(orderings)
     ]
-    return call.run(stepwise_method(orderings, patience, step), "SL-C-TMLE")
+    return call.run(stepwise_method(orderings, patience, step, g_rows), "SL-C-TMLE")

@@ -12,6 +12,7 @@ from ctmle.estimators.arguments import Arguments, Modelling, Running, Selecting
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.pipeline import Call
 from ctmle.inputs.request import Variables
+from ctmle.inputs.study import Sampling
 from ctmle.results.result import Result
 from ctmle.search.truncation import Truncation
 
@@ -44,7 +45,15 @@ def ctmleTruncation(
     PEN: bool = False,
     V: int = 5,
     folds: Any = None,
+    keep: Any = None,
+    repeats: int = 1,
     data: Any = None,
+    weights: Any = None,
+    id: Any = None,
+    strata: Any = None,
+    subset: Any = None,
+    Delta: Any = None,
+    pDelta1: Any = None,
     seed: int | RRandom | None = None,
     estimand: str = "ATE",
     variance: str = "influence",
@@ -79,13 +88,14 @@ def ctmleTruncation(
     >>> round(fit.est, 2), fit.selected
     (3.28, 0.98)
     """
+    sampling = Sampling(weights, id, strata, subset, Delta, pDelta1)
     arguments = Arguments(
-        Variables(Y, A, W, Wg, Q, Qform, data, missing, treated, folds),
+        Variables(Y, A, W, Wg, Q, Qform, data, missing, treated, folds, keep, sampling),
         Modelling(
             estimand, family, fluctuation, alpha, gbound, Qbounds, SL_library, cvQinit, engine
         ),
         Running(seed, variance, n_boot, n_jobs, progress, verbose, detailed),
-        Selecting(V, like_type, PEN),
+        Selecting(V, like_type, PEN, repeats=repeats),
     )
     side = checks.choice("side", side, ("upper", "lower", "both"))
     name = _NAMES[checks.choice("selector", selector, _NAMES)]

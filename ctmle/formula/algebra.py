@@ -20,10 +20,13 @@ class Terms:
     intercept: bool = True
     mentioned: tuple[str, ...] = ()
 
+    def variables(self) -> list[Node]:
+        """The variables that the terms multiply, once each."""
+        return list(dict.fromkeys(variable for product in self.products for variable in product))
+
     def names(self) -> list[str]:
         """The names that the terms use, once each."""
-        variables = (variable for product in self.products for variable in product)
-        return list(dict.fromkeys(name for variable in variables for name in variable.names()))
+        return list(dict.fromkeys(name for node in self.variables() for name in node.names()))
 
 
 def main_terms(names: Iterable[str]) -> Terms:

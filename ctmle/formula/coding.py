@@ -1,7 +1,9 @@
-"""From terms to a design matrix. patsy codes the factors and the interactions."""
+"""From terms to their columns. patsy codes the factors and the interactions."""
 
 import math
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -9,19 +11,23 @@ import pandas as pd
 import patsy
 
 from ctmle.core.errors import InputError
-from ctmle.core.terms import Term, TermMatrix, check_size
+from ctmle.core.memory import check_dense
+from ctmle.core.terms import Term, TermMatrix
 from ctmle.formula import columns
 from ctmle.formula.algebra import Product, Terms
 from ctmle.formula.evaluation import Evaluator
 from ctmle.formula.syntax import Node
 from ctmle.kernels.arrays import Array
+from ctmle.kernels.matrices import NonZeros, compressed, is_mostly_zeros
+
+_MOST_CROSSED_FACTORS = 5000
 
 
 @dataclass(frozen=True)
 class _Variable:
     """Numbers, (n) or (n, k); or a factor with its contrast, None for the usual dummies."""
 
-    values: Array | pd.Series
+    values: Array | NonZeros | pd.Series
     contrast: Any = None
 
     @property
@@ -29,10 +35,37 @@ class _Variable:
         return isinstance(self.values, pd.Series)
 
     @property
+    def is_one_number(self) -> bool:
+        return isinstance(self.values, NonZeros) or (not self.is_factor and self.values.ndim == 1)
+
+    @property
     def width(self) -> int:
         if isinstance(self.values, pd.Series):
             return len(self.values.cat.categories)
-        return math.prod(self.values.shape[1:])
+        return 1 if isinstance(self.values, NonZeros) else math.prod(self.values.shape[1:])
+
+    @property
+    def levels(self) -> tuple[Any, ...]:
+        """The levels of a factor that is coded by the usual dummies."""
+        has_dummies = isinstance(self.values, pd.Series) and self.contrast is None
+        return tuple(self.values.cat.categories) if has_dummies else ()  # type: ignore[union-attr]
+
+
+def _expanded(values: Any, n: int) -> Array:
+    if not isinstance(values, NonZeros):
+        return values
+    column = np.zeros(n)
+    column[values.rows] = values.values
+    return column
+
+
+def _times(left: Array | NonZeros, right: Array | NonZeros) -> Array | NonZeros:
+    if isinstance(left, NonZeros) and isinstance(right, NonZeros):
+        rows, i, j = np.intersect1d(left.rows, right.rows, assume_unique=True, return_indices=True)
+        return NonZeros(rows, left.values[i] * right.values[j])
+    if isinstance(left, NonZeros):
+        return NonZeros(left.rows, left.values * right[left.rows])
+    return _times(right, left) if isinstance(right, NonZeros) else left * right
 
 
 def vector(node: Node, value: Any, n: int) -> pd.Series:
@@ -52,6 +85,10 @@ def vector(node: Node, value: Any, n: int) -> pd.Series:
 def _variable(node: Node, evaluate: Evaluator, n: int, seen: _Variable | None) -> _Variable:
     """Evaluate ``node``. A factor keeps the levels that it had in the ``seen`` data."""
     is_column = node.kind == "name" and node.value in evaluate.columns
+    if is_column and node.value not in evaluate.assigned:
+        numbers = evaluate.columns.numbers(node.value)
+        if numbers is not None:
+            return _Variable(numbers)
     value, name = evaluate(node), f"Column {node.text!r}" if is_column else f"Term {node.text!r}"
     box = value if hasattr(value, "contrast") and not isinstance(value, pd.Series) else None
     if box is not None:  # What patsy's C() returns
@@ -70,6 +107,8 @@ def _variable(node: Node, evaluate: Evaluator, n: int, seen: _Variable | None) -
         column = column.astype(object).astype(pd.CategoricalDtype(list(levels)))
     else:
         column = columns.factor(name, column if box is None else column.astype("category"))
+        if is_column:
+            columns.warn_of_labelled_numbers(name, [str(each) for each in column.cat.categories])
         if column.cat.categories.dtype == float:
             tidy = [columns.whole_if_possible(level) for level in column.cat.categories]
             column = column.cat.rename_categories(pd.Index(tidy, dtype=object))
@@ -93,63 +132,120 @@ class _Factor(patsy.LookupFactor):
 class Coding:
     """The columns of ``terms``, learned from the observed data and reusable on changed data."""
 
-    def __init__(self, what: str, terms: Terms, evaluate: Evaluator, n: int) -> None:
-        self._terms, self._n = terms, n
-        nodes = dict.fromkeys(node for product in terms.products for node in product)
-        self._observed = {node: _variable(node, evaluate, n, None) for node in nodes}
-        widths = (math.prod(self._observed[node].width for node in p) for p in terms.products)
-        check_size(what, n, sum(widths))
-
-        # A numeric column that is in no interaction needs no coding, and patsy is slow on many.
-        crossed = {node for product in terms.products if len(product) > 1 for node in product}
-        self._coded = {
-            product: patsy.Term([_Factor(node) for node in product])
-            for product in terms.products
-            if product[0] in crossed or not self._is_one_number(product[0])
-        }
-        if self._coded:
-            intercept = [patsy.INTERCEPT] if terms.intercept else []
-            try:
-                (self._info,) = patsy.design_matrix_builders(
-                    [intercept + list(self._coded.values())], lambda: iter([self._observed]), 0
-                )
-            except (patsy.PatsyError, TypeError, ValueError) as error:
-                raise InputError(f"{what} cannot be coded: {error}") from error
-
-    def _is_one_number(self, node: Node) -> bool:
-        variable = self._observed[node]
-        return not variable.is_factor and variable.values.ndim == 1
-
-    def _column_names(self, product: Product) -> list[str]:
-        if product not in self._coded:
-            return [product[0].text]
-        return self._info.column_names[self._info.term_slices[self._coded[product]]]
-
-    def design(self, evaluate: Evaluator | None = None) -> TermMatrix:
-        """The design of the observed data, or of the data that ``evaluate`` holds."""
-        variables = self._observed
-        if evaluate is not None:
-            variables = {
-                node: _variable(node, evaluate, self._n, seen) for node, seen in variables.items()
-            }
-        if self._coded:
-            keep_all = patsy.NAAction(NA_types=[])
-            with np.errstate(over="ignore"):
-                (coded,) = patsy.build_design_matrices([self._info], variables, NA_action=keep_all)
-        names_by_term = [self._column_names(product) for product in self._terms.products]
-        values = np.empty((sum(map(len, names_by_term)), self._n))
-        terms, start = [], 0
-        for product, names in zip(self._terms.products, names_by_term, strict=True):
-            first, stop = variables[product[0]], start + len(names)
-            label = ":".join(node.text for node in product)
-            if product in self._coded:
-                block = np.asarray(coded)[:, self._info.term_slices[self._coded[product]]]
-                values[start:stop] = columns.finite(f"Term {label!r}", block).T
-            else:
-                values[start] = first.values
-            is_factor = len(product) == 1 and first.is_factor and first.contrast is None
-            terms.append(Term(label, range(start, stop), is_factor))
-            start = stop
-        return TermMatrix(
-            values, tuple(name for names in names_by_term for name in names), tuple(terms)
+    def __init__(self, what: str, terms: Terms, evaluate: Evaluator) -> None:
+        self._what, self._terms, self._n = what, terms, evaluate.columns.n
+        nodes = terms.variables()
+        self._observed = {node: _variable(node, evaluate, self._n, None) for node in nodes}
+        self._given_sparse = any(
+            node.kind == "name"
+            and node.value in evaluate.columns
+            and evaluate.columns.is_sparse(node.value)
+            for node in nodes
         )
+        # patsy's choice of contrasts depends only on the terms with the same numeric variables,
+        # and it is slow on many terms. So it gets each such group alone, if that needs coding.
+        groups: dict[frozenset[Node], list[Product]] = {}
+        for product in terms.products:
+            numeric = (node for node in product if not self._observed[node].is_factor)
+            groups.setdefault(frozenset(numeric), []).append(product)
+        coded = [
+            group
+            for group in groups.values()
+            if not all(self._observed[node].is_one_number for each in group for node in each)
+        ]
+        self._group_of = {product: group[0] for group in coded for product in group}
+        check_dense(what, self._n, sum(map(self._dense_width, terms.products)))
+        self._info = {group[0]: self._learn(group) for group in coded}
+
+    def _dense_width(self, product: Product) -> int:
+        parts = [self._observed[node] for node in product]
+        if product not in self._group_of and any(isinstance(p.values, NonZeros) for p in parts):
+            return 0
+        return math.prod(part.width for part in parts)
+
+    def _for_patsy(self, variables: dict[Node, _Variable], nodes: Any) -> dict[Node, _Variable]:
+        parts = ((node, variables[node]) for node in nodes)
+        return {node: _Variable(_expanded(v.values, self._n), v.contrast) for node, v in parts}
+
+    def _learn(self, group: list[Product]) -> Any:
+        if len(group) > _MOST_CROSSED_FACTORS:
+            raise InputError(
+                f"{self._what} has {len(group):,} terms of factors, and the limit is "
+                f"{_MOST_CROSSED_FACTORS:,}. Name the interactions that you need."
+            )
+        intercept = [patsy.INTERCEPT] if self._terms.intercept else []
+        data = self._for_patsy(self._observed, {node for product in group for node in product})
+        try:
+            return patsy.design_matrix_builders(
+                [intercept + list(map(_patsy_term, group))], lambda: iter([data]), 0
+            )[0]
+        except (patsy.PatsyError, TypeError, ValueError) as error:
+            raise InputError(f"{self._what} cannot be coded: {error}") from error
+
+    def _columns(
+        self, products: Collection[Product], variables: dict[Node, _Variable]
+    ) -> Iterator[tuple[list[str], list[Any]]]:
+        """The names and the values of each product's columns."""
+        built: dict[Product, Array] = {}
+        for product in products:
+            label, group = _label(product), self._group_of.get(product)
+            if group is None:
+                with np.errstate(over="ignore"):
+                    values = reduce(_times, (variables[node].values for node in product))
+                if len(product) > 1:
+                    stored = values.values if isinstance(values, NonZeros) else values
+                    columns.finite(f"Term {label!r}", stored)
+                yield [label], [values]
+                continue
+            info = self._info[group]
+            if group not in built:
+                data = self._for_patsy(variables, (factor._varname for factor in info.factor_infos))
+                keep_all = patsy.NAAction(NA_types=[])
+                with np.errstate(over="ignore"):
+                    (built[group],) = patsy.build_design_matrices([info], data, NA_action=keep_all)
+            span = info.term_slices[_patsy_term(product)]
+            block = columns.finite(f"Term {label!r}", np.asarray(built[group])[:, span])
+            yield info.column_names[span], list(block.T)
+
+    def matrix(self) -> TermMatrix:
+        """The terms on the observed data; sparse if they were given so, or are mostly zeros."""
+        names: list[str] = []
+        parts, terms, products = [], [], self._terms.products
+        for product, (own_names, own) in zip(
+            products, self._columns(products, self._observed), strict=True
+        ):
+            levels = self._observed[product[0]].levels if len(product) == 1 else ()
+            terms.append(Term(_label(product), range(len(names), len(names) + len(own)), levels))
+            names += own_names
+            parts += own
+        if self._given_sparse or is_mostly_zeros(parts, self._n):
+            values = compressed(parts, self._n)
+        else:
+            check_dense(self._what, self._n, len(parts))
+            values = np.empty((len(parts), self._n))
+            for line, part in zip(values, parts, strict=True):
+                line[:] = _expanded(part, self._n)
+        return TermMatrix(values, tuple(names), tuple(terms), self._given_sparse)
+
+    def terms_with(self, names: Collection[str]) -> list[int]:
+        """The positions of the terms that use any of ``names``."""
+        using = {node for node in self._observed if not set(names).isdisjoint(node.names())}
+        return [j for j, each in enumerate(self._terms.products) if not using.isdisjoint(each)]
+
+    def changed(self, terms: list[int], evaluate: Evaluator) -> Array:
+        """The columns (k, n) of some ``terms``, on the data that ``evaluate`` holds."""
+        products = [self._terms.products[j] for j in terms]
+        variables = self._observed | {
+            node: _variable(node, evaluate, self._n, self._observed[node])
+            for node in {node for product in products for node in product}
+        }
+        parts = (part for _, own in self._columns(products, variables) for part in own)
+        return np.reshape([_expanded(part, self._n) for part in parts], (-1, self._n))
+
+
+def _label(product: Product) -> str:
+    return ":".join(node.text for node in product)
+
+
+def _patsy_term(product: Product) -> patsy.Term:
+    return patsy.Term([_Factor(node) for node in product])

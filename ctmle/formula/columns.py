@@ -1,6 +1,7 @@
 """One column at a time: from whatever type it has to numbers or a factor."""
 
 import re
+from collections.abc import Iterator, Mapping
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -9,8 +10,9 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from ctmle.core.errors import InputError, listing
+from ctmle.core.errors import InputError, listing, warn
 from ctmle.kernels.arrays import Array
+from ctmle.kernels.matrices import SPARSE_SHARE, NonZeros, non_zeros
 
 MAX_TEXT_LEVELS = 100
 
@@ -29,10 +31,12 @@ def plain(name: str, column: pd.Series) -> pd.Series:
     if column.dtype == np.float64:
         finite(name, column.to_numpy())
         return column
+    if isinstance(column.dtype, pd.SparseDtype):
+        column = column.sparse.to_dense()
     if str(column.dtype).startswith("dictionary<"):  # Arrow's categorical type
         column = pd.Series(column.array.__arrow_array__().to_pandas())
     if is_factor(column):
-        return column.cat.remove_unused_categories()
+        return column
     if types.is_complex_dtype(column.dtype):
         raise InputError(f"{name} holds complex numbers. Use real ones.")
     if not (types.is_numeric_dtype(column.dtype) or types.is_bool_dtype(column.dtype)):
@@ -51,6 +55,95 @@ def plain(name: str, column: pd.Series) -> pd.Series:
         if any(isinstance(value, str) for value in values):
             return pd.Series([str(value) for value in values], dtype=object)
     return pd.Series(finite(name, column.to_numpy(dtype=float)), copy=False)
+
+
+def _stored(column: pd.Series) -> NonZeros | None:
+    """What a sparse pandas column of numbers stores, if all else in it is zero."""
+    dtype = column.dtype
+    if not isinstance(dtype, pd.SparseDtype) or dtype.subtype.kind not in "biuf":
+        return None
+    if pd.isna(dtype.fill_value) or dtype.fill_value != 0:
+        return None
+    array = column.array
+    return NonZeros(
+        array.sp_index.to_int_index().indices, array.sp_values.astype(float, copy=False)
+    )
+
+
+def has_gaps(column: pd.Series) -> bool:
+    """Whether any row has no value."""
+    stored = _stored(column)
+    return bool((is_missing(column) if stored is None else np.isnan(stored.values)).any())
+
+
+def on_rows(column: pd.Series, keep: Array) -> pd.Series:
+    """The rows to ``keep``, numbered from 0."""
+    if isinstance(column.dtype, pd.SparseDtype):
+        return pd.Series(column.to_numpy()[keep], copy=False)
+    if not keep.all():
+        return pd.Series(column.array[keep], copy=False)
+    index = column.index
+    is_numbered = isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
+    return column if is_numbered else pd.Series(column.array, copy=False)
+
+
+class Columns(Mapping[str, pd.Series]):
+    """A table's columns on the rows to ``keep``, each made plain when it is first asked for."""
+
+    def __init__(self, given: Mapping[str, pd.Series], keep: Array) -> None:
+        self._given, self._keep, self.n = given, keep, int(keep.sum())
+        self._new_row = np.cumsum(keep, dtype=np.int32) - 1
+        self._plain: dict[str, pd.Series] = {}
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._given)
+
+    def __len__(self) -> int:
+        return len(self._given)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._given
+
+    def __getitem__(self, name: str) -> pd.Series:
+        if name not in self._plain:
+            column, label = on_rows(self._given[name], self._keep), f"Column {name!r}"
+            if has_gaps(column):
+                present = np.flatnonzero(~is_missing(column))
+                values = plain(label, column.iloc[present].reset_index(drop=True))
+                self._plain[name] = values.set_axis(present).reindex(range(self.n))
+            else:
+                self._plain[name] = plain(label, column)
+        return self._plain[name]
+
+    def is_sparse(self, name: str) -> bool:
+        """Whether the caller stored this column as a sparse one."""
+        return isinstance(self._given[name].dtype, pd.SparseDtype)
+
+    def numbers(self, name: str) -> Array | NonZeros | None:
+        """A column of NumPy's numbers, as its non-zeros if they are few. None for other types."""
+        column = self._given[name]
+        stored = _stored(column)
+        if stored is None:
+            if not isinstance(column.dtype, np.dtype) or column.dtype.kind not in "biuf":
+                return None
+            values = column.to_numpy()
+            glimpse = values[:: 1 + len(values) // 500]
+            if np.count_nonzero(glimpse) > 2 * SPARSE_SHARE * len(glimpse):
+                kept = values if self.n == len(values) else values[self._keep]
+                return finite(f"Column {name!r}", kept.astype(float, copy=False))
+            stored = non_zeros(values)
+        counted = self._keep[stored.rows] & (stored.values != 0)
+        values = finite(f"Column {name!r}", stored.values[counted])
+        return NonZeros(self._new_row[stored.rows[counted]], values)
+
+
+def is_missing(column: pd.Series) -> Array:
+    """The rows that have no value."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+        return np.isnan(column.to_numpy())
+    if pd.api.types.is_float_dtype(column.dtype):  # Arrow and nullable floats keep NaN apart.
+        return np.isnan(column.to_numpy(dtype=float, na_value=np.nan))
+    return column.isna().to_numpy()
 
 
 def finite(name: str, values: Array) -> Array:
@@ -72,7 +165,19 @@ def numeric_matrix(name: str, parts: list[pd.Series]) -> Array:
     return np.column_stack(parts)
 
 
+def warn_of_labelled_numbers(name: str, levels: list[str]) -> None:
+    """Warn of a factor that is a number with a few labelled values, as SPSS and Stata give it."""
+    labels = [level for level in levels if not _NUMBER.fullmatch(level.strip())]
+    if labels and len(levels) - len(labels) > max(10, len(labels)):
+        warn(
+            f"{name} is a number with a few labels ({listing(labels, 3)}), and enters as "
+            f"{len(levels) - 1} dummies. Replace the labels by numbers and convert it with "
+            "pandas.to_numeric; if you mean the dummies, write factor() around it."
+        )
+
+
 def refuse_disguised_numbers(name: str, levels: list[str]) -> None:
+    """Refuse text that was meant as numbers."""
     others = [level for level in levels if not _NUMBER.fullmatch(level.strip())]
     numbers = len(levels) - len(others)
     only_marks = all(level.strip().lower() in _MISSING_MARKS for level in others)

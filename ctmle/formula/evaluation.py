@@ -1,40 +1,26 @@
 """Computing a formula's variables from columns. Only the formula's own tree is ever run."""
 
 import builtins
-import operator
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ctmle.core.errors import InputError, caller, suggestion
-from ctmle.formula.functions import FUNCTIONS, MAKE_FACTORS
+from ctmle.formula import operators
+from ctmle.formula.columns import Columns
+from ctmle.formula.factors import Cut
+from ctmle.formula.functions import AFTER_IMPORTS, FUNCTIONS, MAKE_FACTORS, READ_GAPS
 from ctmle.formula.syntax import Node
+from ctmle.formula.values import gaps
+from ctmle.kernels.arrays import Array
 
-_ARITHMETIC = {
-    "+": np.add,
-    "-": np.subtract,
-    "*": np.multiply,
-    "/": np.divide,
-    "^": np.power,
-    "%%": np.mod,
-    "%/%": np.floor_divide,
-    "&": np.logical_and,
-    "|": np.logical_or,
-}
-_COMPARISONS = {
-    "<": operator.lt,
-    ">": operator.gt,
-    "<=": operator.le,
-    ">=": operator.ge,
-    "==": operator.eq,
-    "!=": operator.ne,
-    "%in%": lambda x, values: pd.Series(x).isin(np.atleast_1d(values)),
-}
-_ALWAYS_KNOWN = {"np": np, "pi": np.pi, "T": True, "F": False}
-_PYTHON_NAMES = {name: getattr(builtins, name) for name in ("bool", "float", "int", "round", "str")}
+_ALWAYS_KNOWN = {"np": np, "pi": np.pi, "T": True, "F": False, "Inf": np.inf, "NULL": None}
+_ALWAYS_KNOWN |= dict.fromkeys(("NA", "NaN", "NA_real_", "NA_integer_", "NA_character_"), np.nan)
+_PYTHON_NAMES = {name: getattr(builtins, name) for name in ("bool", "float", "int", "str")}
 UNDEFINED = object()
 
 
@@ -62,9 +48,14 @@ class Environment:
         """The function called ``name``, or ``UNDEFINED``.
 
         As in R, a function that the caller wrote hides ours. An imported one, such as
-        ``math.log`` or ``numpy.poly``, does not, and nothing hides ``C`` or ``I``.
+        ``math.log`` or ``numpy.poly``, hides only those in ``AFTER_IMPORTS``. Nothing hides ``C``,
+        ``I``, or a name with a package's prefix.
         """
+        if "::" in name:
+            return FUNCTIONS.get(name.rpartition(":")[2], UNDEFINED)
         found = self.value(name)
+        if name in AFTER_IMPORTS and name in self.callers and callable(found):
+            return found
         written_here = getattr(found, "__module__", "") == self.callers.get("__name__")
         if name in FUNCTIONS and (name in ("C", "I") or not (callable(found) and written_here)):
             return FUNCTIONS[name]
@@ -75,27 +66,45 @@ def _attribute(value: Any, name: str) -> Any:
     return UNDEFINED if name.startswith("_") else getattr(value, name, UNDEFINED)
 
 
-def _is_text(value: Any) -> bool:
-    if isinstance(value, pd.Series) and isinstance(value.dtype, pd.CategoricalDtype):
-        value = value.cat.categories
-    return pd.api.types.infer_dtype(np.ravel(value)[:1].tolist()) == "string"
+def may_fill_gaps(node: Node) -> bool:
+    """Whether a variable can have a value in a row where one of its columns has none."""
+    return any(
+        part.function in READ_GAPS or (part.kind == "binary" and part.value in ("&", "|", "%in%"))
+        for part in node.walk()
+    )
 
 
-def _as_numbers(value: Any) -> Any:
-    if _is_text(value) or isinstance(getattr(value, "dtype", None), pd.CategoricalDtype):
-        raise ValueError("text and factors cannot be used as numbers")
-    return value.astype(float) if isinstance(value, pd.Series) else np.asarray(value, dtype=float)
+def may_make_gaps(node: Node) -> bool:
+    """Whether a variable can be missing, by design, in a row where all its columns have values."""
+    return any(
+        part.function == "cut"
+        or (part.function in ("factor", "ordered") and len(part.parts) > 2)
+        or (part.kind == "name" and _ALWAYS_KNOWN.get(part.value) is np.nan)
+        for part in node.walk()
+    )
+
+
+def _spread(value: Any, complete: Array) -> Any:
+    """A value of the ``complete`` rows, with gaps in the others. A summary stays as it is."""
+    if hasattr(value, "contrast") and not isinstance(value, pd.Series):  # What patsy's C() returns
+        value.data = _spread(value.data, complete)
+    if np.shape(value)[:1] != (complete.sum(),):
+        return value
+    table = pd.DataFrame(value) if np.ndim(value) == 2 else pd.Series(value)
+    table = table.set_axis(np.flatnonzero(complete)).reindex(range(len(complete)))
+    return table.to_numpy(dtype=float) if np.ndim(value) == 2 else table
 
 
 @dataclass(frozen=True)
 class Evaluator:
     """Computes variables, and remembers what each learned from the first data that it saw.
 
-    ``labels`` holds the treatment as the user coded it, where ``columns`` holds it as 0/1.
+    ``assigned`` columns hide the table's. Comparisons and factors see their ``labels`` instead.
     """
 
-    columns: Mapping[str, pd.Series]
+    columns: Columns
     environment: Environment
+    assigned: Mapping[str, pd.Series] = field(default_factory=dict)
     labels: Mapping[str, pd.Series] = field(default_factory=dict)
     learned: dict[Node, Any] = field(default_factory=dict)
 
@@ -104,6 +113,8 @@ class Evaluator:
             with np.errstate(all="ignore"):
                 return self._value(variable)
         except Exception as error:  # The caller's own functions may raise anything.
+            if isinstance(error, InputError) and variable.kind == "name":
+                raise
             raise InputError(f"The term {variable.text!r} cannot be computed: {error}") from error
 
     def _value(self, node: Node, as_labelled: bool = False) -> Any:
@@ -112,16 +123,16 @@ class Evaluator:
         if node.kind == "name":
             if as_labelled and node.value in self.labels:
                 return self.labels[node.value]
-            if node.value in self.columns:
-                return self.columns[node.value]
+            for table in (self.assigned, self.columns):
+                if node.value in table:
+                    return table[node.value]
             return self.environment.value(node.value)
         if node.kind == "call":
             return self._call(node)
-        if node.kind == "binary" and node.value in _COMPARISONS:
+        if node.kind == "binary" and (node.value in operators.COMPARISONS or node.value == ":"):
             left, right = (self._value(part, as_labelled=True) for part in node.parts)
-            if _is_text(left) != _is_text(right):
-                raise ValueError("it compares text with a number")
-            return _COMPARISONS[node.value](left, right)
+            operation = operators.binary if node.value == ":" else operators.compare
+            return operation(node.value, left, right)
         return self._combine(node, [self._value(part) for part in node.parts])
 
     def _combine(self, node: Node, values: list[Any]) -> Any:
@@ -134,15 +145,13 @@ class Evaluator:
             return found
         if node.kind == "dot":
             raise ValueError("'.' stands for terms, and cannot go inside a function")
-        first, *rest = (_as_numbers(value) for value in values)
+        first, *rest = values
         if node.kind == "unary":
-            return {"-": np.negative, "+": np.positive, "!": np.logical_not}[node.value](first)
-        if node.value == ":":
-            return np.arange(first, rest[0] + 1)
+            return operators.unary(node.value, first)
         for symbol, value in zip(
             node.value[1:] if node.kind == "sum" else [node.value], rest, strict=True
         ):
-            first = _ARITHMETIC[symbol](first, value)
+            first = operators.binary(symbol, first, value)
         return first
 
     def _function(self, node: Node) -> Any:
@@ -152,9 +161,8 @@ class Evaluator:
         if node.value == "offset":
             raise ValueError("offsets are not supported; pass the predictions as Q")
         if function is UNDEFINED:
-            raise ValueError(
-                f"there is no function {node.value!r}. {suggestion(node.value, FUNCTIONS)}"
-            )
+            nearest = suggestion(node.value.rpartition(":")[2], FUNCTIONS)
+            raise ValueError(f"there is no function {node.value!r}. {nearest}")
         return function
 
     def _call(self, node: Node) -> Any:
@@ -162,7 +170,7 @@ class Evaluator:
         if memory is not None and not hasattr(memory, "memorize_chunk"):
             return memory
         function, parts = self._function(node.parts[0]), node.parts[1:]
-        as_labelled = node.parts[0].value in MAKE_FACTORS
+        as_labelled = node.function in MAKE_FACTORS
         arguments = [self._value(part, as_labelled) for part in parts if part.kind != "keyword"]
         options = {
             part.value.replace(".", "_"): self._value(part.parts[0])
@@ -171,13 +179,50 @@ class Evaluator:
         }
         # A caller's function may write to its argument.
         arguments = [item.copy() if isinstance(item, pd.Series) else item for item in arguments]
-        if hasattr(function, "__patsy_stateful_transform__"):
-            if memory is None:
-                memory = self.learned[node] = function.__patsy_stateful_transform__()
-                memory.memorize_chunk(*arguments, **options)
-                memory.memorize_finish()
-            function = memory.transform
-        result = function(*arguments, **options)
+        apply = partial(self._apply, node, function)
+        if node.function in READ_GAPS or node.function in ("I", "c"):
+            result = apply(*arguments, **options)
+        else:
+            result = self._on_complete_rows(apply, arguments, options)
         if np.isscalar(result):  # A summary such as mean(x) stays that of the observed data.
             self.learned[node] = result
         return result
+
+    def _apply(self, node: Node, function: Any, /, *arguments: Any, **options: Any) -> Any:
+        if not hasattr(function, "__patsy_stateful_transform__"):
+            return function(*arguments, **options)
+        if node not in self.learned:
+            memory = function.__patsy_stateful_transform__()
+            memory.memorize_chunk(*arguments, **options)
+            memory.memorize_finish()
+            self.learned[node] = memory
+        return self.learned[node].transform(*arguments, **options)
+
+    def _on_complete_rows(self, apply: Any, arguments: list[Any], options: dict[str, Any]) -> Any:
+        n = self.columns.n
+
+        def is_column(value: Any) -> bool:
+            return isinstance(value, pd.Series | np.ndarray) and value.shape[:1] == (n,)
+
+        complete = np.ones(n, dtype=bool)
+        for value in filter(is_column, (*arguments, *options.values())):
+            complete &= ~gaps(value)
+        if complete.all():
+            return apply(*arguments, **options)
+
+        def cut_down(value: Any) -> Any:
+            part = value[complete] if is_column(value) else value
+            return part.reset_index(drop=True) if isinstance(part, pd.Series) else part
+
+        options = {name: cut_down(value) for name, value in options.items()}
+        return _spread(apply(*map(cut_down, arguments), **options), complete)
+
+    def is_missing(self, variable: Node) -> Array:
+        """The rows in which ``variable`` has no value."""
+        value = self(variable)
+        is_box = hasattr(value, "contrast") and not isinstance(value, pd.Series)
+        return gaps(value.data if is_box else value)
+
+    def breaks(self) -> dict[Node, Any]:
+        """What ``cut`` learned. Its breaks decide which rows are missing, so they must not move."""
+        return {node: memory for node, memory in self.learned.items() if isinstance(memory, Cut)}

@@ -1,191 +1,160 @@
-"""R's formula functions.
+"""R's formula functions, by name.
 
-Those that learn from the data (a mean, knots) follow patsy's protocol for stateful transforms, so
-that a counterfactual prediction reuses what the observed data taught.
+Most never meet a missing value: they are applied to the complete rows, and give a gap in the rest.
 """
 
 from collections.abc import Callable
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
 import patsy.builtins
+from scipy import special
 
 from ctmle.core import checks
+from ctmle.formula import bases, factors
+from ctmle.formula.columns import is_factor
+from ctmle.formula.values import as_text, gaps, is_text, numbers
 from ctmle.kernels.arrays import Array
 
 
-def _numbers(x: Any) -> Array:
-    return np.asarray(x, dtype=float)
-
-
-class _Learned:
-    """A transform whose ``learn`` sees the observed data and returns the function to apply."""
-
-    def learn(self, *arguments: Any, **options: Any) -> Callable[[Array], Array]:
-        raise NotImplementedError
-
-    def memorize_chunk(self, x: Any, *arguments: Any, **options: Any) -> None:
-        self._apply = self.learn(_numbers(x), *arguments, **options)
-
-    def memorize_finish(self) -> None:
-        """There is only ever one chunk."""
-
-    def transform(self, x: Any, *arguments: Any, **options: Any) -> Array:
-        return self._apply(_numbers(x))
-
-
-class _Scale(_Learned):
-    def learn(self, x: Array, center: Any = True, scale: Any = True) -> Callable[[Array], Array]:
-        middle = x.mean() if center is True else float(center)
-        spread = np.sqrt(((x - middle) ** 2).sum() / (len(x) - 1)) if scale is True else scale
-        return lambda values: (values - middle) / (1.0 if spread is False else spread)
-
-
-class _Poly(_Learned):
-    def learn(self, x: Array, degree: int = 1, raw: bool = False) -> Callable[[Array], Array]:
-        powers = np.arange(checks.whole("degree", degree, 1) + 1)
-        if raw:
-            return lambda values: values[:, None] ** powers[1:]
-        if len(np.unique(x)) <= degree:
-            raise ValueError("the degree must be less than the number of distinct values")
-        middle, spread = x.mean(), x.std()
-
-        def monomials(values: Array) -> Array:
-            return ((values - middle) / spread)[:, None] ** powers
-
-        triangle = np.linalg.qr(monomials(x), mode="r")
-        rotation = np.linalg.inv(triangle) * np.sign(np.diag(triangle))
-        return lambda values: monomials(values) @ rotation[:, 1:]
-
-
-def _spline_basis(x: Array, inner: int, knots: Any, boundary: Any, degree: int) -> Any:
-    """All B-splines on the given knots, or else on ``inner`` quantiles of ``x``."""
-    from scipy.interpolate import BSpline
-
-    low, high = (x.min(), x.max()) if boundary is None else np.sort(_numbers(boundary))
-    if knots is None:
-        knots = np.quantile(x[(x >= low) & (x <= high)], np.linspace(0, 1, inner + 2)[1:-1])
-    knots = np.sort(np.atleast_1d(_numbers(knots)))
-    if low >= high or ((knots <= low) | (knots >= high)).any():
-        raise ValueError("a knot is not strictly inside the data's range; give knots or lower df")
-    sequence = np.concatenate([[low] * (degree + 1), knots, [high] * (degree + 1)])
-    return BSpline(sequence, np.eye(len(sequence) - degree - 1), degree)
-
-
-class _BSplines(_Learned):
-    def learn(
-        self,
-        x: Array,
-        df: int | None = None,
-        knots: Any = None,
-        degree: int = 3,
-        intercept: bool = False,
-        Boundary_knots: Any = None,
-        *,
-        include_intercept: bool = False,
-        lower_bound: float | None = None,
-        upper_bound: float | None = None,
-    ) -> Callable[[Array], Array]:
-        """R's arguments, then patsy's names for the same."""
-        intercept, degree = intercept or include_intercept, checks.whole("degree", degree, 0)
-        if Boundary_knots is None:
-            Boundary_knots = (
-                x.min() if lower_bound is None else lower_bound,
-                x.max() if upper_bound is None else upper_bound,
-            )
-        fewest = degree + intercept
-        inner = 0 if df is None else checks.whole("df", df, fewest) - fewest
-        basis = _spline_basis(x, inner, knots, Boundary_knots, degree)
-        return lambda values: basis(values)[:, (0 if intercept else 1) :]
-
-
-class _NaturalSplines(_Learned):
-    def learn(
-        self,
-        x: Array,
-        df: int | None = None,
-        knots: Any = None,
-        intercept: bool = False,
-        Boundary_knots: Any = None,
-    ) -> Callable[[Array], Array]:
-        fewest = 1 + intercept
-        inner = 0 if df is None else checks.whole("df", df, fewest) - fewest
-        basis = _spline_basis(x, inner, knots, Boundary_knots, degree=3)
-        ends, kept = basis.t[[0, -1]], slice(0 if intercept else 1, None)
-        # The combinations whose second derivative is zero at both ends.
-        natural = np.linalg.qr(basis(ends, nu=2)[:, kept].T, mode="complete")[0][:, 2:]
-
-        def evaluate(values: Array) -> Array:
-            inside = np.clip(values, *ends)
-            linear_beyond = basis(inside) + (values - inside)[:, None] * basis(inside, nu=1)
-            return linear_beyond[:, kept] @ natural
-
-        return evaluate
-
-
-def _factor(x: Any, levels: Any = None, labels: Any = None) -> pd.Series:
-    values = pd.Series(x)
-    if levels is None:
-        result = values.astype("category").cat.remove_unused_categories()
-    elif not values.isin(list(levels)).all():
-        raise ValueError("some values are not among its levels")
-    else:
-        result = values.astype(object).astype(pd.CategoricalDtype(list(levels)))
-    return result if labels is None else result.cat.rename_categories(list(labels))
-
-
-def _relevel(x: Any, ref: Any) -> pd.Series:
-    levels = list(_factor(x).cat.categories)
-    if ref not in levels:
-        raise ValueError(f"{ref!r} is not one of its levels")
-    return _factor(x, [ref, *(level for level in levels if level != ref)])
-
-
 def _ifelse(test: Any, yes: Any, no: Any) -> Array:
-    return np.where(np.asarray(test, dtype=bool), yes, no)
+    test, is_words = numbers(test), is_text(yes) or is_text(no)
+    yes, no = map(as_text if is_words else numbers, (yes, no))
+    return np.where(np.isnan(test), np.array(np.nan, yes.dtype), np.where(test != 0, yes, no))
+
+
+def _coalesce(*values: Any) -> Array:
+    return reduce(lambda first, second: _ifelse(gaps(first), second, first), values)
 
 
 def _as_numeric(x: Any) -> Array:
     """As in R, a factor gives its level codes from 1."""
-    is_factor = isinstance(getattr(x, "dtype", None), pd.CategoricalDtype)
-    return _numbers(x.cat.codes + 1 if is_factor else x)
+    return numbers(x.cat.codes + 1 if is_factor(x) else x)
 
 
-def _log(x: Any, base: float = np.e) -> Array:
-    return np.log(_numbers(x)) / np.log(base)
+def _round(x: Any, digits: Any = 0) -> Array:
+    """The nearer of the two neighbouring multiples, as floats; the even one if they tie."""
+    x, unit = numbers(x), 10.0 ** numbers(digits)
+    below = np.floor(x * unit)
+    down, up = below / unit, np.ceil(x * unit) / unit
+    return np.where((x - down < up - x) | ((x - down == up - x) & (below % 2 == 0)), down, up)
 
 
-def _of_numbers(function: Callable[[Array], Any]) -> Callable[[Any], Any]:
-    return lambda x: function(_numbers(x))
+def _quantile(x: Any, probs: Any = (0, 0.25, 0.5, 0.75, 1), names: Any = True) -> Any:
+    return np.quantile(numbers(x), numbers(probs))
+
+
+def _seq(start: Any, to: Any, by: Any = None, length_out: Any = None, length: Any = None) -> Array:
+    if length_out or length:
+        return np.linspace(start, to, checks.whole("length.out", length_out or length, 1))
+    by = (1 if to >= start else -1) if by is None else by
+    values = start + by * np.arange(np.floor((to - start) / by + 1e-10) + 1)
+    return values.clip(min(start, to), max(start, to))
+
+
+def _ntile(x: Any, n: Any) -> Array:
+    """dplyr's: groups by rank, the larger ones first."""
+    groups, result = checks.whole("n", n, 1), np.empty(len(x))
+    for number, rows in enumerate(np.array_split(np.argsort(numbers(x), kind="stable"), groups), 1):
+        result[rows] = number
+    return result
+
+
+def _elementwise(function: Callable[[Array], Any]) -> Callable[[Any], Any]:
+    return lambda x: function(numbers(x))
+
+
+def _summary(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A summary leaves missing values out, with or without ``na.rm``."""
+    return lambda x, *rest, na_rm=True, **options: function(numbers(x), *rest, **options)
+
+
+def _parallel(strict: np.ufunc, lenient: np.ufunc) -> Callable[..., Any]:
+    return lambda *xs, na_rm=False: reduce(lenient if na_rm else strict, map(numbers, xs))
 
 
 _ELEMENTWISE = ("abs", "cos", "exp", "expm1", "floor", "log10", "log1p", "log2", "sin", "sqrt")
-_SUMMARIES = ("max", "mean", "median", "min")
 _FROM_PATSY = (
     *("C", "I", "cc", "center", "cr", "standardize", "te"),
     *("Diff", "Helmert", "Poly", "Sum", "Treatment"),
 )
+_stateful = patsy.stateful_transform
 
-FUNCTIONS: dict[str, Any] = {
+_BEFORE_IMPORTS: dict[str, Any] = {
     **{name: getattr(patsy.builtins, name) for name in _FROM_PATSY},
-    **{name: _of_numbers(getattr(np, name)) for name in _ELEMENTWISE + _SUMMARIES},
-    "as.factor": _factor,
+    **{name: _elementwise(getattr(np, name)) for name in _ELEMENTWISE},
+    "as.factor": factors.as_factor,
     "as.numeric": _as_numeric,
-    "bs": patsy.stateful_transform(_BSplines),
+    "bs": _stateful(bases.BSplines),
     "c": lambda *values: [item for value in values for item in np.atleast_1d(value).tolist()],
-    "factor": _factor,
+    "factor": _stateful(factors.Factor),
     "ifelse": _ifelse,
-    "log": _log,
-    "ns": patsy.stateful_transform(_NaturalSplines),
-    "pmax": lambda x, y: np.maximum(_numbers(x), _numbers(y)),
-    "pmin": lambda x, y: np.minimum(_numbers(x), _numbers(y)),
-    "poly": patsy.stateful_transform(_Poly),
-    "relevel": _relevel,
-    "scale": patsy.stateful_transform(_Scale),
-    "sd": _of_numbers(lambda x: x.std(ddof=1)),
+    "log": lambda x, base=np.e: np.log(numbers(x)) / np.log(base),
+    "max": _summary(lambda x: x.max()),
+    "mean": _summary(lambda x: x.mean()),
+    "median": _summary(lambda x: np.median(x)),
+    "min": _summary(lambda x: x.min()),
+    "ns": _stateful(bases.NaturalSplines),
+    "pmax": _parallel(np.maximum, np.fmax),
+    "pmin": _parallel(np.minimum, np.fmin),
+    "poly": _stateful(bases.Poly),
+    "relevel": _stateful(factors.Relevel),
+    "scale": _stateful(bases.Scale),
+    "sd": _summary(lambda x: x.std(ddof=1)),
 }
 
-MAKE_FACTORS = frozenset({"C", "as.factor", "factor", "relevel"})
+AFTER_IMPORTS: dict[str, Any] = {
+    **{name: _elementwise(getattr(np, name)) for name in ("sign", "tan", "tanh", "trunc")},
+    "IQR": _summary(lambda x: np.ptp(np.quantile(x, [0.25, 0.75]))),
+    "addNA": _stateful(factors.WithNA),
+    "as.character": lambda x: factors.as_factor(as_text(x)),
+    "as.double": _as_numeric,
+    "as.integer": lambda x: np.trunc(_as_numeric(x)),
+    "as.logical": lambda x: numbers(x) != 0,
+    "as.ordered": lambda x: factors.as_factor(x).cat.as_ordered(),
+    "asinh": _elementwise(np.arcsinh),
+    "between": lambda x, left, right: (numbers(x) >= left) & (numbers(x) <= right),
+    "cbind": lambda *columns: np.column_stack([*map(_as_numeric, columns)]),
+    "ceiling": _elementwise(np.ceil),
+    "coalesce": _coalesce,
+    "cut": _stateful(factors.Cut),
+    "droplevels": _stateful(factors.Factor),
+    "findInterval": lambda x, vec: np.digitize(numbers(x), np.atleast_1d(numbers(vec))),
+    "if_else": _ifelse,
+    "interaction": factors.interaction,
+    "is.na": gaps,
+    "ntile": _ntile,
+    "ordered": _stateful(factors.Ordered),
+    "paste": factors.paste,
+    "paste0": partial(factors.paste, sep=""),
+    "plogis": _elementwise(special.expit),
+    "qlogis": _elementwise(special.logit),
+    "qnorm": _elementwise(special.ndtri),
+    "quantile": _summary(_quantile),
+    "range": _summary(lambda x: np.array([x.min(), x.max()])),
+    "rank": lambda x: pd.Series(numbers(x)).rank(),
+    "round": _round,
+    "seq": lambda *given, **named: _seq(
+        *([named.pop("from")] if "from" in named else []), *given, **named
+    ),
+    "sum": _summary(lambda x: x.sum()),
+    "unique": lambda x: pd.unique(np.ravel(x)),
+    "var": _summary(lambda x: x.var(ddof=1)),
+}
+"""These yield to a function of the same name that the caller imported, such as ``pandas.cut``."""
+
+FUNCTIONS = _BEFORE_IMPORTS | AFTER_IMPORTS
+
+MAKE_FACTORS = frozenset(
+    {"C", "as.character", "as.factor", "as.ordered", "droplevels", "factor", "interaction"}
+    | {"ordered", "paste", "paste0", "relevel"}
+)
 """The functions that take a column's own labels, whatever numbers they are coded as."""
+
+READ_GAPS = frozenset(
+    {"addNA", "coalesce", "factor", "if_else", "ifelse", "is.na", "ordered", "pmax", "pmin"}
+)
+"""The functions that can give a value where their argument has none."""

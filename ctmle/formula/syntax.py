@@ -26,6 +26,18 @@ class Node:
     parts: tuple["Node", ...] = ()
     text: str = field(default="", compare=False)
 
+    @property
+    def function(self) -> str | None:
+        """The name that a call calls, without any package's prefix."""
+        is_named = self.kind == "call" and self.parts[0].kind == "name"
+        return self.parts[0].value.rpartition(":")[2] if is_named else None
+
+    def walk(self) -> Iterator["Node"]:
+        """This node and all those inside it."""
+        yield self
+        for part in self.parts:
+            yield from part.walk()
+
     def names(self) -> Iterator[str]:
         """The names used as values, as opposed to called as functions."""
         if self.kind == "name":
@@ -45,7 +57,7 @@ _TOKEN = re.compile(
       (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?L?(?![\w.]))
     | `(?P<quoted>(?:[^`\\]|\\.)+)`
     | (?P<string>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
-    | (?P<name>(?:[^\W\d]|\.)[\w.\u0300-\u036f]*)
+    | (?P<name>(?:[^\W\d][\w.]*:::?)?(?:[^\W\d]|\.)[\w.\u0300-\u036f]*)
     | (?P<symbol>\*\*|%in%|%%|%/%|[<>=!]=|[-+*/^:~<>&|!(),=\[\]])
     )""",
     re.VERBOSE | re.DOTALL,
@@ -98,6 +110,11 @@ class _Parser:
         position = self.tokens[self.next].start if position is None else position
         rest = self.text[position:].strip()[:30]
         where = f"at {rest!r}" if rest else "because it ends too early"
+        if rest.startswith("$"):
+            raise InputError(
+                f"The formula {self.text[:80]!r} uses '$'. Write the column's name alone, and pass "
+                "its table as data=."
+            )
         raise InputError(
             f"The formula {self.text[:80]!r} cannot be read {where}. Check its operators and "
             "brackets, and put backticks around an unusual column name: `blood pressure`."
@@ -218,3 +235,14 @@ def parse(formula: str) -> tuple[Node, Node]:
     if parser.tokens[parser.next].kind != "end":
         parser.fail()
     return left, right
+
+
+def parse_one_sided(argument: str, formula: str) -> Node:
+    """The right side of ``~ right``."""
+    parser = _Parser(formula)
+    if not parser.take("~"):
+        raise InputError(f"{argument} takes a formula with nothing on the left, as in '~ age'.")
+    right = parser.expression()
+    if parser.tokens[parser.next].kind != "end":
+        parser.fail()
+    return right

@@ -1,1 +1,1 @@
-"""Variance estimates: influence curve, targeted, and bootstrap."""
+"""From a fit to its uncertainty: influence curves, variances, intervals and their combinations."""

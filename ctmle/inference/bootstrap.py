@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ctmle.core.errors import InputError, warn
-from ctmle.core.folds import FoldSource, check_arms
+from ctmle.core.errors import InputError, gathered, warn
+from ctmle.core.folds import FoldSource
 from ctmle.core.options import Reporting
 from ctmle.core.parallel import repeat
 from ctmle.core.rng import RRandom, task_seeds
@@ -19,30 +19,34 @@ Statistic = Callable[[Sample, FoldSource], Array]
 
 @dataclass(frozen=True)
 class Resamples:
-    """The statistic (resamples, ...) wherever it could be computed, and how often it could not."""
+    """The ``seeds`` of all resamples, the mask of those that ``worked``, and their statistic."""
 
     values: Array
-    failed: int
+    seeds: Array
+    worked: Array
+
+    @property
+    def failed(self) -> int:
+        return len(self.seeds) - len(self.values)
 
     @property
     def variance(self) -> Array:
         return self.values.var(axis=0, ddof=1)
 
 
-def _resample(shared: tuple[Statistic, Sample], seed: int) -> Array | str:
-    """The statistic on one resample, or why there is none."""
+def _resample(shared: tuple[Statistic, Sample], seed: int) -> tuple[Array, set[str]] | str:
+    """The statistic on one resample with its warnings, or why there is none."""
     statistic, sample = shared
     try:
-        drawn = sample.take(
-            np.random.default_rng([seed, sample.n]).integers(sample.n, size=sample.n)
-        )
+        drawn = sample.resample(seed)
         drawn.check_variation()
         if drawn.folds is not None:
-            check_arms(drawn.folds, drawn.a)
-        values = statistic(drawn, FoldSource(RRandom(seed), groups=drawn.origin))
+            drawn.checked_folds(drawn.folds)
+        with gathered() as notes:
+            values = statistic(drawn, drawn.design.fold_source(RRandom(seed), has_copies=True))
     except (InputError, np.linalg.LinAlgError) as error:
         return str(error)
-    return values if np.isfinite(values).all() else "An estimate was undefined."
+    return (values, set(notes)) if np.isfinite(values).all() else "An estimate was undefined."
 
 
 def bootstrap(
@@ -51,7 +55,10 @@ def bootstrap(
     """Compute ``statistic`` on resamples. Each has its own seed, so the workers do not matter."""
     seeds = task_seeds(rng, reporting.n_boot)
     outcomes = repeat(_resample, (statistic, sample), seeds, reporting.n_jobs, "Bootstrap")
-    values = [outcome for outcome in outcomes if not isinstance(outcome, str)]
+    answers = [outcome for outcome in outcomes if not isinstance(outcome, str)]
+    values = [value for value, _ in answers]
+    for note, count in Counter(note for _, notes in answers for note in notes).most_common(3):
+        warn(f"In {count} of {len(seeds)} bootstrap resamples: {note}")
     reasons = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
     if reasons:
         message = (
@@ -61,4 +68,5 @@ def bootstrap(
         if len(values) < max(2, len(seeds) / 2):
             raise InputError(f"{message} That is too many; use variance='influence' or 'robust'.")
         warn(message)
-    return Resamples(np.array(values), reasons.total())
+    worked = np.array([not isinstance(outcome, str) for outcome in outcomes])
+    return Resamples(np.array(values), np.array(seeds), worked)

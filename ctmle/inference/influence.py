@@ -1,76 +1,92 @@
 """The efficient influence curve D*, and its correction for an estimated propensity model."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ctmle.core.terms import TermMatrix
 from ctmle.kernels.aliasing import independent
 from ctmle.kernels.arrays import Array, blocks
-from ctmle.targeting.estimands import Estimand
+from ctmle.kernels.matrices import Matrix, is_sparse
+from ctmle.search.problem import Problem, Targeted
 
 
-def arm_weights(a: Array, g: Array) -> Array:
-    """(2, n): one over the probability of the arm for those in it, else 0."""
-    return np.stack([(1 - a) / (1 - g), a / g])
+@dataclass(frozen=True)
+class Pieces:
+    """What D* is made of, for one targeted fit. All but ``g`` and ``means`` are (2, n)."""
+
+    problem: Problem
+    g: Array
+    q: Array
+    means: Array
+    arm_weights: Array
+    residuals: Array
+
+    @classmethod
+    def of(cls, problem: Problem, fit: Targeted, held_out: bool = False) -> "Pieces":
+        """With ``held_out``, residuals are from the initial fits that did not see their row."""
+        q, initial, targeting = problem.predictions(fit.offset), problem.initial, problem.targeting
+        residuals = problem.outcome() - q
+        if held_out and initial.held_out is not None:
+            residuals += np.where(targeting.a == 1, initial.q[1], initial.q[0]) - initial.held_out
+        return cls(problem, fit.g, q, targeting.means(q), targeting.arm_weights(fit.g), residuals)
+
+    def in_estimand(self, by_arm: Array) -> Array:
+        """The delta method: from curves (2, n) of the arms' means to the estimand's."""
+        return np.einsum("a,ai->i", self.problem.estimand.slopes(self.means), by_arm)
+
+    @property
+    def heterogeneity(self) -> Array:
+        """The part of D* that the covariates alone decide, (n)."""
+        return self.problem.targeting.population * self.in_estimand(self.q - self.means[:, None])
+
+    def curve(self) -> Array:
+        """D*, (n); of the log, for a ratio."""
+        return self.in_estimand(self.arm_weights * self.residuals) + self.heterogeneity
 
 
-def of_contrast(by_arm: Array, means: Array, estimand: Estimand) -> Array:
-    """The delta method: from the influence curves (2, n) of the arms' means to the estimand's."""
-    slopes = estimand.slopes(means)
-    return slopes[1] * by_arm[1] - slopes[0] * by_arm[0]
-
-
-def influence_curve(y: Array, a: Array, g: Array, q: Array, estimand: Estimand) -> Array:
-    """D*, (n), for predictions ``q`` (2, n); of the log, for a ratio."""
-    means = q.mean(axis=1)
-    return of_contrast(arm_weights(a, g) * (y - q) + q - means[:, None], means, estimand)
-
-
-def _regressors(design: TermMatrix, terms: tuple[int, ...], as_r: bool) -> tuple[Array, list[int]]:
-    """The array and the rows of it that the correction treats as g's covariates."""
+def _regressors(design: TermMatrix, terms: tuple[int, ...], as_r: bool) -> tuple[Matrix, list[int]]:
+    """The matrix and the rows of it that the correction treats as g's covariates."""
     columns = design.columns_of(terms)
-    if not as_r or not any(design.terms[term].is_factor for term in terms):
-        return design.values, columns
-    if len(terms) > 1:
-        return design.values, []
-    level_codes = 1 + np.arange(1, len(columns) + 1) @ design.values[columns]
-    return level_codes[None], [0]
+    if as_r and any(design.terms[term].is_factor for term in terms):
+        if len(terms) > 1:
+            return design.values, []
+        level_codes = 1 + np.arange(1, len(columns) + 1) @ design.dense(columns)
+        return level_codes[None], [0]
+    if columns and is_sparse(design.values):
+        return design.values[columns].tocsc(), list(range(len(columns)))
+    return design.values, columns
 
 
-def correction(
-    y: Array,
-    a: Array,
-    g: Array,
-    q: Array,
-    estimand: Estimand,
-    design: TermMatrix,
-    terms: tuple[int, ...],
-    as_r: bool,
-) -> Array:
+def correction(pieces: Pieces, terms: tuple[int, ...]) -> Array:
     """What to add to D* when g is a regression on ``terms`` (Gruber and van der Laan 2010).
 
     With Z = (1, covariates) it is (A - g) Z I⁻¹ t, where I is g's information and t is the
-    derivative of D*'s mean in g's coefficients. It is 0 where R leaves it out, if ``as_r``.
+    derivative of D*'s mean in g's coefficients. Under R's rules it is 0 where R leaves it out.
     """
-    values, columns = _regressors(design, terms, as_r)
-    n, added = len(y), np.zeros(len(y))
+    problem, g = pieces.problem, pieces.g
+    sample, as_r = problem.sample, problem.settings.rules.skips_correction_for_factors
+    values, columns = _regressors(sample.candidates, terms, as_r)
+    n, added = sample.n, np.zeros(sample.n)
     if not columns:
         return added
-    centres = np.array([0, *(values[j].mean() for j in columns)])
-    chunks = list(blocks(n, min(len(centres), 64)))
+    chunks = list(blocks(n, min(1 + len(columns), 64)))
+
+    def raw(chunk: slice) -> Array:
+        return values[:, chunk].toarray() if is_sparse(values) else values[columns, chunk]
+
+    centres = np.append(0, sum(raw(chunk).sum(axis=1) for chunk in chunks) / n)
 
     def centred(chunk: slice) -> Array:
-        return (
-            np.vstack([np.ones(chunk.stop - chunk.start), values[columns, chunk]])
-            - centres[:, None]
-        )
+        return np.vstack([np.ones(chunk.stop - chunk.start), raw(chunk)]) - centres[:, None]
 
-    residuals = arm_weights(a, g) * (y - q) * np.stack([-g, 1 - g])
-    derivative = of_contrast(residuals, q.mean(axis=1), estimand)
+    changes = pieces.arm_weights * pieces.residuals * problem.targeting.elasticities(g)
+    derivative = sample.weights * pieces.in_estimand(changes)
     information, t = np.zeros((len(centres), len(centres))), np.zeros(len(centres))
     for chunk in chunks:
         z = centred(chunk)
-        t -= z @ derivative[chunk] / n
-        z *= np.sqrt(g[chunk] * (1 - g[chunk]) / n)
+        t += z @ derivative[chunk] / n
+        z *= np.sqrt(sample.weights[chunk] * g[chunk] * (1 - g[chunk]) / n)
         information += z @ z.T
 
     spread = np.sqrt(np.diag(information))
@@ -82,7 +98,7 @@ def correction(
     coef = np.zeros(len(t))
     coef[kept] = np.linalg.solve(correlation[kept][:, kept], (t / spread)[kept]) / spread[kept]
     for chunk in chunks:
-        added[chunk] = (a[chunk] - g[chunk]) * (coef @ centred(chunk))
+        added[chunk] = (sample.a[chunk] - g[chunk]) * (coef @ centred(chunk))
     return added
 
 

@@ -1,44 +1,79 @@
-"""A fit's estimate, and the variance that the caller asked for."""
+"""The estimate of one or several splits, and the variance that the caller asked for."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from ctmle.inference.bootstrap import Resamples
-from ctmle.inference.influence import correction, influence_curve
+from ctmle.inference.influence import Pieces, correction
 from ctmle.inference.robust import robust_variance
 from ctmle.kernels.arrays import Array
 from ctmle.search.problem import Fit
 
 
 @dataclass(frozen=True)
-class Inference:
-    """On the scale of inference. ``var_ic`` and ``var_dstar`` are R's, of the selected fit."""
+class Split:
+    """One fit's analytic inference, on the scale of inference.
 
-    contrast: float
+    ``var_ic`` and ``var_dstar`` are R's, of the selected fit. ``influence`` is the final fit's D*,
+    and ``curve`` is the influence curve that the interval rests on.
+    """
+
+    value: float
     variance: float
     var_ic: float
     var_dstar: float
-    q: Array
+    final: Pieces
     influence: Array
+    curve: Array
+
+    @classmethod
+    def of(cls, fit: Fit, robust: bool) -> "Split":
+        problem = fit.problem
+        design, n = problem.sample.design, problem.sample.n
+        pieces = Pieces.of(problem, fit.chosen, fit.held_out_residuals)
+        influence = pieces.curve()
+        curve = influence + correction(pieces, fit.corrected_for)
+        var_dstar, variance = n * design.variance(influence), design.variance(curve)
+        var_ic = n * variance
+        if fit.last_step is not None:
+            pieces = Pieces.of(problem, fit.final, fit.held_out_residuals)
+            influence = pieces.curve()
+        if fit.plain_variance:
+            curve, variance = influence, design.variance(influence)
+        variance = robust_variance(pieces) if robust else variance
+        value = problem.contrast(fit.final)
+        return cls(value, variance, var_ic, var_dstar, pieces, influence, curve)
+
+
+@dataclass(frozen=True)
+class Inference:
+    """The ``first`` split in full, each split's value and variance, and their mean ``curve``."""
+
+    first: Split
+    values: Array
+    variances: Array
+    curve: Array
     resamples: Resamples | None
 
+    @classmethod
+    def of(cls, fits: Sequence[Fit], robust: bool, resamples: Resamples | None) -> "Inference":
+        first = Split.of(fits[0], robust)
+        values, variances, total = [first.value], [first.variance], first.curve
+        for split in (Split.of(fit, robust) for fit in fits[1:]):
+            values.append(split.value)
+            variances.append(split.variance)
+            total = total + split.curve
+        return cls(first, np.array(values), np.array(variances), total / len(fits), resamples)
 
-def infer(fit: Fit, variance: str, resamples: Resamples | None) -> Inference:
-    """The inference of ``fit``, by the method that ``variance`` names."""
-    problem = fit.problem
-    sample, estimand, y = problem.sample, problem.estimand, problem.outcome()
-    contrast, q = problem.contrast(fit.final), problem.predictions(fit.chosen.offset)
-    chosen = (y, sample.a, fit.chosen.g, q, estimand)
-    influence = influence_curve(*chosen)
-    as_r = problem.settings.rules.skips_correction_for_factors
-    corrected = influence + correction(*chosen, sample.candidates, fit.corrected_for, as_r)
-    var_dstar, var_ic = float(influence.var(ddof=1)), float(corrected.var(ddof=1))
-    if fit.last_step is not None:
-        q = problem.predictions(fit.final.offset)
-        influence = influence_curve(y, sample.a, fit.final.g, q, estimand)
-    if resamples is not None:
-        var_psi = float(resamples.variance)
-    elif variance == "robust":
-        var_psi = robust_variance(problem, fit.final.g, q) / sample.n
-    else:
-        var_psi = (float(influence.var(ddof=1)) if fit.plain_variance else var_ic) / sample.n
-    return Inference(contrast, var_psi, var_ic, var_dstar, q, influence, resamples)
+    @property
+    def value(self) -> float:
+        return float(self.values.mean())
+
+    @property
+    def variance(self) -> float:
+        """The resamples', or else that of Chernozhukov et al. (2018, definition 3.3)."""
+        if self.resamples is not None:
+            return float(self.resamples.variance)
+        return float(np.mean(self.variances + (self.values - self.value) ** 2))

@@ -1,15 +1,23 @@
 """The treatment and the outcome as numbers: which label counts as 1."""
 
+import re
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ctmle.core.errors import InputError, listing, warn
-from ctmle.formula.columns import is_factor, refuse_disguised_numbers, whole_if_possible
+from ctmle.core.terms import TermMatrix
+from ctmle.formula.columns import factor, is_factor, refuse_disguised_numbers, whole_if_possible
 from ctmle.kernels.arrays import Array
 
 _YES_AND_NO = {"yes": 1.0, "true": 1.0, "no": 0.0, "false": 0.0}
+_NEGATIONS = ("no", "non", "not", "un", "never", "without")
+_ABSENCE = {"0", "no", "false", "none", "control", "controls", "placebo", "untreated", "unexposed"}
+_ABSENCE |= {"alive", "survived", "survivor", "absent", "negative"}
+_PRESENCE = {"yes", "true", "treated", "treatment", "exposed", "intervention"}
+_PRESENCE |= {"dead", "died", "death", "event", "case", "present", "positive"}
 
 
 def _evident_coding(values: list[Any]) -> dict[Any, float] | None:
@@ -23,17 +31,38 @@ def _evident_coding(values: list[Any]) -> dict[Any, float] | None:
     return None
 
 
-def _zero_one(name: str, column: pd.Series, values: list[Any]) -> Array | None:
-    """``column`` as 0/1, unless that would take a guess."""
+def _leaning(level: Any, other: Any) -> int:
+    """1 if a label's words say treatment or event, -1 if they say its absence, else 0."""
+    word, rival = (re.sub(r"[\W_]", "", str(each).lower()) for each in (level, other))
+    if word in _ABSENCE or any(word == prefix + rival for prefix in _NEGATIONS):
+        return -1
+    return int(word in _PRESENCE)
+
+
+def _is_clear(levels: list[Any]) -> bool:
+    """Whether the second level is evidently the one meant as 1, or was put there on purpose."""
+    first, second = _leaning(*levels), _leaning(*levels[::-1])
+    if first != second:
+        return first < second
+    texts = [str(level) for level in levels]
+    is_sorted = texts[0] < texts[1] or texts[0].lower() < texts[1].lower()
+    return not (is_sorted or (all(isinstance(v, Real) for v in levels) and levels[0] < levels[1]))
+
+
+def _zero_one(name: str, column: pd.Series, values: list[Any], remedy: str | None) -> Array | None:
+    """``column`` as 0/1, unless that would take a guess.
+
+    A categorical's second level is 1, as in R. ``remedy`` says how to choose; None if it is done.
+    """
     coding = _evident_coding(values)
     if is_factor(column) and len(values) == 2:
         by_level = dict(zip(values, (0.0, 1.0), strict=True))
         if coding and len(set(coding.values())) == 1:
             return np.full(len(column), coding[values[0]])
-        if coding not in (None, by_level):
+        if remedy and coding != by_level and not _is_clear(values):
             warn(
                 f"{name} has the levels {listing(values)}, so {values[1]!r}, the second, counts "
-                "as 1. Reorder the categories if you mean the opposite."
+                f"as 1. Readers of SPSS and Stata files may have sorted them. To choose, {remedy}."
             )
         coding = by_level
     if coding is None:
@@ -41,24 +70,59 @@ def _zero_one(name: str, column: pd.Series, values: list[Any]) -> Array | None:
     return column.isin([value for value in values if coding[value]]).to_numpy(dtype=float)
 
 
+def level_of_ones(column: pd.Series, coded: Array) -> Any:
+    """The value of ``column`` that is coded as 1, or None if it is not binary."""
+    if not ((coded == 0) | (coded == 1)).all():
+        return None
+    value = column.iloc[int(coded.argmax())]
+    return whole_if_possible(value.item() if isinstance(value, np.generic) else value)
+
+
 def _distinct(column: pd.Series) -> list[Any]:
     if is_factor(column):
-        return list(column.cat.categories)
+        return list(column.cat.remove_unused_categories().cat.categories)
     return [whole_if_possible(value) for value in sorted(column.unique().tolist())]
 
 
-def treatment(name: str, column: pd.Series, treated: Any) -> Array:
-    """The treatment as 0/1. ``treated`` is the value that means 1, or None."""
+def _check_treated(name: str, treated: Any, values: list[Any]) -> None:
+    if not np.isscalar(treated) or treated not in values:
+        raise InputError(f"treated={treated!r} is not a value of {name}: {listing(values)}.")
+
+
+def arms(
+    name: str, column: pd.Series, treated: Any, is_ordered: bool, may_be_many: bool
+) -> tuple[Array, TermMatrix | None]:
+    """The treatment as 0/1 and, if it has over two arms, dummies that tell the others apart."""
+    if not may_be_many or treated is None:
+        return treatment(name, column, treated, is_ordered), None
     values = _distinct(column)
-    coded = _zero_one(name, column, values) if treated is None or len(values) > 2 else None
+    if len(values) <= 2 or _evident_coding(values):
+        return treatment(name, column, treated, is_ordered), None
+    _check_treated(name, treated, values)
+    factor(name, column.astype("category"))  # It refuses a measurement or an identifier.
+    others = [value for value in values if value != treated][1:]
+    dummies = np.array([(column == value).to_numpy(dtype=float) for value in (treated, *others)])
+    return dummies[0], TermMatrix.of_numbers(dummies[1:], [f"A[{value}]" for value in others])
+
+
+def treatment(name: str, column: pd.Series, treated: Any, is_ordered: bool = False) -> Array:
+    """The treatment as 0/1. ``treated`` is the value that means 1, or None.
+
+    ``is_ordered`` says that the caller put the levels in their order.
+    """
+    values = _distinct(column)
+    remedy = None if is_ordered else f"pass treated={values[0]!r} or treated={values[-1]!r}"
+    coded = _zero_one(name, column, values, remedy) if treated is None or len(values) > 2 else None
     if coded is None and len(values) > 2:
+        one, other = (f"treated={value!r}" for value in (values[1], values[0]))
         raise InputError(
-            f"{name} has {len(values)} values ({listing(values)}); C-TMLE needs two. "
-            "Keep two arms, or recode it as 0/1."
+            f"{name} has {len(values)} values ({listing(values)}); C-TMLE needs two. Keep two "
+            "arms with subset=, or recode it as 0/1. Or fit each arm's mean, one call with "
+            f"estimand='EY1', {one} and one with estimand='EY1', {other}, and compare them with "
+            "ctmle.contrast(first, second)."
         )
     if treated is not None:
-        if not np.isscalar(treated) or treated not in values:
-            raise InputError(f"treated={treated!r} is not a value of {name}: {listing(values)}.")
+        _check_treated(name, treated, values)
         if coded is None:
             coded = (column == treated).to_numpy(dtype=float)
         else:  # Yes and no, in several spellings
@@ -75,7 +139,7 @@ def treatment(name: str, column: pd.Series, treated: Any) -> Array:
     return coded
 
 
-def outcome(name: str, column: pd.Series, binary: bool) -> Array:
+def outcome(name: str, column: pd.Series, binary: bool, is_ordered: bool = False) -> Array:
     """The outcome as numbers; if ``binary``, only 0 and 1."""
     if column.dtype == float:
         others = column[~column.isin([0, 1])] if binary else ()
@@ -86,7 +150,8 @@ def outcome(name: str, column: pd.Series, binary: bool) -> Array:
             )
         return column.to_numpy(copy=True)
     values = _distinct(column)
-    coded = _zero_one(name, column, values)
+    remedy = None if is_ordered else f"write the outcome as I(y == {values[0]!r}), or pass 0/1"
+    coded = _zero_one(name, column, values, remedy)
     if coded is None:
         if not is_factor(column):
             refuse_disguised_numbers(name, values)

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from ctmle.core.errors import InputError
+from ctmle.core.folds import renumbered
+from ctmle.core.sampling import SamplingDesign
 from ctmle.kernels.arrays import Array
 
 
@@ -35,12 +37,35 @@ def labels_of(folds: Any, n: int) -> Array:
     return labels
 
 
-def labels_from_splitter(splitter: Any, a: Array) -> Array:
-    """The labels of a scikit-learn splitter, which may stratify by the treatment ``a``."""
-    try:
-        splits = list(splitter.split(np.zeros((len(a), 1)), a.astype(int)))
-    except (TypeError, ValueError) as error:
-        raise InputError(
-            f"The splitter given as folds failed: {error} Pass the lists of rows themselves."
-        ) from error
-    return labels_of([validation for _, validation in splits], len(a))
+def _labels_from_splitter(splitter: Any, a: Array, design: SamplingDesign) -> Array:
+    """A splitter may stratify by the treatment ``a``, and gets the clusters if it needs them."""
+    for groups in [(), (design.units,)][: 1 + design.clustered]:
+        try:
+            splits = list(splitter.split(np.zeros((len(a), 1)), a.astype(int), *groups))
+        except (TypeError, ValueError) as error:
+            failure = error
+        else:
+            return labels_of([validation for _, validation in splits], len(a))
+    raise InputError(
+        f"The splitter given as folds failed: {failure} Pass the lists of rows themselves."
+    ) from failure
+
+
+def read_folds(given: Any, keep: Array, a: Array, design: SamplingDesign) -> Array | None:
+    """The labels of the rows to ``keep``, or None if no folds were given."""
+    if given is None:
+        return None
+    if is_splitter(given):
+        labels = _labels_from_splitter(given, a, design)
+    else:
+        labels = renumbered(labels_of(given, len(keep))[keep])
+    if design.clustered:
+        of_unit = np.empty(len(design.strata), dtype=np.int64)
+        of_unit[design.units] = labels
+        if len(apart := np.flatnonzero(of_unit[design.units] != labels)):
+            raise InputError(
+                f"folds split {len(np.unique(design.units[apart]))} clusters of id, such as that "
+                f"of row {np.flatnonzero(keep)[apart[0]]} (counted from 0). Leave folds out, or "
+                "use sklearn's GroupKFold."
+            )
+    return labels

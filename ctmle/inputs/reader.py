@@ -3,104 +3,184 @@
 The missing values of the columns that it uses give one mask of rows, before anything is computed.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ctmle.core import checks
-from ctmle.core.errors import InputError
-from ctmle.core.folds import check_arms, renumbered
+from ctmle.core.errors import InputError, one_analysis
+from ctmle.core.provenance import Provenance
 from ctmle.core.sample import OutcomeDesign, Sample
 from ctmle.core.terms import TermMatrix
 from ctmle.formula import columns
 from ctmle.formula.coding import Coding, vector
+from ctmle.formula.columns import on_rows
 from ctmle.inputs import binary, folds, supplied
+from ctmle.inputs.checksums import checksums
 from ctmle.inputs.counterfactual import outcome_design
+from ctmle.inputs.derived import warn_of_derived
+from ctmle.inputs.design import design_of_rows, warn_of_weak_design
 from ctmle.inputs.request import NO_OUTCOME, Model, Request, Sources, Variable
-from ctmle.inputs.scope import on_rows
+from ctmle.inputs.scope import Scope
 from ctmle.kernels.arrays import Array
+from ctmle.kernels.matrices import dense
 
 
-def _column(sources: Sources, variable: Variable, keep: Array) -> pd.Series:
+def _column(scope: Scope, variable: Variable, keep: Array) -> pd.Series:
     if variable.left is None:
         return columns.plain(variable.label, on_rows(variable.given, keep))
-    return vector(variable.left, sources.data.evaluator(keep)(variable.left), int(keep.sum()))
+    return vector(variable.left, scope.evaluator(keep)(variable.left), int(keep.sum()))
 
 
-def _design(model: Model | None, keep: Array, y: Array) -> TermMatrix:
-    n = int(keep.sum())
+def _matrix(model: Model | None, keep: Array, y: Array) -> TermMatrix:
     if model is None:
-        return TermMatrix.of_numbers(np.empty((0, n)), ())
-    design = Coding(model.argument, model.terms, model.scope.evaluator(keep), n).design()
-    for j in np.flatnonzero((design.values[:, :20] == y[:20]).all(axis=1)):
-        if y.min() < y.max() and np.array_equal(design.values[j], y):
+        return TermMatrix.of_numbers(np.empty((0, len(y))), ())
+    matrix = Coding(model.argument, model.terms, model.scope.evaluator(keep)).matrix()
+    glimpse = np.union1d(np.arange(min(20, len(y))), np.flatnonzero(y)[:20])
+    for j in np.flatnonzero((dense(matrix.values[:, glimpse]) == y[glimpse]).all(axis=1)):
+        if y.min() < y.max() and np.array_equal(matrix.dense([int(j)])[0], y):
             raise InputError(
-                f"{design.names[j]!r} in {model.argument} equals the outcome. Remove it."
+                f"{matrix.names[j]!r} in {model.argument} equals the outcome. Remove it."
             )
-    return design
+    return matrix
 
 
 def _counterfactuals(
-    sources: Sources, keep: Array, a: Array, labels: pd.Series
+    sources: Sources, model: Model | None, keep: Array, a: Array, labels: pd.Series, is_factor: bool
 ) -> OutcomeDesign | None:
-    if sources.regression is None:
+    if model is None:
         return None
-    evaluate = sources.regression.scope.evaluator(keep)
     own = sources.data.evaluator(keep).columns
     as_written = {
         name: own[name] if name in sources.treatment.names else labels
-        for name in sources.treatment_names
-        if name in sources.regression.terms.names()
+        for name in model.treatment_names
     }
-    return outcome_design(
-        sources.regression.argument, sources.regression.terms, evaluate, a, as_written
-    )
+    evaluate = model.scope.evaluator(keep)
+    return outcome_design(model.argument, model.terms, evaluate, a, as_written, is_factor)
 
 
-def _sample(sources: Sources, keep: Array) -> Sample:
-    request, labels = sources.request, _column(sources, sources.treatment, keep)
-    a = binary.treatment(sources.treatment.label, labels, request.given.treated)
+def _outcome(sources: Sources, keep: Array, observed: Array) -> tuple[Array, Any]:
+    """The outcome on the rows to ``keep``, and its event."""
+    outcome, request = sources.outcome, sources.request
     if request.given.Y is NO_OUTCOME:
-        y = np.zeros(len(a))
-    else:
-        y = binary.outcome(
-            sources.outcome.label, _column(sources, sources.outcome, keep), request.binary_outcome
-        )
+        return np.zeros(keep.sum()), None
+    column = _column(sources.outcome_scope, outcome, observed)
+    seen = binary.outcome(outcome.label, column, request.binary_outcome, outcome.has_ordered_levels)
+    y = np.full(keep.sum(), seen[0])
+    y[observed[keep]] = seen
+    return y, _level(outcome, column, seen)
+
+
+def _predictions(
+    sources: Sources, keep: Array, y: Array, a: Array, seen: Array
+) -> dict[str, Array]:
     predictions = {
         name: supplied.numbers(
             name,
             [on_rows(part, keep) for part in supplied.select(name, table)],
-            request.binary_outcome,
+            sources.request.binary_outcome,
         )
         for name, table in sources.tables.items()
     }
-    if "Q" in predictions and not supplied.is_named(sources.tables["Q"]):
-        supplied.warn_if_swapped(predictions["Q"], y, a)
-    candidates = _design(sources.candidates, keep, y)
+    if "Q" in predictions:
+        supplied.warn_if_on_another_scale(predictions["Q"], y)
+        if not supplied.is_named(sources.tables["Q"]):
+            supplied.warn_if_swapped(predictions["Q"][seen], y[seen], a[seen])
+    if "pDelta1" in predictions:
+        supplied.warn_if_inverted(predictions["pDelta1"], seen, a)
+    return predictions
+
+
+def _sample(sources: Sources) -> tuple[Sample, Provenance]:
+    request, treatment, study = sources.request, sources.treatment, sources.study
+    given, (keep, observed, dropped) = request.given, sources.rows_used()
+    design = design_of_rows(
+        study.whole, keep, request.counts_all or given.sampling.subset is not None
+    )
+    warn_of_weak_design(design, study.columns)
+    labels = _column(sources.data, treatment, keep)
+    a, other_arms = binary.arms(
+        treatment.label, labels, given.treated, treatment.has_ordered_levels, request.many_arms
+    )
+    y, event = _outcome(sources, keep, observed)
+    predictions = _predictions(sources, keep, y, a, observed[keep])
+    candidates = _matrix(sources.candidates, keep, y)
+    if sources.kept_apart:
+        candidates = candidates.joined(_matrix(sources.kept_apart, keep, y))
     same = sources.learners_see is sources.candidates
-    return Sample(
+    outcome, missingness = (
+        _counterfactuals(sources, model, keep, a, labels, other_arms is not None)
+        for model in (sources.regression, sources.missingness)
+    )
+    sample = Sample(
         y,
         a,
-        candidates if same else _design(sources.learners_see, keep, y),
-        candidates,
-        _counterfactuals(sources, keep, a, labels),
-        predictions,
-        _fold_labels(request.given.folds, keep, a),
+        observed[keep],
+        design,
+        covariates=candidates if same else _matrix(sources.learners_see, keep, y),
+        candidates=candidates,
+        forced=sources.forced,
+        outcome_design=outcome,
+        missingness_design=missingness,
+        supplied=predictions,
+        folds=folds.read_folds(given.folds, keep, a, design),
+        other_arms=other_arms,
+        treatment_name=treatment.names[0] if len(treatment.names) == 1 else None,
+    )
+    if sample.folds is not None:
+        sample.checked_folds(sample.folds)
+    _check_stored_columns(sources, sample, keep)
+    levels = (_level(treatment, labels, a), event)
+    return sample, Provenance(
+        keep, dropped, *levels, study.whole, given.sampling.declared, _checksums(sources)
     )
 
 
-def _fold_labels(given: Any, keep: Array, a: Array) -> Array | None:
-    if given is None:
-        return None
-    if folds.is_splitter(given):
-        return check_arms(folds.labels_from_splitter(given, a), a)
-    return check_arms(renumbered(folds.labels_of(given, len(keep))[keep]), a)
+def _checksums(sources: Sources) -> dict[str, int]:
+    def behind(variable: Variable, scope: Scope) -> list[pd.Series]:
+        return (
+            [scope.used[n] for n in variable.names] if variable.given is None else [variable.given]
+        )
+
+    named = sources.outcome_scope.used | sources.data.used
+    if sources.candidates and (scope := sources.candidates.scope).table and scope.table.named:
+        named |= scope.used
+    parts = behind(sources.outcome, sources.outcome_scope), behind(sources.treatment, sources.data)
+    return checksums(sources.rows.n, sources.rows.index, *parts, named)
 
 
-def read(request: Request) -> tuple[Sample, Array]:
-    """The sample of a call, and the mask of the input's rows that are in it."""
+def _level(variable: Variable, column: pd.Series, coded: Array) -> Any:
+    """The value that counts as 1. For ``I(status == "dead")`` that is "dead"."""
+    level, node = binary.level_of_ones(column, coded), variable.left
+    if node is not None and node.function == "I":
+        node = node.parts[-1]
+    if level == 1 and node is not None and (node.kind, node.value) == ("binary", "=="):
+        return next((part.value for part in node.parts if part.kind == "literal"), level)
+    return level
+
+
+def _check_stored_columns(sources: Sources, sample: Sample, keep: Array) -> None:
+    table, name = sources.data.table, sample.treatment_name or "A"
+
+    def others() -> Iterator[tuple[str, Array]]:
+        for label, column in (
+            zip(table.names[:500], table.by_position, strict=False) if table else ()
+        ):
+            if pd.api.types.is_numeric_dtype(column.dtype) and column.dtype.kind != "c":
+                yield label, on_rows(column, keep).to_numpy(dtype=float, na_value=np.nan)
+
+    for matrix in {id(each): each for each in (sample.covariates, sample.candidates)}.values():
+        warn_of_derived(matrix.values, matrix.names, sample.a, name, others)
+    for design in filter(None, (sample.outcome_design, sample.missingness_design)):
+        stored = np.setdiff1d(np.arange(len(design.names)), design.varying)
+        names = [design.names[j] for j in stored]
+        warn_of_derived(design.observed[:, stored].T, names, sample.a, name, others)
+
+
+def read(request: Request) -> tuple[Sample, Provenance]:
+    """The sample of a call, and how it relates to the caller's data."""
     checks.choice("missing", request.given.missing, ("raise", "drop"))
-    sources = Sources(request)
-    keep = sources.complete()
-    return _sample(sources, keep), keep
+    with one_analysis():
+        return _sample(Sources(request))

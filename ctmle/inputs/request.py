@@ -1,7 +1,7 @@
 """Finding what a call's ``Y``, ``A``, ``W`` and the rest refer to. Nothing is computed yet."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,17 @@ from ctmle.formula.algebra import Terms, expand, main_terms
 from ctmle.formula.evaluation import Environment
 from ctmle.formula.syntax import Node, name_node, parse
 from ctmle.inputs import supplied
+from ctmle.inputs.keep import kept_products
 from ctmle.inputs.scope import Scope
-from ctmle.inputs.tables import Rows, Table, complete_rows
+from ctmle.inputs.study import Sampling, StudyColumns
+from ctmle.inputs.tables import Gaps, Rows, Table, complete_rows, equal_columns, without
 from ctmle.kernels.arrays import Array
+
+_ORDER_LEVELS = ("cut", "factor", "ordered", "relevel")
+
+_USE_DELTA = (
+    " To keep the rows whose outcome is missing, model who was observed, as in Delta='~ a + age'."
+)
 
 NO_OUTCOME = object()
 """Stands for ``Y`` in a call that fits the propensity score alone."""
@@ -34,16 +42,24 @@ class Variables:
     missing: str = "raise"
     treated: Any = None
     folds: Any = None
+    keep: Any = None
+    sampling: Sampling = Sampling()
 
 
 @dataclass(frozen=True)
 class Request:
-    """What to read. ``scores`` holds the user's own propensity scores by argument name."""
+    """What to read. ``scores`` holds the user's own probabilities by argument name.
+
+    With ``many_arms`` the treatment may have any number. With ``counts_all`` the rows that are not
+    used stay in the design, as they do whenever there is one.
+    """
 
     given: Variables
     scores: Mapping[str, Any] = field(default_factory=dict)
     binary_outcome: bool = False
     needs_covariates: bool = False
+    many_arms: bool = False
+    counts_all: bool = False
 
 
 @dataclass(frozen=True)
@@ -60,14 +76,21 @@ class Variable:
     def label(self) -> str:
         return self.role if self.left is None else f"{self.role} {self.left.text!r}"
 
+    @property
+    def has_ordered_levels(self) -> bool:
+        """Whether the formula itself says which level comes second."""
+        left = self.left
+        return left is not None and left.function in _ORDER_LEVELS and len(left.parts) > 2
+
 
 @dataclass(frozen=True)
 class Model:
-    """Terms, and the scope in which their names are found."""
+    """Terms, the scope in which their names are found, and those names that mean the treatment."""
 
     argument: str
     terms: Terms
     scope: Scope
+    treatment_names: tuple[str, ...] = ()
 
 
 def is_formula(value: Any, data: Any) -> bool:
@@ -86,8 +109,13 @@ class Sources:
         ):
             raise InputError(f"data must be a data frame, not {type(data).__name__}.")
         self.data = self.new_scope(None if data is None else self.rows.table("data", data))
-        self.outcome = self.variable("Y", "outcome", request.given.Y)
-        self.treatment = self.variable("A", "treatment", request.given.A)
+        self.outcome_scope = self.new_scope(self.data.table)
+        self.outcome = self.variable("Y", "outcome", request.given.Y, self.outcome_scope)
+        self.treatment = self.variable("A", "treatment", request.given.A, self.data)
+        self.study = StudyColumns(
+            request.given.sampling, self.new_scope(self.data.table), self.rows
+        )
+        self.study.taken.update(self.column_names(request.scores.get("pDelta1")) or ())
         if set(self.outcome.names) & set(self.treatment.names):
             raise InputError("Y and A use the same column. Give the outcome, then the treatment.")
 
@@ -97,10 +125,16 @@ class Sources:
         W, Wg = self.covariates("W", request.given.W), self.covariates("Wg", request.given.Wg)
         self.learners_see = (W or formula or Wg) if request.needs_covariates else None
         self.candidates = formula or Wg or W
+        self.forced, self.kept_apart = self.kept_terms(request.given.keep)
         self.regression = self.outcome_formula(W or formula or Wg)
-        if formula and not request.needs_covariates and request.given.Qform is None:
+        self.missingness = self.missingness_formula(W or formula or Wg)
+        in_use = [model.scope for model in (self.regression, self.missingness) if model]
+        is_idle = request.given.Qform is None and not (
+            W and W.scope is not self.data and W.scope in in_use
+        )
+        if formula and not request.needs_covariates and is_idle:
             warn_unused("the formula for A lists the candidate terms", W=request.given.W)
-        for model in (self.learners_see, self.candidates):
+        for model in (self.learners_see, self.candidates, self.kept_apart):
             if model:
                 model.scope.use(model.argument, model.terms)
         predictions = {"Q": request.given.Q, **request.scores}.items()
@@ -109,23 +143,23 @@ class Sources:
     def new_scope(self, table: Table | None) -> Scope:
         return Scope(table, self.environment, self.rows)
 
-    def variable(self, argument: str, role: str, value: Any) -> Variable:
-        table = self.data.table
+    def variable(self, argument: str, role: str, value: Any, scope: Scope) -> Variable:
+        table = scope.table
         if value is NO_OUTCOME:
             return Variable(role)
         if is_formula(value, self.request.given.data):
             left, right = parse(value)
-            self.data.use(argument, Terms(((left,),)))
-            names = tuple(name for name in left.names() if name in self.data.used)
+            scope.use(argument, Terms(((left,),)))
+            names = tuple(name for name in left.names() if name in scope.used)
             return Variable(role, None, left, right, tuple(dict.fromkeys(names)))
         if isinstance(value, str) or (table is not None and isinstance(value, int | np.integer)):
-            self.data.use_columns(argument, [str(value)])
+            scope.use_columns(argument, [str(value)])
             return Variable(role, None, name_node(str(value)), None, (str(value),))
         given = self.rows.vector(argument, value)
         return Variable(role, given, names=_copies(given, table) if table else ())
 
     def other_columns(self, *variables: Variable) -> list[str]:
-        taken = {name for variable in variables for name in variable.names}
+        taken = {name for variable in variables for name in variable.names} | self.study.taken
         return [n for n in (self.data.table.names if self.data.table else ()) if n not in taken]
 
     def refuse(self, argument: str, names: list[str], *variables: Variable) -> None:
@@ -159,6 +193,31 @@ class Sources:
             self.refuse(argument, names, self.outcome, self.treatment)
         return Model(argument, main_terms(dict.fromkeys(names)), scope)
 
+    def kept_terms(self, keep: Any) -> tuple[tuple[int, ...], Model | None]:
+        """The positions of ``keep`` among the candidates, which gain those that they lack.
+
+        Terms from another table than the candidates' come back as a model, to follow them.
+        """
+        if keep is None:
+            return (), None
+        model = self.candidates or Model("keep", Terms(()), self.data)
+        wanted = kept_products(keep, model.terms)
+        known = {frozenset(product): j for j, product in enumerate(model.terms.products)}
+        added = Terms(tuple(each for each in wanted if frozenset(each) not in known))
+        self.refuse("keep", added.names(), self.outcome, self.treatment)
+        known |= {frozenset(each): j for j, each in enumerate(added.products, len(known))}
+        forced, table = tuple(known[frozenset(each)] for each in wanted), model.scope.table
+        in_own_table = table is not None and any(name in table for name in added.names())
+        if added.products and not (model.scope is self.data or in_own_table or not self.data.table):
+            return forced, Model("keep", added, self.data)
+        model.scope.use("keep", added)
+        products = model.terms.products + added.products
+        enlarged = replace(model, terms=replace(model.terms, products=products))
+        if self.learners_see is self.candidates and self.request.needs_covariates:
+            self.learners_see = enlarged
+        self.candidates = enlarged
+        return forced, None
+
     def column_names(self, value: Any) -> list[str] | None:
         """The columns of ``data`` that ``value`` lists, or None if it holds values itself."""
         if isinstance(value, str):
@@ -186,8 +245,8 @@ class Sources:
         return self.rows.table(argument, value)
 
     def outcome_formula(self, covariates: Model | None) -> Model | None:
-        """The outcome's GLM. In its scope the treatment is under ``self.treatment_names``."""
-        self.treatment_names = self.treatment.names
+        """The outcome's GLM."""
+        names = self.treatment.names
         if self.outcome.right is not None:
             argument, scope = "The outcome formula", self.data
             terms = expand(self.outcome.right, self.other_columns(self.outcome))
@@ -203,42 +262,76 @@ class Sources:
                 raise InputError("In Qform, A and Y mean treatment and outcome. Rename the column.")
             terms = expand(right, ["A", *others])
             self.refuse(argument, terms.names(), Variable("outcome", names=("Y",)))
-            self.treatment_names = ("A", *self.treatment.names)
+            names = ("A", *names)
         else:
             return None
         self.refuse(argument, terms.names(), self.outcome)
-        if self.treatment.given is not None and not (scope.table and "A" in scope.table):
-            self.treatment_names = ("A", *self.treatment.names)
-        scope.use(argument, terms, provided=self.treatment_names)
-        self.data.use_columns(argument, set(self.treatment.names).intersection(terms.names()))
-        if not set(self.treatment_names).intersection(terms.names()):
+        model = self.with_treatment(argument, terms, scope, names)
+        if not model.treatment_names:
             warn(f"{argument} does not use the treatment, so its fit is the same in both arms.")
-        return Model(argument, terms, scope)
+        return model
 
-    def complete(self) -> Array:
-        """The mask of rows that the analysis keeps."""
-        models = (self.learners_see, self.candidates, self.regression)
-        used: dict[str, pd.Series] = {}
-        for scope in dict.fromkeys([self.data, *(model.scope for model in models if model)]):
-            owner = "" if scope is self.data or not scope.table else f" of {scope.table.argument}"
-            used.update({f"{name!r}{owner}": column for name, column in scope.used.items()})
-        for argument, variable in (("Y", self.outcome), ("A", self.treatment)):
-            if variable.given is not None:
-                used[argument] = variable.given
+    def missingness_formula(self, covariates: Model | None) -> Model | None:
+        """``Delta``'s model of being observed."""
+        right, argument = self.study.formulas.get("Delta"), "Delta"
+        if right is None:
+            return None
+        if covariates is None or self.data.table:
+            scope, others = self.data, self.other_columns(self.outcome)
+        else:
+            scope, others = covariates.scope, covariates.terms.names()
+        unnamed = [] if self.treatment.names or "A" in others else ["A"]
+        terms = expand(right, [*unnamed, *others])
+        self.refuse(argument, terms.names(), self.outcome)
+        return self.with_treatment(argument, terms, scope, self.treatment.names)
+
+    def with_treatment(
+        self, argument: str, terms: Terms, scope: Scope, names: tuple[str, ...]
+    ) -> Model:
+        """A model in which ``names`` mean the treatment, as does A if that is a vector."""
+        if self.treatment.given is not None and not (scope.table and "A" in scope.table):
+            names = ("A", *names)
+        scope.use(argument, terms, provided=names)
+        self.data.use_columns(argument, set(self.treatment.names).intersection(terms.names()))
+        return Model(argument, terms, scope, tuple(set(names).intersection(terms.names())))
+
+    def rows_used(self) -> tuple[Array, Array, int]:
+        """The masks of the rows to keep and of those with an outcome, and the number dropped."""
+        given = self.request.given
+        wanted, unplaced = self.study.wanted(given.missing)
+        models = (
+            self.learners_see,
+            self.candidates,
+            self.kept_apart,
+            self.regression,
+            self.missingness,
+        )
+        scopes = dict.fromkeys([self.data, *(model.scope for model in models if model)])
+        of_outcome = self.outcome_scope.gaps(wanted)
+        found = [gaps for scope in scopes for gaps in scope.column_gaps()]
+        if self.outcome.given is not None:
+            of_outcome.append(Gaps.of("Y", self.outcome.given))
+        if self.treatment.given is not None:
+            found.append(Gaps.of("A", self.treatment.given))
+        if "Delta" in self.study.columns:
+            found.append(Gaps.of(*self.study.columns["Delta"]))
         for argument, table in self.tables.items():
-            parts = supplied.select(argument, table)
-            used.update({f"column {j + 1} of {argument}": part for j, part in enumerate(parts)})
-        return complete_rows(used, self.request.given.missing)
+            parts = enumerate(supplied.select(argument, table), start=1)
+            found += [Gaps.of(f"column {j} of {argument}", part) for j, part in parts]
+        has_outcome, advice = without(of_outcome, wanted), ""
+        if not given.sampling.keeps_gaps:
+            found = of_outcome + found
+            advice = "" if np.array_equal(has_outcome, wanted) else _USE_DELTA
+        found += [gaps for scope in scopes for gaps in scope.term_gaps(without(found, wanted))]
+        keep = complete_rows(found, wanted, given.missing, advice)
+        observed = self.study.observed(has_outcome, keep)
+        if not observed.any():
+            raise InputError("No row has an observed outcome. Check Y and Delta.")
+        return keep, observed, unplaced + int(wanted.sum() - keep.sum())
 
 
 def _copies(given: pd.Series, table: Table) -> tuple[str, ...]:
     """The columns of ``table`` that a vector was taken from: those of its name or its values."""
     if given.name is not None and str(given.name) in table:
         return (str(given.name),)
-
-    def same(column: pd.Series, rows: slice) -> bool:
-        ours, theirs = (c.iloc[rows].to_numpy(object, na_value=None) for c in (given, column))
-        return ours.tolist() == theirs.tolist()
-
-    pairs = zip(table.names, table.by_position, strict=True)
-    return tuple(n for n, column in pairs if same(column, slice(20)) and same(column, slice(None)))
+    return equal_columns(given, table)

@@ -1,15 +1,18 @@
 """Where a formula's names are found: a table's columns, then the caller's variables."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ctmle.core.errors import InputError, suggestion
-from ctmle.formula import columns
 from ctmle.formula.algebra import Terms
-from ctmle.formula.evaluation import UNDEFINED, Environment, Evaluator
-from ctmle.inputs.tables import Rows, Table
+from ctmle.formula.columns import Columns, has_gaps
+from ctmle.formula.evaluation import UNDEFINED, Environment, Evaluator, may_fill_gaps, may_make_gaps
+from ctmle.formula.syntax import Node
+from ctmle.inputs.tables import Gaps, Rows, Table, without
 from ctmle.kernels.arrays import Array
 
 
@@ -19,14 +22,22 @@ class Scope:
     def __init__(self, table: Table | None, environment: Environment, rows: Rows) -> None:
         self.table, self._environment, self._rows = table, environment, rows
         self.used: dict[str, pd.Series] = {}
+        self._bare: set[str] = set()
+        self._computed: dict[Node, None] = {}
+        self._breaks: dict[Node, Any] = {}
         self._evaluator: Evaluator | None = None
+
+    def column(self, argument: str, name: str) -> pd.Series:
+        """The table's column that ``argument`` names."""
+        if self.table is None or name not in self.table:
+            raise self._unknown(argument, name)
+        return self.table[name]
 
     def use_columns(self, argument: str, names: Iterable[str]) -> None:
         """Note columns of the table as used."""
         for name in names:
-            if self.table is None or name not in self.table:
-                raise self._unknown(argument, name)
-            self.used[name] = self.table[name]
+            self.used[name] = self.column(argument, name)
+            self._bare.add(name)
 
     def use(self, argument: str, terms: Terms, provided: Iterable[str] = ()) -> None:
         """Note what ``terms`` use. A name that is no column may be a variable of the caller.
@@ -34,12 +45,15 @@ class Scope:
         The names in ``provided`` get their values later.
         """
         needed = set(terms.names())
+        for node in terms.variables():
+            self._note(node, set(provided))
         alone = {node.value for p in terms.products for node in p if node.kind == "name"}
         for name in dict.fromkeys([*terms.names(), *terms.mentioned]):
             if name in self.used or name in provided:
                 continue
             if self.table is not None and name in self.table:
-                self.use_columns(argument, [name] if name in needed else [])
+                if name in needed:
+                    self.used[name] = self.table[name]
                 continue
             value = self._environment.value(name)
             is_vector = isinstance(value, pd.Series | np.ndarray | list)
@@ -49,6 +63,18 @@ class Scope:
             elif value is UNDEFINED or name in alone or name not in needed:
                 raise self._unknown(argument, name)
 
+    def _note(self, node: Node, provided: set[str]) -> None:
+        """Note what decides whether a variable is missing: its columns, or its own value."""
+        if provided.intersection(node.names()):  # It has no value yet, but its parts may.
+            for part in node.parts[node.function is not None :]:
+                self._note(part, provided)
+        elif node.kind == "keyword":
+            self._note(node.parts[0], provided)
+        elif node.kind != "name" and (may_fill_gaps(node) or may_make_gaps(node)):
+            self._computed[node] = None
+        else:
+            self._bare.update(node.names())
+
     def _unknown(self, argument: str, name: str) -> InputError:
         if self.table is None:
             return InputError(f"{argument} names the column {name!r}. Pass the table as data=.")
@@ -57,21 +83,43 @@ class Scope:
             + suggestion(name, self.table.names)
         )
 
+    def _gaps(self, name: str) -> Gaps:
+        has_owner = self.table is not None and self.table.argument != "data"
+        owner = f" of {self.table.argument}" if self.table and has_owner else ""
+        return Gaps.of(f"{name!r}{owner}", self.used[name])
+
+    def column_gaps(self) -> list[Gaps]:
+        """The gaps of the columns without which some term has no value."""
+        bare = (name for name in self.used if name in self._bare)
+        return [self._gaps(name) for name in bare if has_gaps(self.used[name])]
+
+    def term_gaps(self, rows: Array) -> Iterator[Gaps]:
+        """The gaps, among ``rows``, of the terms that can fill gaps or make their own."""
+        for node in self._computed:
+            names = [name for name in dict.fromkeys(node.names()) if name in self.used]
+            causes = [gaps for name in names if ((gaps := self._gaps(name)).rows & rows).any()]
+            if not rows.any() or not (causes or may_make_gaps(node)):
+                continue
+            evaluate, absent = self._evaluator_of(names, rows), np.zeros(len(rows), dtype=bool)
+            found = evaluate.is_missing(node)
+            absent[rows] = found if found.shape == (rows.sum(),) else False
+            self._breaks |= evaluate.breaks()
+            yield from (replace(gaps, rows=gaps.rows & absent) for gaps in causes)
+            if may_make_gaps(node):
+                explained = np.any([gaps.rows for gaps in causes], axis=0)
+                yield Gaps(f"the term {node.text!r}", absent & ~explained)
+
+    def gaps(self, rows: Array) -> list[Gaps]:
+        """The gaps of the columns, and then of the terms, among ``rows``."""
+        found = self.column_gaps()
+        return [*found, *self.term_gaps(without(found, rows))]
+
+    def _evaluator_of(self, names: Iterable[str], rows: Array) -> Evaluator:
+        kept = Columns({name: self.used[name] for name in names}, rows)
+        return Evaluator(kept, self._environment, learned=dict(self._breaks))
+
     def evaluator(self, keep: Array) -> Evaluator:
         """An evaluator on the rows to ``keep``."""
         if self._evaluator is None:
-            kept = {
-                name: columns.plain(f"Column {name!r}", on_rows(column, keep))
-                for name, column in self.used.items()
-            }
-            self._evaluator = Evaluator(kept, self._environment)
+            self._evaluator = self._evaluator_of(self.used, keep)
         return self._evaluator
-
-
-def on_rows(column: pd.Series, keep: Array) -> pd.Series:
-    """The rows to ``keep``, numbered from 0."""
-    if not keep.all():
-        return pd.Series(column.array[keep], copy=False)
-    index = column.index
-    is_numbered = isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
-    return column if is_numbered else pd.Series(column.array, copy=False)

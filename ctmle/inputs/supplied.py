@@ -21,6 +21,11 @@ def select(argument: str, table: Table) -> list[pd.Series]:
             f"Q has {len(table.names)} columns but needs two: the predicted outcome under control, "
             "then under treatment. A data frame may name them Q0W and Q1W."
         )
+    if argument == "pDelta1" and len(table.names) != 2:
+        raise InputError(
+            f"pDelta1 has {len(table.names)} columns but needs two: the chance of being observed "
+            "under control, then under treatment."
+        )
     if argument in _ONE_COLUMN and len(table.names) != 1:
         raise InputError(f"{argument} must be one column, P(A = 1 | W), not {len(table.names)}.")
     if not table.names:
@@ -48,11 +53,38 @@ def numbers(argument: str, parts: list[pd.Series], binary_outcome: bool) -> Arra
 
 def warn_if_swapped(Q: Array, y: Array, a: Array) -> None:
     """Warn when Q fits Y clearly better with its columns exchanged."""
-    as_given = (y - np.where(a == 1, Q[:, 1], Q[:, 0])) ** 2
-    gain = as_given - (y - np.where(a == 1, Q[:, 0], Q[:, 1])) ** 2
-    if gain.mean() > 3 * gain.std() / np.sqrt(len(y)):
+    own, other = (np.where(a == arm, Q[:, 1], Q[:, 0]) for arm in (1, 0))
+    if _is_clearly_better(y, own, other):
         warn(
             "Q fits the outcome clearly better with its columns swapped. The first must be the "
             "prediction under control and the second under treatment. To settle it, pass a data "
             "frame with the columns Q0W and Q1W."
         )
+
+
+def warn_if_on_another_scale(Q: Array, y: Array) -> None:
+    """Warn when most of Q lies outside the outcome's range, and so is clipped to a constant."""
+    share = np.mean((y.min() > Q) | (y.max() < Q))
+    if share > 0.5:
+        warn(
+            f"{share:.0%} of Q lies outside the outcome's range: Q runs from {Q.min():.4g} to "
+            f"{Q.max():.4g}, and the outcome from {y.min():.4g} to {y.max():.4g}. Give "
+            "predictions in the outcome's own units."
+        )
+
+
+def warn_if_inverted(p_observed: Array, observed: Array, a: Array) -> None:
+    """Warn when ``pDelta1`` fits who was observed clearly better if swapped, or taken from 1."""
+    own, other = (np.where(a == arm, p_observed[:, 1], p_observed[:, 0]) for arm in (1, 0))
+    for rival, what in ((1 - own, "taken from 1"), (other, "with its columns swapped")):
+        if _is_clearly_better(observed, own, rival):
+            return warn(
+                f"pDelta1 fits who was observed clearly better {what}. It must be the chance of "
+                "being observed under control, then under treatment."
+            )
+    return None
+
+
+def _is_clearly_better(y: Array, given: Array, rival: Array) -> bool:
+    gain = (y - given) ** 2 - (y - rival) ** 2
+    return bool(gain.mean() > 3 * gain.std() / np.sqrt(len(y)))

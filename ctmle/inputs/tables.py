@@ -1,22 +1,17 @@
 """Users' tables and vectors as named columns, checked to describe the same rows."""
 
-import sys
-from collections.abc import Mapping
-from functools import cached_property
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ctmle.core.errors import InputError
-from ctmle.core.terms import check_size
+from ctmle.formula.columns import has_gaps, is_missing
 from ctmle.kernels.arrays import Array
-
-
-def is_sparse(value: Any) -> bool:
-    """Whether ``value`` is a SciPy sparse matrix. If SciPy's module is not loaded, it cannot be."""
-    module = sys.modules.get("scipy.sparse")
-    return module is not None and module.issparse(value)
+from ctmle.kernels.matrices import is_sparse
 
 
 def to_pandas(argument: str, value: Any) -> Any:
@@ -58,7 +53,14 @@ class Table:
     @cached_property
     def by_position(self) -> list[pd.Series]:
         """All columns, whatever their names."""
-        return [column for _, column in self._frame.items()]
+        return [_without_views(column) for _, column in self._frame.items()]
+
+
+def _without_views(column: pd.Series) -> pd.Series:
+    """pandas cannot select rows of, or convert, Arrow's ``string_view`` type."""
+    if not (isinstance(column.dtype, pd.ArrowDtype) and "string_view" in str(column.dtype)):
+        return column
+    return pd.Series(column.array.__arrow_array__().to_pylist(), column.index, object, column.name)
 
 
 class Rows:
@@ -91,17 +93,16 @@ class Rows:
     def table(self, argument: str, value: Any) -> Table:
         """A data frame, a dict of columns, a matrix or one vector. Unnamed columns are W1, W2..."""
         index = value.index if isinstance(value, pd.DataFrame | pd.Series) else None
-        if isinstance(value, Mapping):
+        if isinstance(value, Mapping) and not is_sparse(value):  # A DOK matrix is a dict.
             value = pd.DataFrame(
                 {name: self.vector(f"{argument}[{name!r}]", v).array for name, v in value.items()}
             )
         value = to_pandas(argument, value)
         if len(getattr(value, "shape", ())) == 2 and argument != "data":
             self._check(argument, value.shape[0], index)
-            check_size(argument, *value.shape)
-        if is_sparse(value):
-            value = value.toarray()
         named = isinstance(value, pd.DataFrame) or getattr(value, "name", None) is not None
+        if is_sparse(value):
+            value = _sparse_frame(value)
         if not isinstance(value, pd.DataFrame):
             if not _has_dimensions(value, (1, 2)):
                 raise InputError(
@@ -123,6 +124,15 @@ class Rows:
         return column if table.named else column.rename(None)
 
 
+def _sparse_frame(matrix: Any) -> pd.DataFrame:
+    """Any SciPy sparse format as sparse pandas columns. A vector is one column."""
+    from scipy.sparse import csc_matrix
+
+    matrix = csc_matrix(matrix.reshape(-1, 1) if matrix.ndim == 1 else matrix, copy=True)
+    matrix.sum_duplicates()
+    return pd.DataFrame.sparse.from_spmatrix(matrix)
+
+
 def _has_dimensions(value: Any, allowed: tuple[int, ...]) -> bool:
     try:
         return np.ndim(value) in allowed
@@ -135,15 +145,40 @@ def _described(value: Any) -> str:
     return f"an array of shape {shape}" if shape else f"{value!r:.60}"
 
 
-def complete_rows(used: Mapping[str, pd.Series], missing: str | None) -> Array:
-    """The mask of rows with no missing value in the ``used`` columns, which are keyed by label.
+@dataclass(frozen=True)
+class Gaps:
+    """The rows in which a column or a term, known by its ``label``, has no value."""
 
-    ``missing`` is the user's option, or None in a function that has none.
+    label: str
+    rows: Array
+    is_text: bool = False
+
+    @classmethod
+    def of(cls, label: str, column: pd.Series) -> "Gaps":
+        return cls(label, is_missing(column), not pd.api.types.is_numeric_dtype(column.dtype))
+
+
+def check_complete(used: Mapping[str, pd.Series]) -> None:
+    """Refuse missing values, in a function that cannot drop rows. The keys are labels."""
+    found = [Gaps.of(label, column) for label, column in used.items() if has_gaps(column)]
+    complete_rows(found, np.ones(len(next(iter(used.values()))), dtype=bool), missing=None)
+
+
+def complete_rows(
+    found: Iterable[Gaps], among: Array, missing: str | None, advice: str = ""
+) -> Array:
+    """The rows ``among`` those wanted that have no gap.
+
+    ``missing`` is the user's option, or None in a function that has none. ``advice`` ends the
+    error's message.
     """
-    absent = {label: mask for label, column in used.items() if (mask := _is_missing(column)).any()}
-    complete = np.ones(len(next(iter(used.values()))), dtype=bool)
-    for mask in absent.values():
-        complete &= ~mask
+    absent: dict[str, Array] = {}
+    complete, text = among.copy(), []
+    for gaps in found:
+        if (rows := gaps.rows & among).any():
+            absent[gaps.label] = absent.get(gaps.label, False) | rows
+            complete &= ~rows
+            text += [gaps.label] * gaps.is_text
     if absent and (missing != "drop" or not complete.any()):
         counts = [f"{label} ({mask.sum()})" for label, mask in absent.items()]
         message = f"Values are missing in {', '.join(counts[:20])}. "
@@ -155,7 +190,7 @@ def complete_rows(used: Mapping[str, pd.Series], missing: str | None) -> Array:
             message += "Pass missing='drop' to use the complete rows, or fill the values in."
         else:
             message += "No row is complete: fill the values in, or leave those columns out."
-        text = [label for label in absent if not pd.api.types.is_numeric_dtype(used[label].dtype)]
+        message += advice
         if text:
             message += (
                 f" For text such as {text[0]}: pandas.read_csv, unlike R, reads the word None as "
@@ -165,9 +200,17 @@ def complete_rows(used: Mapping[str, pd.Series], missing: str | None) -> Array:
     return complete
 
 
-def _is_missing(column: pd.Series) -> Array:
-    if column.dtype == np.float64:
-        return np.isnan(column.to_numpy())
-    if pd.api.types.is_float_dtype(column.dtype):  # Arrow and nullable floats keep NaN apart.
-        return np.isnan(column.to_numpy(dtype=float, na_value=np.nan))
-    return column.isna().to_numpy()
+def without(found: Iterable[Gaps], rows: Array) -> Array:
+    """The mask ``rows``, less those with any of these gaps."""
+    return reduce(lambda left, gaps: left & ~gaps.rows, found, rows)
+
+
+def equal_columns(given: pd.Series, table: Table) -> tuple[str, ...]:
+    """The columns of ``table`` that have the values of ``given``."""
+
+    def same(column: pd.Series, rows: slice) -> bool:
+        ours, theirs = (c.iloc[rows].to_numpy(object, na_value=None) for c in (given, column))
+        return ours.tolist() == theirs.tolist()
+
+    pairs = zip(table.names, table.by_position, strict=True)
+    return tuple(n for n, column in pairs if same(column, slice(20)) and same(column, slice(None)))

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ctmle.kernels.arrays import Array, blocks
+from ctmle.kernels.matrices import Matrix, is_sparse
 
 TOLERANCE = 1e-11
 """R's: a column is aliased when less than this share of its length is new."""
@@ -15,9 +16,11 @@ def independent(vectors: Array, floors: Array) -> Array:
     kept = np.zeros(len(vectors), dtype=bool)
     basis, rank = np.empty((min(vectors.shape), vectors.shape[1])), 0
     for j, vector in enumerate(vectors):
+        if rank == len(basis):
+            break
         residual = _residuals(vector, basis[:rank])
         length = np.linalg.norm(residual)
-        if length > floors[j] and rank < len(basis):
+        if length > floors[j]:
             kept[j], basis[rank], rank = True, residual / length, rank + 1
     return kept
 
@@ -28,11 +31,13 @@ def _residuals(vectors: Array, basis: Array) -> Array:
     return vectors
 
 
-def _triangle(x: Array, weight: Array) -> Array:
-    """The columns of ``x`` (k, n) in at most k dimensions: Rᵀ of their QR decomposition."""
-    factor: Any = np.empty((0, len(x)))
-    for chunk in blocks(x.shape[1], min(len(x), 32)):
-        factor = np.linalg.qr(np.vstack([factor, (x[:, chunk] * weight[chunk]).T]), mode="r")
+def _triangle(x: Matrix, columns: Array, rows: Array) -> Array:
+    """Some ``columns`` of ``x`` (k, n) in no more dimensions than their number: Rᵀ of their QR."""
+    factor: Any = np.empty((0, len(columns)))
+    part = x[columns].tocsc() if is_sparse(x) else None
+    for chunk in blocks(x.shape[1], min(len(columns), 32)):
+        values = x[columns, chunk] if part is None else part[:, chunk].toarray()
+        factor = np.linalg.qr(np.vstack([factor, values.T[rows[chunk]]]), mode="r")
     return factor.T
 
 
@@ -48,33 +53,18 @@ def orthogonalised(x: Array) -> tuple[Array, Array, Array]:
 
 
 class Span:
-    """Linear dependence among the rows of ``x`` (k, n), on the people of ``weight`` 1."""
+    """Linear dependence among some ``columns`` of ``x`` (k, n), on the mask ``rows``."""
 
-    def __init__(self, x: Array, weight: Array, floors: Array) -> None:
-        self._floors = floors
-        self._reduced = None if _clearly_full_rank(x, weight, floors) else _triangle(x, weight)
+    def __init__(self, x: Matrix, columns: Array, rows: Array, floors: Array) -> None:
+        self._columns, self._floors = columns, floors
+        self._reduced = _triangle(x, columns, rows)
 
     def new_columns(self, base: Array, added: Array) -> Array:
         """``added`` (m, q), with 0 for each column that ``base`` and those before it span."""
-        if self._reduced is None:
-            return added
-        basis = np.linalg.qr(self._reduced[base].T)[0].T
-        residuals, floors = _residuals(self._reduced[added], basis), self._floors[added]
+        spanning, vectors = (
+            self._reduced[np.searchsorted(self._columns, j)] for j in (base, added)
+        )
+        residuals = _residuals(vectors, np.linalg.qr(spanning.T)[0].T)
         if added.shape[1] == 1:
-            return added * (np.linalg.norm(residuals, axis=2) > floors)
-        return added * np.array(list(map(independent, residuals, floors)))
-
-
-def _clearly_full_rank(x: Array, weight: Array, floors: Array) -> bool:
-    """A test on the Gram matrix, which is several times quicker than a QR decomposition."""
-    if len(x) > weight.sum():
-        return False
-    gram = np.zeros((len(x), len(x)))
-    for chunk in blocks(x.shape[1], min(len(x), 256)):
-        part = x[:, chunk] * weight[chunk]
-        gram += part @ part.T
-    try:
-        np.linalg.cholesky(gram - np.diag(1e-8 * x.shape[1] + floors**2))
-    except np.linalg.LinAlgError:
-        return False
-    return True
+            return added * (np.linalg.norm(residuals, axis=2) > self._floors[added])
+        return added * np.array(list(map(independent, residuals, self._floors[added])))

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba.extending import overload
 
 # Reordered sums and fused multiply-adds let loops use SIMD. NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {
@@ -25,3 +26,20 @@ def kernel(function: Callable[..., Any]) -> Any:
         return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
     except RuntimeError:  # No directory is writable, so each process compiles for itself.
         return numba.njit(nogil=True, **_OPTIONS)(function)
+
+
+def by_storage(for_dense: Callable[..., Any], for_sparse: Callable[..., Any]) -> Any:
+    """One helper for two kinds of first argument: an array, or a sparse matrix's three arrays.
+
+    The compiler takes the one that it meets, so dense data never wait for the sparse code.
+    """
+
+    def either(*arguments: Any) -> Any:
+        raise NotImplementedError("Only kernels call this.")
+
+    def choose(*types: Any) -> Callable[..., Any]:
+        return for_dense if isinstance(types[0], numba.types.Array) else for_sparse
+
+    options: Any = _OPTIONS | _NOT_FOR_PYTHON
+    overload(either, jit_options=options, strict=False)(choose)
+    return either

@@ -1,38 +1,84 @@
-"""Fitting and scoring the fluctuations of many propensity scores at once.
+"""Fitting, scoring and applying the fluctuations of many propensity scores at once.
 
 Shapes: ``y`` and ``a`` are (n); ``offset`` is (2, n), control then treated, on the link scale;
 ``g`` is (m, n); ``slope`` is like ``g``, or has no rows when there is no derivative covariate.
-``epsilon`` is (m, 2, 2): for each arm, the coefficients of ±1/g(a|W) and of slope/g(a|W)².
+``epsilon`` is (m, 2, 2): for each arm, the coefficients of the clever covariate and its derivative.
+
+An arm's clever covariate is (α + βg) / ((γ + κg) π), with π the chance of being observed. Its
+``form`` is α, β, γ, κ, then the bounds of g, then those of the denominator. ``seen`` holds π in
+each arm and then the 0/1 indicator: (3, n), or (3, CHUNK) ones if no outcome is missing.
+``weight`` (n) is the sampling weight, negated on validation rows.
 """
+
+from typing import Any
 
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.compiling import helper, kernel
 from ctmle.kernels.elementary import expit, softplus
 
+CHUNK = 256
+"""Rows scored at a time, so that they stay in cache for all m scores."""
+
 COLLINEAR = 1e-13
 """The derivative covariate is dropped when less than this share of it is new."""
 
+_NAN = float("nan")
 _MAX_ITERATIONS = 100
-_TOLERANCE = 1e-16  # On the squared Newton decrement per row. The last step is still taken.
+# On the squared Newton decrement per row. The last step is still taken, and leaves an error of its
+# square; of its cube, with Halley's correction.
+_TOLERANCE, _HALLEY_TOLERANCE = 1e-16, 1e-11
 
 
 @helper
-def _newton(
-    y: Array, offset: Array, h: Array, u: Array, logistic: bool
-) -> tuple[float, float, bool]:
-    """Regress ``y`` on ``h`` and ``u`` from ``offset``: two coefficients, and convergence."""
+def _clever(form: Any, g: float, seen: float) -> tuple[float, float]:
+    """The clever covariate, and minus its derivative in g."""
+    g = g if g > form[4] else form[4]
+    g = g if g < form[5] else form[5]
+    below = (form[2] + form[3] * g) * seen
+    below = below if below > form[6] else form[6]
+    inverse = 1 / (below if below < form[7] else form[7])
+    change = (form[0] * form[3] - form[1] * form[2]) * seen
+    return (form[0] + form[1] * g) * inverse, change * inverse * inverse
+
+
+@helper
+def _form(forms: Array, arm: int) -> Any:
+    """A tuple stays in registers, where an array would be read again for each row."""
+    f = forms[arm]
+    return f[0], f[1], f[2], f[3], f[4], f[5], f[6], f[7]
+
+
+@kernel
+def covariates(forms: Array, g: Array, seen: Array, h: Array, arm: int) -> None:
+    """Fill ``h`` (2, r) with an arm's clever covariate and its derivative, at ``g`` (r)."""
+    form, first, second = _form(forms, arm), h[0], h[1]
+    for i in range(len(g)):
+        first[i], second[i] = _clever(form, g[i], seen[i])
+
+
+@helper
+def _newton(work: Array, has_slope: bool, logistic: bool) -> tuple[float, float, bool]:
+    """Regress y on h and u from the offset: two coefficients, and convergence."""
+    y, w, offset, initial, h, u, fitted = (
+        work[0], work[1], work[2], work[3], work[4], work[5], work[6]
+    )  # fmt: skip
     e1 = e2 = step1 = step2 = decrement = 0.0
+    p = initial
     for _ in range(_MAX_ITERATIONS):
-        s1 = s2 = i11 = i12 = i22 = 0.0
+        if e1 != 0 or e2 != 0:
+            p = fitted
+            for i in range(len(y)):
+                fitted[i] = expit(offset[i] + e1 * h[i] + e2 * u[i])
+        s1 = s2 = i11 = i12 = i22 = bend = 0.0
         for i in range(len(y)):
-            eta = offset[i] + e1 * h[i] + e2 * u[i]
-            fitted = expit(eta) if logistic else eta
-            variance = fitted * (1 - fitted) if logistic else 1.0
-            s1 += h[i] * (y[i] - fitted)
-            s2 += u[i] * (y[i] - fitted)
-            i11 += variance * h[i] * h[i]
+            variance = w[i] * (p[i] * (1 - p[i]) if logistic else 1.0)
+            residual, curvature = w[i] * (y[i] - p[i]), variance * h[i] * h[i]
+            s1 += h[i] * residual
+            s2 += u[i] * residual
+            i11 += curvature
             i12 += variance * h[i] * u[i]
             i22 += variance * u[i] * u[i]
+            bend += curvature * h[i] * (0.5 - p[i])
         if s1 * step1 + s2 * step2 < -0.5 * decrement:  # Far past the maximum: go back half way.
             step1, step2, decrement = step1 / 2, step2 / 2, decrement / 2
             e1, e2 = e1 - step1, e2 - step2
@@ -41,10 +87,14 @@ def _newton(
             break
         new_part = i22 - i12 * i12 / i11
         step2 = (s2 - s1 * i12 / i11) / new_part if new_part > COLLINEAR * i22 else 0.0
-        step1 = (s1 - i12 * step2) / i11
+        step1, tolerance = (s1 - i12 * step2) / i11, _TOLERANCE
+        halley = step1 * bend / i11
+        if logistic and not has_slope and -0.3 < halley < 0.3:
+            step1 /= 1 + halley
+            tolerance = _HALLEY_TOLERANCE if -1e-4 < halley < 1e-4 else _TOLERANCE
         e1, e2 = e1 + step1, e2 + step2
         decrement = s1 * step1 + s2 * step2
-        if decrement < _TOLERANCE * len(y) or not logistic:
+        if decrement < tolerance * len(y) or not logistic:
             return e1, e2, True
     return e1, e2, False
 
@@ -52,66 +102,96 @@ def _newton(
 @kernel
 def fit(
     y: Array,
-    a: Array,
+    weight: Array,
+    seen: Array,
+    forms: Array,
     offset: Array,
     g: Array,
     slope: Array,
     rows: Array,
+    controls: int,
     logistic: bool,
-    coefficients: Array,
-    work: tuple[Array, ...],
-) -> None:
-    """Fit each fluctuation on ``rows``. ``work`` is five vectors of len(rows), the last zeros.
+    epsilon: Array,
+    work: Array,
+) -> bool:
+    """Fit each fluctuation on ``rows``, of which the first ``controls`` are in the control arm.
 
-    ``coefficients`` (m, 3) receives the two coefficients, then 1 for convergence or else 0.
+    The arms that have rows share the coefficients, which go to their part of ``epsilon``. A fit
+    that does not converge leaves NaN there, and the result is then False. ``work`` is
+    (8, len(rows)).
     """
-    outcome, start, arm, h, u = work
+    all_converged, has_slope, has_gaps = True, len(slope) > 0, seen.shape[1] >= len(y)
+    start, initial, h, u, chance = work[2], work[3], work[4], work[5], work[7]
     for j in range(len(rows)):
-        i = rows[j]
-        outcome[j], arm[j], start[j] = y[i], a[i], offset[int(a[i]), i]
+        i, arm = rows[j], int(j >= controls)
+        work[0, j], work[1, j], start[j] = y[i], weight[i], offset[arm, i]
+        chance[j] = seen[arm, i] if has_gaps else 1.0
+    for j in range(len(rows)):
+        initial[j] = expit(start[j]) if logistic else start[j]
     for m in range(len(g)):
-        for j in range(len(rows)):
-            h[j] = g[m, rows[j]]
-        for j in range(len(rows)):
-            h[j] = 1 / (h[j] if arm[j] > 0 else h[j] - 1)
-        if len(slope):
+        for arm in range(2):
+            first, stop = (controls, len(rows)) if arm else (0, controls)
+            form, own, own_chance = _form(forms, arm), rows[first:stop], chance[first:stop]
+            p, own_h, own_u = work[6, first:stop], h[first:stop], u[first:stop]
+            for j in range(len(own)):
+                p[j] = g[m, own[j]]
+            for j in range(len(own)):
+                own_h[j], change = _clever(form, p[j], own_chance[j])
+                own_u[j] = change if has_slope else 0.0
+        if has_slope:
             for j in range(len(rows)):
-                u[j] = slope[m, rows[j]] * h[j] * h[j]
-        first, second, converged = _newton(outcome, start, h, u, logistic)
-        coefficients[m, 0], coefficients[m, 1] = first, second
-        coefficients[m, 2] = 1.0 if converged else 0.0
+                u[j] *= slope[m, rows[j]]
+        e1, e2, converged = _newton(work, has_slope, logistic)
+        all_converged &= converged
+        for arm in range(int(controls == 0), 1 + int(controls < len(rows))):
+            epsilon[m, arm, 0], epsilon[m, arm, 1] = (e1 if converged else _NAN), e2
+    return all_converged
 
 
 @kernel
 def score(
     y: Array,
     a: Array,
+    weight: Array,
+    seen: Array,
+    forms: Array,
     offset: Array,
     g: Array,
     slope: Array,
     epsilon: Array,
-    weight: Array,
+    totals: Array,
     logistic: bool,
     log_loss: bool,
-    sums: Array,
+    measures: Array,
     work: Array,
 ) -> None:
-    """Sum each fluctuated fit's loss, D, D², Q(0) and Q(1), where D is the ATE's D* + ψ.
+    """Measure each fluctuated fit.
 
-    ``sums`` (2, 5, m) starts as zeros and receives the sums over the rows of ``weight`` 1, then
-    over those of ``weight`` 0. ``work`` is (5, any length), and starts as zeros.
+    ``forms`` (2, 11) goes on with the arm's sign in the estimand, whether its rows are scored, and
+    whether they are in the population. ``totals`` (2, 4) has, for the training and the validation
+    rows: their weight, that of their population, and the factors that turn a sum of squares into a
+    variance and a variance into a penalty. ``work`` is (5, CHUNK), and starts as zeros.
+
+    ``measures`` (10, m) starts as zeros. It receives the training and validation loss, the same
+    two variances of D*, the arms' training means, and the score.
     """
     loss, d, q0, q1, no_slope = work[0], work[1], work[2], work[3], work[4]
-    for start in range(0, len(y), len(loss)):
-        outcome, arm, w = y[start : start + len(loss)], a[start:], weight[start:]
+    form0, form1 = _form(forms, 0), _form(forms, 1)
+    sign0, scored0, among0 = forms[0, 8], forms[0, 9], forms[0, 10]
+    sign1, scored1, among1 = forms[1, 8], forms[1, 9], forms[1, 10]
+    for start in range(0, len(y), CHUNK):
+        outcome, arm, w = y[start : start + CHUNK], a[start:], weight[start:]
         offset0, offset1 = offset[0, start:], offset[1, start:]
+        first = start if seen.shape[1] >= len(y) else 0
+        seen0, seen1, observed = seen[0, first:], seen[1, first:], seen[2, first:]
         for m in range(len(g)):
             p, change = g[m, start:], slope[m, start:] if len(slope) else no_slope
             e0, f0, e1, f1 = epsilon[m, 0, 0], epsilon[m, 0, 1], epsilon[m, 1, 0], epsilon[m, 1, 1]
             for i in range(len(outcome)):
-                h0, h1 = 1 / (p[i] - 1), 1 / p[i]
-                q0[i] = offset0[i] + h0 * (e0 + f0 * change[i] * h0)
-                q1[i] = offset1[i] + h1 * (e1 + f1 * change[i] * h1)
+                h0, u0 = _clever(form0, p[i], seen0[i])
+                h1, u1 = _clever(form1, p[i], seen1[i])
+                q0[i] = offset0[i] + e0 * h0 + f0 * change[i] * u0
+                q1[i] = offset1[i] + e1 * h1 + f1 * change[i] * u1
                 d[i] = h1 if arm[i] > 0 else h0
             if log_loss:
                 for i in range(len(outcome)):
@@ -120,21 +200,28 @@ def score(
             if logistic:
                 for i in range(len(outcome)):
                     q0[i], q1[i] = expit(q0[i]), expit(q1[i])
+            t0 = t1 = t2 = t3 = v0 = v1 = v2 = v3 = mean0 = mean1 = 0.0
             for i in range(len(outcome)):
-                residual = outcome[i] - (arm[i] * q1[i] + (1 - arm[i]) * q0[i])
-                d[i] = d[i] * residual + (q1[i] - q0[i])
-                loss[i] = loss[i] if log_loss else residual * residual
-            for part in range(2):
-                s0 = s1 = s2 = s3 = s4 = 0.0
-                for i in range(len(outcome)):
-                    counted = abs(w[i] - part)
-                    s0 += counted * loss[i]
-                    s1 += counted * d[i]
-                    s2 += counted * d[i] * d[i]
-                    s3 += counted * q0[i]
-                    s4 += counted * q1[i]
-                sums[part, 0, m] += s0
-                sums[part, 1, m] += s1
-                sums[part, 2, m] += s2
-                sums[part, 3, m] += s3
-                sums[part, 4, m] += s4
+                is_treated, own0, own1, own_loss = arm[i] > 0, q0[i], q1[i], loss[i]
+                among, scored = among1 if is_treated else among0, scored1 if is_treated else scored0
+                residual = observed[i] * (outcome[i] - (own1 if is_treated else own0))
+                curve = d[i] * residual + among * (sign0 * own0 + sign1 * own1)
+                own_loss = scored * (observed[i] * own_loss if log_loss else residual * residual)
+                training = w[i] if w[i] > 0 else 0.0
+                validation = training - w[i]
+                t0, v0 = t0 + training * own_loss, v0 + validation * own_loss
+                t1, v1 = t1 + training * curve * curve, v1 + validation * curve * curve
+                t2, v2 = t2 + training * curve, v2 + validation * curve
+                t3, v3 = t3 + training * curve * among, v3 + validation * curve * among
+                mean0, mean1 = mean0 + training * among * own0, mean1 + training * among * own1
+            sums = (t0, v0, t1, v1, mean0, mean1, t2, v2, t3, v3)
+            for k in range(10):
+                measures[k, m] += sums[k]
+    for m in range(len(g)):
+        for part in range(2):
+            population = totals[part, 1]
+            psi = measures[6 + part, m] / population if population > 0 else 0.0
+            squares = measures[2 + part, m] - psi * (2 * measures[8 + part, m] - psi * population)
+            measures[2 + part, m] = squares * totals[part, 2] if squares > 0 else 0.0
+            measures[4 + part, m] /= totals[0, 1]
+        measures[6, m] = measures[0, m] + measures[2, m] * totals[0, 3]

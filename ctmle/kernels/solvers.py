@@ -6,8 +6,11 @@ import numpy as np
 from scipy.special import expit
 
 from ctmle.kernels.aliasing import orthogonalised
-from ctmle.kernels.arrays import Array
+from ctmle.kernels.arrays import BLOCK_CELLS, Array
+from ctmle.kernels.loading import compiled
+from ctmle.kernels.matrices import Matrix, dense, is_sparse
 from ctmle.kernels.quiet import silenced
+from ctmle.kernels.sparse_glm import sparse_glm
 
 ENGINES = ("batched", "statsmodels")
 
@@ -25,16 +28,28 @@ def statsmodels_glm(y: Any, x: Any, binomial: bool, **model_options: Any) -> Any
             # Unlike the default least-squares solver, QR does not depend on the columns' units.
             fit = model.fit(start, wls_method="qr", atol=1e-9, rtol=1e-12)
             deviances = fit.fit_history["deviance"]
-            if not binomial or deviances[-1] <= min(deviances) + 1e-6 * (1 + min(deviances)):
+            is_lowest = deviances[-1] <= min(deviances) + 1e-6 * (1 + min(deviances))
+            if (is_lowest or not binomial) and (fit.converged or _is_stationary(fit)):
                 return fit
         except (ValueError, np.linalg.LinAlgError):
             pass
         try:  # Newton's steps overshot, as they can near separation. BFGS searches along each.
-            return model.fit(start, method="bfgs", maxiter=2000, gtol=1e-10, max_start_irls=0)
+            fit = model.fit(start, method="bfgs", maxiter=2000, gtol=1e-10, max_start_irls=0)
+            if not _is_stationary(fit):
+                raise ValueError("it did not converge")
+            return fit
         except (ValueError, np.linalg.LinAlgError) as error:
             raise np.linalg.LinAlgError(
                 f"A regression failed ({error}). Use fewer terms."
             ) from error
+
+
+def _is_stationary(fit: Any) -> bool:
+    """Whether a fit solves its score equations, relative to the size of the data."""
+    model = fit.model
+    scores = (model.var_weights * (model.endog - np.asarray(fit.mu))) @ model.exog
+    sizes = np.linalg.norm(model.exog, axis=0) * (np.linalg.norm(model.endog) + 1)
+    return bool((np.abs(scores) <= 1e-5 * sizes).all())
 
 
 def padded_width(size: int) -> int:
@@ -43,40 +58,28 @@ def padded_width(size: int) -> int:
 
 
 def solve_extensions(
-    x: Array,
+    x: Any,
     y: Array,
     weight: Array,
     parent_p: Array,
     parent_size: int,
-    columns: Array,
-    coef: Array,
-    sizes: Array,
+    models: tuple[Array, Array, Array],
+    smallest_pivot: float = 1e-9,
 ) -> tuple[Array, Array]:
-    """Run ``kernels.logistic.fit_extensions``: the probabilities, and which models it solved."""
-    from ctmle.kernels.logistic import CHUNK, MAX_ITERATIONS, fit_extensions
+    """Run ``kernels.logistic.fit_extensions``: the probabilities, and each model's status.
 
-    (m, width), n = coef.shape, len(y)
-    p, solved = np.empty((m, n)), np.zeros(m, dtype=bool)
-    memory = (
-        np.empty((width, width)),
-        np.empty(n),
-        np.empty(CHUNK + MAX_ITERATIONS),
-        np.empty((2 * MAX_ITERATIONS + 4, width)),
-    )
-    fit_extensions(x, y, weight, parent_p, parent_size, columns, coef, sizes, p, solved, *memory)
-    return p, solved
-
-
-def is_separated(y: Array, p: Array, weight: Array) -> Array:
-    """Whether the fits ``p`` (m, n) predict every training row perfectly.
-
-    No estimate exists then, and predictions for other rows depend on the solver.
+    ``models`` is their columns, their coefficients and their sizes.
     """
-    first = int(np.argmax(weight > 0))
-    separated = np.abs(y[first] - p[:, first]) < 1e-3
-    for m in np.flatnonzero(separated):
-        separated[m] = np.abs((y - p[m])[weight > 0]).max() < 1e-3
-    return separated
+    kernels = compiled("logistic")
+    (m, width), n, iterations = models[0].shape, len(y), kernels.MAX_ITERATIONS
+    p, status = np.empty((m, n)), np.zeros(m, dtype=np.int64)
+    kernels.fit_extensions(
+        *(x, y, weight, parent_p, parent_size, *models, smallest_pivot, p, status),
+        np.empty((width, width)),
+        np.empty((3, max(n, iterations))),
+        np.empty((2 * iterations + 4, width)),
+    )
+    return p, status
 
 
 def _compiled_logistic(basis: Array, y: Array, weight: Array) -> Array | None:
@@ -84,19 +87,21 @@ def _compiled_logistic(basis: Array, y: Array, weight: Array) -> Array | None:
     columns, coef = np.zeros((1, padded_width(k)), dtype=np.int64), np.zeros((1, padded_width(k)))
     columns[0, :k] = np.arange(k)
     x, start = np.ascontiguousarray(basis.T), np.full(n, 0.5)
-    p, solved = solve_extensions(x, y, weight, start, 0, columns, coef, np.array([k]))
-    return coef[0, :k] if solved[0] and not is_separated(y, p, weight)[0] else None
+    _, status = solve_extensions(x, y, weight, start, 0, (columns, coef, np.array([k])))
+    return coef[0, :k] if status[0] == compiled("logistic").SOLVED else None
 
 
 def glm_coefficients(
-    x: Array, y: Array, binomial: bool, engine: str, weight: Array | None = None
+    x: Matrix, y: Array, binomial: bool, engine: str, weight: Array | None = None
 ) -> Array:
     """The coefficients of a GLM on ``x`` (n, k). As in R, an aliased column gets none: 0."""
-    (kept, basis, factor), coef = orthogonalised(x), np.zeros(x.shape[1])
+    weights = np.ones(len(y)) if weight is None else weight / weight.mean()
+    if is_sparse(x) and engine == "batched" and x.shape[0] * x.shape[1] > BLOCK_CELLS:
+        return sparse_glm(x, y, binomial, weights)
+    (kept, basis, factor), coef = orthogonalised(dense(x)), np.zeros(x.shape[1])
     if not len(kept):
         return coef
-    basis *= np.sqrt(len(x))  # Columns of mean square 1, as the solver's tolerance assumes.
-    weights = np.ones(len(y)) if weight is None else weight / weight.mean()
+    basis *= np.sqrt(len(y))  # Columns of mean square 1, as the solver's tolerance assumes.
     rotated = None
     if engine == "batched" and binomial:
         rotated = _compiled_logistic(basis, np.array(y, dtype=float), weights)
@@ -105,10 +110,10 @@ def glm_coefficients(
         rotated = np.linalg.solve(weighted @ basis, weighted @ y)
     if rotated is None:
         rotated = statsmodels_glm(y, basis, binomial, var_weights=weights).params
-    coef[kept] = np.linalg.solve(factor, rotated) * np.sqrt(len(x))
+    coef[kept] = np.linalg.solve(factor, rotated) * np.sqrt(len(y))
     return coef
 
 
-def glm_mean(x: Array, coef: Array, binomial: bool) -> Array:
+def glm_mean(x: Matrix, coef: Array, binomial: bool) -> Array:
     """A GLM's predictions on the response scale."""
     return expit(x @ coef) if binomial else x @ coef

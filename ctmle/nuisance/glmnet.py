@@ -1,6 +1,7 @@
 """The one adapter over the two glmnet packages, ``glmstar`` and ``glmnet-rs``."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cache
 from importlib.util import find_spec
 from typing import Any
@@ -8,8 +9,13 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, logit
 
+from ctmle.core.errors import InputError, warn
+from ctmle.core.memory import check_dense
 from ctmle.kernels.arrays import Array
+from ctmle.kernels.matrices import Matrix, extremes, is_sparse
 from ctmle.kernels.quiet import silenced
+
+_STEPS_A_DECADE = 40
 
 
 @dataclass(frozen=True)
@@ -31,12 +37,22 @@ class LassoPath:
         coefs = self.coefs[left] * (1 - share[:, None]) + self.coefs[right] * share[:, None]
         return LassoPath(lambdas, intercepts, coefs, self.binomial)
 
-    def predict(self, x: Array) -> Array:
+    def predict(self, x: Matrix) -> Array:
         """The response, (L, n), for ``x`` (n, p)."""
-        active = np.flatnonzero(self.coefs.any(axis=0))
-        # einsum avoids BLAS, whose idle threads spin on the cores that the paths' threads need.
-        link = np.einsum("lp,pn->ln", self.coefs[:, active], x.T[active]) + self.intercepts[:, None]
-        return expit(link) if self.binomial else link
+        if is_sparse(x):
+            link = np.ascontiguousarray((x @ self.coefs.T).T)
+        else:
+            active = np.flatnonzero(self.coefs.any(axis=0))
+            # einsum avoids BLAS, whose idle threads spin on the cores that the paths' threads need.
+            link = np.einsum("lp,pn->ln", self.coefs[:, active], x.T[active])
+        link += self.intercepts[:, None]
+        return expit(link, out=link) if self.binomial else link
+
+    def part(self, which: Array) -> "LassoPath":
+        """Some of the path's lambdas."""
+        return LassoPath(
+            self.lambdas[which], self.intercepts[which], self.coefs[which], self.binomial
+        )
 
 
 @dataclass(frozen=True)
@@ -50,9 +66,19 @@ class PathOptions:
     penalty_factor: Array | None = None
     standardize: bool = True
     thresh: float = 1e-7
+    passes: int = 100_000
 
 
-def _with_glmstar(x: Array, y: Array, options: PathOptions) -> tuple[Array, Array, Array]:
+def penalty_factors(free: Sequence[int], count: int) -> Array | None:
+    """glmnet's ``penalty.factor`` for ``count`` columns, of which those in ``free`` have none."""
+    return np.isin(np.arange(count), free, invert=True).astype(float) if len(free) else None
+
+
+_Answer = tuple[LassoPath, bool]
+"""The part of a path that converged, and whether that is all of it."""
+
+
+def _with_glmstar(x: Matrix, y: Array, weights: Array, options: PathOptions) -> _Answer:
     import glmnet
 
     model = (glmnet.LogNet if options.binomial else glmnet.GaussNet)(
@@ -61,18 +87,30 @@ def _with_glmstar(x: Array, y: Array, options: PathOptions) -> tuple[Array, Arra
         lambda_min_ratio=options.lambda_min_ratio,
         penalty_factor=options.penalty_factor,
         standardize=options.standardize,
+        weight_id=None if options.binomial else 1,
     )
-    model.control.thresh = options.thresh
+    model.control.thresh, model.control.maxit = options.thresh, options.passes
     # Given as trials and successes, a 0/1 outcome skips glmstar's slow encoding of classes.
-    response = np.column_stack([np.ones(len(y)), y]) if options.binomial else y
-    with silenced("glmnet"):  # Like R, we go on with a path that ended early.
-        model.fit(np.asfortranarray(x), response)
-    return model.lambda_values_, model.intercepts_, model.coefs_
+    response = np.column_stack([weights, weights * y] if options.binomial else [y, weights])
+    with silenced("glmnet"):  # Its warnings repeat the status, which is read below.
+        model.fit(_old_style(x) if is_sparse(x) else np.asfortranarray(x), response)
+    path = LassoPath(model.lambda_values_, model.intercepts_, model.coefs_, options.binomial)
+    return path, model._fit["jerr"] == 0
 
 
-def _with_glmnet_rs(x: Array, y: Array, options: PathOptions) -> tuple[Array, Array, Array]:
+def _old_style(x: Matrix) -> Any:
+    from scipy.sparse import csc_matrix
+
+    matrix = csc_matrix(x)
+    return matrix if matrix.has_sorted_indices else matrix.sorted_indices()
+
+
+def _with_glmnet_rs(x: Matrix, y: Array, weights: Array, options: PathOptions) -> _Answer:
     import glmnetrs
 
+    if is_sparse(x) and options.binomial:
+        check_dense("glmnet-rs, whose logistic lasso cannot use sparse columns,", *x.shape)
+        x = x.toarray()
     path = glmnetrs.glmnet(
         x,
         y,
@@ -83,8 +121,10 @@ def _with_glmnet_rs(x: Array, y: Array, options: PathOptions) -> tuple[Array, Ar
         penalty_factor=options.penalty_factor,
         standardize=options.standardize,
         thresh=options.thresh,
+        maxit=options.passes,
+        weights=weights if np.ptp(weights) else None,
     )
-    return path.lambda_, path.a0, path.beta.T
+    return LassoPath(path.lambda_, path.a0, path.beta.T, options.binomial), path.warning is None
 
 
 @cache
@@ -92,13 +132,66 @@ def _backend() -> Any:
     return _with_glmstar if find_spec("glmnet") else _with_glmnet_rs
 
 
-def lasso_path(x: Array, y: Array, options: PathOptions) -> LassoPath:
+def _attempt(x: Matrix, y: Array, weights: Array, options: PathOptions) -> _Answer:
+    with np.errstate(all="ignore"):
+        path, converged = _backend()(x, y, weights, options)
+    is_finite = np.isfinite(path.coefs).all(axis=1) & np.isfinite(path.intercepts)
+    # glmnet starts its own path, and marks an empty one, with an enormous lambda.
+    return path.part(is_finite & (path.lambdas < 1e30)), converged and bool(is_finite.all())
+
+
+def _warm_started(x: Matrix, y: Array, weights: Array, options: PathOptions) -> _Answer:
+    """The same path, reached in small steps from the lambda at which the first column enters.
+
+    glmnet's Newton steps have no line search, so they can diverge when a step is long.
+    """
+    first_steps = replace(options, lambdas=None, nlambda=3, lambda_min_ratio=0.99)
+    start, _ = _attempt(x, y, weights, first_steps)
+    if not len(start.lambdas) or not start.lambdas[0] > 0:
+        return start.part(np.arange(0)), False
+    top, wanted = start.lambdas[0], options.lambdas
+    if wanted is None:
+        ratio = options.lambda_min_ratio or (1e-2 if x.shape[0] < x.shape[1] else 1e-4)
+        wanted = np.geomspace(top, top * ratio, options.nlambda)
+    depth = np.log10(top / np.clip(wanted[-1], top * 1e-8, top))
+    steps = top * np.logspace(0, -depth, 2 + int(_STEPS_A_DECADE * depth))[:-1]
+    grid = np.unique(np.concatenate([steps[steps > wanted[-1]], wanted]))[::-1].copy()
+    path, converged = _attempt(x, y, weights, replace(options, lambdas=grid, passes=10**6))
+    is_wanted = np.isin(grid[: len(path.lambdas)], wanted)
+    is_wanted[-1:] = True
+    return path.part(is_wanted), converged
+
+
+def lasso_path(
+    x: Matrix, y: Array, options: PathOptions, weights: Array | None = None
+) -> LassoPath:
     """glmnet's lasso of ``y`` on ``x`` (n, p). With nothing to fit, it is the intercept alone."""
-    if x.shape[1] and y.min() < y.max() and (x.min(axis=0) < x.max(axis=0)).any():
-        with np.errstate(all="ignore"):
-            lambdas, intercepts, coefs = _backend()(x, y, options)
-        usable = np.isfinite(lambdas) & (lambdas < 1e30)
-        if usable.any():
-            return LassoPath(lambdas[usable], intercepts[usable], coefs[usable], options.binomial)
-    mean = logit(np.clip(y.mean(), 1e-9, 1 - 1e-9)) if options.binomial else y.mean()
+    weights = np.ones(len(y)) if weights is None else weights
+    varies = np.less(*extremes(x)) if x.shape[1] else np.zeros(0, dtype=bool)
+    if y.min() < y.max() and varies.any():
+        if options.penalty_factor is not None and not options.penalty_factor[varies].any():
+            options = replace(options, lambdas=np.zeros(1), penalty_factor=None)
+        path, converged = _attempt(x, y, weights, options)
+        # Like R, we go on with most of a path: its end lies where the model is all but saturated.
+        if not converged and (
+            options.lambdas is not None or len(path.lambdas) < options.nlambda / 2
+        ):
+            again, converged = _warm_started(x, y, weights, options)
+            path = min(again, path, key=lambda each: each.lambdas.min(initial=np.inf))
+        if not converged:
+            _report_failure(path)
+        if len(path.lambdas):
+            return path
+    mean = np.average(y, weights=weights)
+    mean = logit(np.clip(mean, 1e-9, 1 - 1e-9)) if options.binomial else mean
     return LassoPath(np.zeros(1), np.array([mean]), np.zeros((1, x.shape[1])), options.binomial)
+
+
+def _report_failure(path: LassoPath) -> None:
+    remedy = "Use larger penalties, or take logarithms of very skewed covariates."
+    if not path.coefs.any():
+        raise InputError(f"The lasso did not converge at any penalty that lets a term in. {remedy}")
+    warn(
+        "A lasso path did not converge at its smallest penalties, so the last fit that did stands "
+        f"in for them. {remedy}"
+    )

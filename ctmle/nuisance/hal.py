@@ -1,11 +1,9 @@
 """The lasso that the highly adaptive lasso runs on its basis."""
 
-import numpy as np
-
-from ctmle.core.folds import FoldSource
 from ctmle.kernels.arrays import Array
-from ctmle.nuisance.glmnet import LassoPath, PathOptions
-from ctmle.nuisance.lasso_cv import cross_validate
+from ctmle.kernels.matrices import Matrix
+from ctmle.nuisance.glmnet import PathOptions, penalty_factors
+from ctmle.nuisance.lasso_cv import CrossValidatedPath, cross_validate
 
 FOLDS = 5
 
@@ -24,11 +22,14 @@ def path_options(binomial: bool, penalty_factor: Array | None = None) -> PathOpt
     )
 
 
-def fit_on_basis(
-    basis: Array, y: Array, binomial: bool, source: FoldSource, unpenalised: int = 0, V: int = FOLDS
-) -> LassoPath:
-    """The fit at the cross-validated lambda. The first ``unpenalised`` columns have no penalty."""
-    has_both = 0 < unpenalised < basis.shape[1]
-    penalty = (np.arange(basis.shape[1]) >= unpenalised).astype(float) if has_both else None
-    labels = source.draw_for_glmnet(len(y), V)
-    return cross_validate(basis, y, path_options(binomial, penalty), labels).best()
+def cross_validated(
+    basis: Matrix,
+    y: Array,
+    weights: Array,
+    binomial: bool,
+    labels: Array,
+    unpenalised: int = 0,
+) -> CrossValidatedPath:
+    """The lasso on the folds ``labels``. The first ``unpenalised`` columns have no penalty."""
+    penalty = penalty_factors(range(unpenalised), basis.shape[1])
+    return cross_validate(basis, y, weights, path_options(binomial, penalty), labels)

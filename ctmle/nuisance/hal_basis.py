@@ -10,10 +10,14 @@ import numpy as np
 
 from ctmle.core import checks
 from ctmle.core.errors import InputError
+from ctmle.core.memory import check_memory
+from ctmle.core.sampling import quantiles
 from ctmle.kernels.arrays import Array
 
 MAX_CELLS = 250_000_000
-"""The largest basis, in numbers: 2 GB, of which a cross-validated fit holds several copies."""
+"""The largest basis, in numbers: 2 GB. A lasso on more would take hours."""
+
+_COPIES = 5  # The basis, and for each of two threads a training set's rows and glmnet's own copy
 
 DEFAULT_DEGREE = 2
 DEFAULT_KNOTS = (50, 10)
@@ -57,20 +61,20 @@ class BasisOptions:
         )
         return cls(checks.whole("max_degree", max_degree, 1), knots)
 
-    def _rounded(self, x: Array) -> Iterator[tuple[int, Array]]:
+    def _rounded(self, x: Array, weights: Array) -> Iterator[tuple[int, Array]]:
         """For each degree, ``x`` with every column rounded down to one of its knots."""
         for degree in range(1, min(self.max_degree, x.shape[1]) + 1):
             count, rounded = self.knots[min(degree, len(self.knots)) - 1], x.copy()
             for column in rounded.T:
                 if count is not None and len(np.unique(column)) > count:
-                    cuts = np.quantile(column, np.arange(count) / count, method="higher")
+                    cuts = quantiles(column, np.arange(count) / count, weights, observed=True)
                     column[:] = cuts[np.searchsorted(cuts, column, side="right") - 1]
             yield degree, rounded
 
-    def check_size(self, x: Array) -> None:
+    def check_size(self, x: Array, weights: Array) -> None:
         """Refuse a basis that could be too large, from the counts of knots alone."""
         (n, p), functions = x.shape, 0.0
-        for degree, rounded in self._rounded(x):
+        for degree, rounded in self._rounded(x, weights):
             by_size = np.eye(degree + 1)[0]  # Sums over subsets of the products of their counts
             for column in rounded.T:
                 by_size[1:] += (len(np.unique(column)) - 1) * by_size[:-1]
@@ -82,13 +86,18 @@ class BasisOptions:
                     f"{MAX_CELLS:,} numbers). Lower max_degree (now {self.max_degree}) or "
                     f"num_knots (now {self.knots})."
                 )
+        check_memory(
+            f"A HAL basis of up to {functions:,.0f} functions on {n:,} rows",
+            8 * _COPIES * functions * n,
+            "Lower max_degree or num_knots.",
+        )
 
-    def build(self, x: Array) -> Basis:
+    def build(self, x: Array, weights: Array) -> Basis:
         """The basis on ``x`` (n, p), without constant functions or any equal to an earlier one."""
-        self.check_size(x)
+        self.check_size(x, weights)
         seen, sections = {np.packbits(np.ones(len(x), dtype=bool)).tobytes()}, []
         lowest = x.min(axis=0)
-        for degree, rounded in self._rounded(x):
+        for degree, rounded in self._rounded(x, weights):
             for subset in combinations(range(x.shape[1]), degree):
                 knots = np.unique(rounded[:, list(subset)], axis=0)
                 # At a covariate's minimum, the function is one of a smaller subset.

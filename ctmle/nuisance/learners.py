@@ -1,128 +1,64 @@
 """Learners: R's ``SL.*`` names and scikit-learn estimators, behind one interface."""
 
-import inspect
-from collections.abc import Callable
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ctmle.core.errors import InputError, suggestion
-from ctmle.core.folds import FoldSource
 from ctmle.core.options import Learner
-from ctmle.core.rng import side_seed
-from ctmle.core.terms import TermMatrix
-from ctmle.kernels.arrays import Array
-from ctmle.kernels.solvers import glm_coefficients, glm_mean
-from ctmle.nuisance.glmnet import PathOptions
-from ctmle.nuisance.lasso_cv import cross_validate
+from ctmle.nuisance import regressions
+from ctmle.nuisance.adapter import fit_estimator, is_classifier
+from ctmle.nuisance.counterparts import COUNTERPARTS
+from ctmle.nuisance.preparation import keeps_clusters_whole, weight_arguments
+from ctmle.nuisance.task import Predictor, Task
 
-Predictor = Callable[[TermMatrix], Array]
-
-
-@dataclass(frozen=True)
-class Task:
-    """What a learner is fitted to, and with."""
-
-    x: TermMatrix
-    y: Array
-    binomial: bool
-    engine: str
-    source: FoldSource
-
-    def take(self, rows: Array) -> "Task":
-        return replace(self, x=self.x.take(rows), y=self.y[rows], source=self.source.within(rows))
-
-
-def _glm(task: Task) -> Predictor:
-    coef = glm_coefficients(task.x.with_intercept(), task.y, task.binomial, task.engine)
-    return lambda x: glm_mean(x.with_intercept(), coef, task.binomial)
-
-
-def _glmnet(task: Task) -> Predictor:
-    labels = task.source.draw_for_glmnet(len(task.y), 10)
-    fit = cross_validate(task.x.without_intercept(), task.y, PathOptions(task.binomial), labels)
-    return lambda x: fit.best().predict(x.without_intercept())[0]
-
-
-def _mean(task: Task) -> Predictor:
-    return lambda x: np.full(x.values.shape[1], task.y.mean())
-
-
-def _gbm(task: Task) -> Predictor:
-    from sklearn import ensemble
-
-    kind = (
-        ensemble.GradientBoostingClassifier if task.binomial else ensemble.GradientBoostingRegressor
-    )
-    return _scikit_learn(
-        kind(n_estimators=200, learning_rate=0.05, max_depth=2, min_samples_leaf=10), task
-    )
-
-
-def _random_forest(task: Task) -> Predictor:
-    from sklearn import ensemble
-
-    kind = ensemble.RandomForestClassifier if task.binomial else ensemble.RandomForestRegressor
-    features = "sqrt" if task.binomial else 1 / 3
-    return _scikit_learn(kind(n_estimators=200, max_features=features, min_samples_leaf=5), task)
-
-
-def _scikit_learn(estimator: Any, task: Task) -> Predictor:
-    from sklearn.base import clone
-
-    if task.y.min() == task.y.max():
-        return _mean(task)
-    model, name = clone(estimator), type(estimator).__name__
-    unseeded = [
-        key
-        for key, value in model.get_params().items()
-        if key.endswith("random_state") and value is None
-    ]
-    model.set_params(**dict.fromkeys(unseeded, side_seed(task.source.rng)))
-    grouped = task.source.groups is not None and "groups" in inspect.signature(model.fit).parameters
-    try:
-        model.fit(
-            task.x.values.T.copy(), task.y, **({"groups": task.source.groups} if grouped else {})
-        )
-    except ValueError as error:
-        raise InputError(f"The learner {name} cannot be fitted to these data: {error}") from error
-
-    def predict(x: TermMatrix) -> Array:
-        if hasattr(model, "predict_proba"):
-            values = model.predict_proba(x.values.T.copy())[:, 1]
-        else:
-            values = np.ravel(model.predict(x.values.T.copy())).astype(float)
-        if not np.isfinite(values).all():
-            raise InputError(f"The learner {name} gave missing or infinite predictions.")
-        return np.clip(values, 0, 1) if task.binomial else values
-
-    return predict
-
-
-_NAMED = {
-    "SL.glm": _glm,
-    "SL.glmnet": _glmnet,
-    "SL.mean": _mean,
-    "SL.gbm": _gbm,
-    "SL.randomForest": _random_forest,
+_REGRESSIONS = {
+    "SL.bayesglm": regressions.bayesglm,
+    "SL.gam": regressions.gam,
+    "SL.glm": regressions.glm,
+    "SL.glm.interaction": regressions.glm_interaction,
+    "SL.glmnet": regressions.glmnet,
+    "SL.lm": regressions.lm,
+    "SL.mean": regressions.mean,
+    "SL.ridge": regressions.ridge,
+    "SL.step": regressions.step,
 }
-
-
-def is_classifier(learner: Learner) -> bool:
-    """Whether scikit-learn takes ``learner`` for a classifier."""
-    if isinstance(learner.definition, str):
-        return False
-    from sklearn import base
-
-    return base.is_classifier(learner.definition)
+_NAMED = (*_REGRESSIONS, *COUNTERPARTS)
+_PREDICTS = ("predict", "predict_proba")
 
 
 def fit_learner(learner: Learner, task: Task) -> Predictor:
     """Fit ``learner`` to ``task``."""
+    definition = learner.definition
+    if isinstance(definition, str) and definition in _REGRESSIONS:
+        return _REGRESSIONS[definition](task)
+    if task.y.min() == task.y.max():  # The only answer there is, which classifiers refuse to give.
+        return regressions.mean(task)
+    estimator = COUNTERPARTS[definition](task) if isinstance(definition, str) else definition
+    if task.is_weighted:
+        _check_takes_weights(learner.name, estimator)
+    return fit_estimator(estimator, task, id(learner))
+
+
+def _check_takes_weights(name: str, estimator: Any) -> None:
+    if not weight_arguments(estimator):
+        raise InputError(
+            f"The learner {name} takes no sample weights, which this study's design needs. Use "
+            "one whose fit has sample_weight."
+        )
+
+
+def check_design(learner: Learner, weighted: bool, clustered: bool) -> None:
+    """Refuse a learner that cannot follow the study's design."""
     if isinstance(learner.definition, str):
-        return _NAMED[learner.definition](task)
-    return _scikit_learn(learner.definition, task)
+        return
+    if weighted:
+        _check_takes_weights(learner.name, learner.definition)
+    if clustered and not keeps_clusters_whole(learner.definition):
+        raise InputError(
+            f"The learner {learner.name} has a cross-validation nested inside it, whose folds "
+            "would split the clusters of id. List the inner learner on its own, or fix its tuning."
+        )
 
 
 def is_learner(value: Any) -> bool:
@@ -143,21 +79,34 @@ def read_learners(argument: str, library: Any) -> tuple[Learner, ...]:
     if not items:
         raise InputError(f"{argument} is empty. List at least one learner, such as 'SL.glm'.")
     for item in items:
-        if isinstance(item, str) and item not in _NAMED:
+        _check_definition(argument, item)
+    return tuple(Learner(item) for item in items)
+
+
+def _check_definition(argument: str, item: Any) -> None:
+    if isinstance(item, str):
+        if item == "SL.earth":
+            raise InputError(
+                f"{argument} has 'SL.earth', which has no sound counterpart here. For curves and "
+                "interactions use 'SL.gam' or 'SL.hal9001'."
+            )
+        if item not in _NAMED:
             raise InputError(
                 f"{argument} has the unknown learner {item!r}. {suggestion(item, _NAMED)} "
                 "Any scikit-learn estimator works too."
             )
-        if not isinstance(item, str) and not (is_learner(item) and hasattr(item, "get_params")):
-            raise InputError(
-                f"{argument} holds {item!r}, which is not a learner. Use a name such as 'SL.glm', "
-                "or an instance of a scikit-learn estimator."
-            )
-    learners = tuple(Learner(item) for item in items)
-    for learner in learners:
-        if is_classifier(learner) and not hasattr(learner.definition, "predict_proba"):
-            raise InputError(
-                f"{learner.name} in {argument} gives classes but no probabilities. Use one that "
-                "has predict_proba."
-            )
-    return learners
+        return
+    if not is_learner(item) or not any(
+        hasattr(owner, name) for owner in (item, type(item)) for name in _PREDICTS
+    ):
+        raise InputError(
+            f"{argument} holds {item!r}, which is not a learner. Use a name such as 'SL.glm', or "
+            "an instance that has fit, and predict or predict_proba."
+        )
+    # A stack with the default final step has predict_proba only once it is fitted.
+    is_stack = hasattr(item[-1] if hasattr(item, "named_steps") else item, "final_estimator")
+    if is_classifier(item) and not hasattr(item, "predict_proba") and not is_stack:
+        raise InputError(
+            f"{Learner(item).name} in {argument} gives classes but no probabilities. Use one that "
+            "has predict_proba."
+        )

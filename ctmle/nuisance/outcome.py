@@ -3,71 +3,80 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import expit
 
 from ctmle.core.folds import FoldSource
 from ctmle.core.options import Settings
 from ctmle.core.sample import OutcomeDesign, Sample
 from ctmle.core.scale import Scale
-from ctmle.core.terms import TermMatrix
 from ctmle.kernels.arrays import Array
-from ctmle.kernels.solvers import glm_coefficients, glm_mean
-from ctmle.nuisance.learners import Task
+from ctmle.kernels.solvers import glm_coefficients
 from ctmle.nuisance.super_learner import cross_fit, mixture
+from ctmle.nuisance.task import Task
 
 _FOLDS = 10
 
 
 @dataclass(frozen=True)
 class InitialFit:
-    """Predictions (2, n) on the outcome's own scale, and any Super Learner's weights."""
+    """Predictions (2, n) on the outcome's own scale, and any Super Learner's weights.
+
+    ``held_out`` (n) predicts each row's own outcome from folds that do not hold it, if known.
+    """
 
     q: Array
     weights: tuple[tuple[str, float], ...] = ()
+    held_out: Array | None = None
 
 
 def glm_predictions(
-    design: OutcomeDesign, y: Array, binomial: bool, engine: str, weight: Array | None = None
+    design: OutcomeDesign, y: Array, weights: Array, binomial: bool, engine: str
 ) -> Array:
-    """A GLM's predictions under both arms, (2, n)."""
-    return _under_both_arms(
-        design, glm_coefficients(design.observed, y, binomial, engine, weight), binomial
-    )
+    """A GLM's predictions under both arms, (2, n), from the rows whose weight is not 0."""
+    rows = slice(None) if weights.all() else np.flatnonzero(weights)
+    x = design.observed if weights.all() else design.observed[rows]
+    links = design.links(glm_coefficients(x, y[rows], binomial, engine, weights[rows]))
+    return expit(links) if binomial else links
 
 
-def _under_both_arms(design: OutcomeDesign, coef: Array, binomial: bool) -> Array:
-    return np.stack([glm_mean(design.under(arm), coef, binomial) for arm in (0, 1)])
-
-
-def _glm(design: OutcomeDesign, y: Array, settings: Settings, source: FoldSource) -> Array:
+def _glm(
+    design: OutcomeDesign, y: Array, sample: Sample, settings: Settings, source: FoldSource
+) -> Array:
+    weights, model = sample.weights * sample.observed, (settings.binomial, settings.engine)
     if not settings.cross_validate_initial:
-        # The model that the user named goes to statsmodels. A resample's copy is throw-away.
-        engine = "statsmodels" if source.groups is None else settings.engine
-        return glm_predictions(design, y, settings.binomial, engine)
+        return glm_predictions(design, y, weights, *model)
     labels, q = source.draw(len(y), _FOLDS), np.empty((2, len(y)))
     for v in range(labels.max() + 1):
         out = labels == v
-        coef = glm_coefficients(design.observed[~out], y[~out], settings.binomial, settings.engine)
-        q[:, out] = _under_both_arms(design.take(out), coef, settings.binomial)
+        q[:, out] = glm_predictions(design, y, weights * ~out, *model)[:, out]
     return q
 
 
 def _super_learner(
     sample: Sample, scale: Scale, settings: Settings, source: FoldSource
 ) -> InitialFit:
-    y = scale.to_unit(scale.clip(sample.y))
-    task = Task(
-        sample.covariates.after("A", sample.a), y, settings.binomial, settings.engine, source
-    )
-    arms: list[TermMatrix] = [
-        sample.covariates.after("A", np.full(sample.n, arm)) for arm in (0.0, 1.0)
-    ]
+    y, seen = scale.to_unit(scale.clip(sample.y)), sample.seen
+    x, *arms = (sample.treatment_columns(arm).joined(sample.covariates) for arm in (None, 0, 1))
+    model = (settings.binomial, settings.engine)
+    task = Task(x, y, sample.weights, *model, source, scale, sample.treatment_name)
     labels = source.draw(sample.n, _FOLDS)
-    fits = cross_fit(settings.learners, task, labels, lambda fit: np.stack([fit(x) for x in arms]))
+    fits = cross_fit(
+        settings.learners,
+        task,
+        labels,
+        lambda fit: np.stack([fit(x) for x in arms]),
+        sample.observed,
+    )
     held_out = fits.held_out()
-    weights, _ = mixture(np.where(sample.a[:, None] == 1, held_out[1], held_out[0]), y)
-    q = (held_out if settings.cross_validate_initial else fits.from_all) @ weights
+    own_arm = np.where(sample.a[:, None] == 1, held_out[1], held_out[0])
+    shares, _ = mixture(own_arm[seen], y[seen], sample.weights[seen])
+    q = (held_out if settings.cross_validate_initial else fits.from_all) @ shares
     names = [learner.name for learner in settings.learners]
-    return InitialFit(scale.from_unit(q), tuple(zip(names, weights.tolist(), strict=True)))
+    return InitialFit(
+        scale.from_unit(q),
+        tuple(zip(names, shares.tolist(), strict=True)),
+        scale.from_unit(own_arm @ shares),
+    )
 
 
 def initial_fit(sample: Sample, scale: Scale, settings: Settings, source: FoldSource) -> InitialFit:
@@ -78,6 +87,5 @@ def initial_fit(sample: Sample, scale: Scale, settings: Settings, source: FoldSo
         return _super_learner(sample, scale, settings, source)
     # R fits Qform to the outcome less its minimum, which matters when there is no intercept.
     shift = scale.low if settings.shift_outcome else 0.0
-    return InitialFit(
-        _glm(sample.outcome_design, scale.clip(sample.y) - shift, settings, source) + shift
-    )
+    y = scale.clip(sample.y) - shift
+    return InitialFit(_glm(sample.outcome_design, y, sample, settings, source) + shift)

@@ -1,62 +1,40 @@
 """The nested logistic propensity models of a stepwise search."""
 
+import copy
 from collections import OrderedDict
-from dataclasses import dataclass
 from threading import Lock
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit, logit
 
-from ctmle.core.terms import TermMatrix
-from ctmle.kernels import aliasing, solvers
+from ctmle.kernels import solvers
+from ctmle.kernels.aliasing import Span
 from ctmle.kernels.arrays import BLOCK_CELLS, Array
+from ctmle.kernels.loading import compiled
+from ctmle.kernels.matrices import dense
+from ctmle.nuisance.standardised import Standardised
 
 _KEPT_CELLS = 8 * BLOCK_CELLS
+_DOUBTFUL_PIVOT = 1e-5
+"""A column with less than this share of its square new gets R's exact test for aliasing."""
+_FEW_COLUMNS = 256
+_NO_PARENT = np.empty(0)
 
 
-class Standardised:
-    """A design's columns centred and scaled, below a row of ones. This changes no model's fit.
-
-    ``columns_of`` (terms, q) lists each term's rows of ``x``, padded with 0. ``floors`` holds the
-    length below which what is new in a column counts as nothing.
-    """
-
-    def __init__(self, design: TermMatrix) -> None:
-        count, n = design.values.shape
-        self.x, self.floors = np.zeros((count + 1, n)), np.full(count + 1, aliasing.TOLERANCE)
-        self.x[0] = 1
-        for j, raw in enumerate(design.values, start=1):
-            row = np.divide(raw, max(raw.max(), -raw.min()) or 1, out=self.x[j])
-            mean = row.mean()
-            row -= mean
-            spread = np.sqrt(np.einsum("i,i", row, row) / n)
-            if spread > aliasing.TOLERANCE * abs(mean):
-                row /= spread
-                self.floors[j] *= np.hypot(1, mean / spread)
-            else:
-                row[:] = 0
-        self.floors *= np.sqrt(n)
-        widest = max(1, *(len(term.columns) for term in design.terms))
-        self.columns_of = np.zeros((len(design.terms), widest), dtype=np.int64)
-        for line, term in zip(self.columns_of, design.terms, strict=True):
-            line[: len(term.columns)] = np.array(term.columns) + 1
-
-
-@dataclass(frozen=True)
-class Models:
-    """m fitted models, laid out as ``kernels.logistic`` describes."""
+class Models(NamedTuple):
+    """m fitted models, laid out as ``kernels.columns`` describes."""
 
     columns: Array
     coef: Array
     sizes: Array
 
     def only(self, m: int) -> "Models":
-        """A copy of model ``m`` alone."""
-        return Models(*(part[m : m + 1].copy() for part in (self.columns, self.coef, self.sizes)))
+        """Model ``m`` alone."""
+        return Models(self.columns[m : m + 1], self.coef[m : m + 1], self.sizes[m : m + 1])
 
 
-@dataclass(frozen=True)
-class Model:
+class Model(NamedTuple):
     """A model's terms in the order they entered, its fit, and its unbounded P(A = 1 | W), (n)."""
 
     terms: tuple[int, ...]
@@ -65,36 +43,48 @@ class Model:
 
 
 class PropensityModels:
-    """Fits models on the rows of ``weight`` 1, each once, and predicts for all rows.
+    """Fits models on the rows whose ``weight`` is not 0, each once, and predicts for all rows.
 
-    Coefficients are kept for good, and the latest predictions up to a fixed size.
+    The ``first`` model has the intercept and the terms ``forced``. Coefficients are kept for good,
+    and the latest predictions up to a fixed size.
     """
 
-    def __init__(self, design: Standardised, a: Array, weight: Array, engine: str) -> None:
+    def __init__(
+        self, design: Standardised, a: Array, weight: Array, engine: str, forced: tuple[int, ...]
+    ) -> None:
         self._design, self._a, self._weight, self._engine = design, a, weight, engine
         self._holds_out = not weight.all()
-        self._span = aliasing.Span(design.x, weight, design.floors)
+        self._span: Span | None = None
+        self._forget_predictions()
         self._fits: dict[object, Models] = {}
-        self._predictions: OrderedDict[object, Array] = OrderedDict()
-        self._cells = 0
-        self._lock = Lock()
-        coef = np.array([[logit(np.average(a, weights=weight)), 0, 0, 0]])
+        share = np.einsum("i,i", a, weight) / weight.sum()
+        coef = np.array([[logit(share), 0, 0, 0]])
         fit = Models(np.zeros((1, 4), dtype=np.int64), coef, np.ones(1, dtype=np.int64))
-        self.intercept_only = Model((), fit, self.predict(fit)[0])
+        self.first = Model((), fit, self.predict(fit)[0])
+        if forced:
+            fit, p = self._fit(self.first, np.array([forced]))
+            self.first = Model(forced, fit, p[0])
+
+    def _forget_predictions(self) -> None:
+        self._predictions: OrderedDict[object, Array] = OrderedDict()
+        self._cells, self._lock = 0, Lock()
+
+    def branch(self) -> "PropensityModels":
+        """A copy that knows the fits so far, and keeps its later ones to itself."""
+        other = copy.copy(self)
+        other._fits = dict(self._fits)
+        other._forget_predictions()
+        return other
 
     def predict(self, models: Models) -> Array:
         """P(A = 1 | W), (m, n)."""
-        from ctmle.kernels.logistic import predict
-
-        p = np.empty((len(models.sizes), len(self._a)))
-        predict(self._design.x, models.columns, models.coef, models.sizes, p)
-        return p
+        x = self._design.for_kernel
+        return solvers.solve_extensions(x, self._a, self._weight, _NO_PARENT, 0, models)[0]
 
     def extend(self, parent: Model, moves: Array) -> tuple[Models, Array]:
         """The models that add each line of terms in ``moves`` to ``parent``, and their P(A = 1)."""
         key = (frozenset(parent.terms), moves.tobytes(), len(moves))
-        with self._lock:
-            models, p = self._fits.get(key), self._predictions.get(key)
+        models, p = self._fits.get(key), self._predictions.get(key)
         if models is None:
             models, p = self._fit(parent, moves)
         elif p is None:
@@ -108,33 +98,55 @@ class PropensityModels:
                 self._cells -= self._predictions.popitem(last=False)[1].size
         return models, p
 
-    def _starting_from(self, parent: Models, moves: Array) -> Models:
-        size = parent.sizes[0]
-        added = self._design.columns_of[moves].reshape(len(moves), -1)
-        added = self._span.new_columns(parent.columns[0, :size], added)
-        if added.shape[1] > 1:
-            added = np.take_along_axis(added, np.argsort(added == 0, kind="stable"), axis=1)
-        shape = (len(moves), solvers.padded_width(size + added.shape[1]))
-        columns, coef = np.zeros(shape, dtype=np.int64), np.zeros(shape)
-        columns[:, :size], coef[:, :size] = parent.columns[0, :size], parent.coef[0, :size]
-        columns[:, size : size + added.shape[1]] = added
-        return Models(columns, coef, size + (added > 0).sum(axis=1))
+    def _not_aliased(self, parent: Models, added: Array) -> Array:
+        """``added`` (m, q), with 0 for each column that R's glm would leave out."""
+        design, base, span = self._design, parent.columns[0, : parent.sizes[0]], self._span
+        if span is None:
+            is_small = len(design.floors) <= _FEW_COLUMNS
+            columns = design.all_columns if is_small else np.union1d(base, added)
+            span = Span(design.x, columns, self._weight > 0, design.floors)
+            self._span = span if is_small else None
+        return span.new_columns(base, added)
 
     def _fit(self, parent: Model, moves: Array) -> tuple[Models, Array]:
-        x, size = self._design.x, int(parent.fit.sizes[0])
-        models = self._starting_from(parent.fit, moves)
+        kernels, size = compiled("logistic"), int(parent.fit.sizes[0])
+        data = (self._design.for_kernel, self._a, self._weight, parent.p, size)
+        added = self._design.columns_of(moves)
         if self._engine == "batched":
-            arrays = (models.columns, models.coef, models.sizes)
-            p, solved = solvers.solve_extensions(x, self._a, self._weight, parent.p, size, *arrays)
-            if self._holds_out:
-                solved &= ~solvers.is_separated(self._a, p, self._weight)
+            models = _starting_from(parent.fit, added)
+            p, status = solvers.solve_extensions(*data, models, _DOUBTFUL_PIVOT)
+            if set(status.tolist()) == {kernels.SOLVED} and size not in models.sizes.tolist():
+                return models, p
+            if len(again := np.flatnonzero(status == kernels.DOUBTFUL)):
+                rest = _starting_from(parent.fit, self._not_aliased(parent.fit, added[again]))
+                p[again], status[again] = solvers.solve_extensions(*data, rest)
+                for whole, part in zip(models, rest, strict=True):
+                    whole[again] = part
         else:
-            p, solved = np.empty((len(moves), len(self._a))), np.zeros(len(moves), dtype=bool)
+            models = _starting_from(parent.fit, self._not_aliased(parent.fit, added))
+            p, status = np.empty((len(moves), len(self._a))), np.full(len(moves), kernels.FAILED)
+        # After a perfect fit, the predictions for other rows depend on the solver.
+        solved = np.isin(status, (kernels.SOLVED, kernels.SEPARATED)[: 2 - self._holds_out])
         for m in np.flatnonzero(~solved | (models.sizes == size)):
             if models.sizes[m] == size:  # Nothing new: exactly the parent, so that scores tie.
                 models.coef[m, :size], p[m] = parent.fit.coef[0, :size], parent.p
                 continue
-            columns, rows = x[models.columns[m, : models.sizes[m]]].T, self._weight > 0
-            coef = solvers.glm_coefficients(columns[rows], self._a[rows], True, "statsmodels")
-            models.coef[m, : len(coef)], p[m] = coef, expit(columns @ coef)
+            x = dense(self._design.x[models.columns[m, : models.sizes[m]]]).T
+            rows = self._weight > 0
+            coef = solvers.glm_coefficients(
+                x[rows], self._a[rows], True, "statsmodels", self._weight[rows]
+            )
+            models.coef[m, : len(coef)], p[m] = coef, expit(x @ coef)
         return models, p
+
+
+def _starting_from(parent: Models, added: Array) -> Models:
+    """The parent's fit with each line of the columns ``added``, whose coefficients are 0."""
+    size, (m, count) = parent.sizes[0], added.shape
+    if count > 1:
+        added = np.take_along_axis(added, np.argsort(added == 0, kind="stable"), axis=1)
+    shape = (m, solvers.padded_width(size + count))
+    columns, coef = np.zeros(shape, dtype=np.int64), np.zeros(shape)
+    columns[:, :size], coef[:, :size] = parent.columns[0, :size], parent.coef[0, :size]
+    columns[:, size : size + count] = added
+    return Models(columns, coef, size + np.add.reduce(added > 0, axis=1))

@@ -10,16 +10,22 @@ from ctmle.core.folds import FoldSource
 from ctmle.core.options import Learner
 from ctmle.core.sample import Sample
 from ctmle.kernels.arrays import Array
-from ctmle.nuisance.learners import Task, fit_learner, is_learner, is_library, read_learners
+from ctmle.nuisance.learners import fit_learner, is_learner, is_library, read_learners
 from ctmle.nuisance.super_learner import CrossFit, cross_fit
+from ctmle.nuisance.task import Task
 
 
 def fit_scores(
-    learners: tuple[Learner, ...], sample: Sample, engine: str, source: FoldSource, folds: Array
+    learners: tuple[Learner, ...],
+    sample: Sample,
+    engine: str,
+    source: FoldSource,
+    folds: Array,
+    from_all: Array | None = None,
 ) -> CrossFit:
     """Each learner's scores for all rows, from all rows and from each training set."""
-    task = Task(sample.candidates, sample.a, True, engine, source)
-    return cross_fit(learners, task, folds, lambda predict: predict(sample.candidates))
+    task = Task(sample.candidates, sample.a, sample.weights, True, engine, source)
+    return cross_fit(learners, task, folds, lambda fit: fit(sample.candidates), from_all=from_all)
 
 
 @dataclass(frozen=True)
@@ -43,11 +49,14 @@ class OneScore:
         """Unbounded scores for all rows, from the rows in the mask ``training``."""
         if self.learner is None:
             return sample.supplied["g1W"]
-        task = Task(sample.candidates, sample.a, True, engine, source)
+        task = Task(sample.candidates, sample.a, sample.weights, True, engine, source)
         part = task if training is None else task.take(np.flatnonzero(training))
         return fit_learner(self.learner, part)(sample.candidates)
 
+    @property
+    def is_glm(self) -> bool:
+        return self.learner == Learner("SL.glm")
+
     def glm_terms(self, sample: Sample) -> tuple[int, ...] | None:
         """The terms of the score, if it is a logistic regression."""
-        is_glm = self.learner == Learner("SL.glm")
-        return tuple(range(len(sample.candidates.terms))) if is_glm else None
+        return tuple(range(len(sample.candidates.terms))) if self.is_glm else None

@@ -11,9 +11,12 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ctmle.core import checks
 from ctmle.core.errors import InputError
-from ctmle.core.folds import FoldSource
+from ctmle.core.folds import FoldSource, renumbered
 from ctmle.core.rng import RRandom
+from ctmle.core.sampling import normalised
+from ctmle.inputs.folds import labels_of
 from ctmle.kernels.arrays import Array
+from ctmle.kernels.matrices import dense
 from ctmle.nuisance import hal
 from ctmle.nuisance.glmnet import LassoPath, PathOptions, lasso_path
 from ctmle.nuisance.hal_basis import DEFAULT_DEGREE, DEFAULT_KNOTS, BasisOptions
@@ -24,15 +27,31 @@ class _Glmnet(RegressorMixin, BaseEstimator):
 
     family: str
 
-    def _read(self, X: Any, y: Any) -> tuple[Array, Array, bool]:
+    def _read(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Array, Array, bool]:
+        """The checked data, with the rows of weight 0 still in, and whether y is binary."""
         family = checks.choice("family", self.family, ("auto", "gaussian", "binomial"))
-        X, y = validate_data(self, X, y, dtype=float, y_numeric=True, ensure_min_samples=2)
-        is_binary = bool(np.isin(y, (0, 1)).all())
+        X, y = validate_data(
+            self, X, y, accept_sparse="csc", dtype=float, y_numeric=True, ensure_min_samples=2
+        )
+        weights = np.ones(len(y)) if sample_weight is None else np.asarray(sample_weight, float)
+        if weights.shape != y.shape or not ((weights >= 0) & (weights < np.inf)).all():
+            raise InputError("sample_weight must have one number for each row, none negative.")
+        if not weights.any():
+            raise InputError("sample_weight is zero in every row. Give some rows a weight.")
+        is_binary = bool(np.isin(y[weights > 0], (0, 1)).all())
         if family == "binomial" and not is_binary:
             raise InputError(
                 "family='binomial' needs y to be 0 or 1. Recode it, or use 'gaussian'."
             )
-        return X, y.astype(float), is_binary and family != "gaussian"
+        return X, y.astype(float), weights, is_binary and family != "gaussian"
+
+    def _fit_at(self, x: Any, y: Array, weights: Array, options: PathOptions) -> None:
+        self._keep(lasso_path(x, y, options, normalised(weights)).at(options.lambdas))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
 
     def _keep(self, fit: LassoPath) -> None:
         self.fit_, self.coef_, self.intercept_ = fit, fit.coefs[0], float(fit.intercepts[0])
@@ -46,7 +65,7 @@ class _Glmnet(RegressorMixin, BaseEstimator):
     def predict(self, X: Any) -> Array:
         """The fitted mean."""
         check_is_fitted(self)
-        X = validate_data(self, X, dtype=float, reset=False)
+        X = validate_data(self, X, accept_sparse="csc", dtype=float, reset=False)
         return self.fit_.predict(self._features(X))[0]
 
     @available_if(
@@ -83,10 +102,11 @@ class Lasso(_Glmnet):
         self.lambda_ = lambda_
         self.family = family
 
-    def fit(self, X: Any, y: Any) -> "Lasso":
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "Lasso":
         """Fit to ``X`` (n, p) and ``y`` (n)."""
-        X, y, binomial = self._read(X, y)
-        self._keep(lasso_path(X, y, PathOptions(binomial, _one_penalty(self.lambda_))))
+        X, y, weights, binomial = self._read(X, y, sample_weight)
+        rows, options = weights > 0, PathOptions(binomial, _one_penalty(self.lambda_))
+        self._fit_at(X[rows], y[rows], weights[rows], options)
         return self
 
 
@@ -104,8 +124,8 @@ class HAL(_Glmnet):
         The penalty, on glmnet's scale. By default it is cross-validated.
     family : {"auto", "gaussian", "binomial"}
         ``"auto"`` is logistic when y is 0/1.
-    cv : int
-        The number of folds.
+    cv : int, or a list of (training, validation) rows
+        The number of folds, or the folds.
     random_state : int, RandomState or None
         Decides the folds. None gives the same folds each time.
 
@@ -125,7 +145,7 @@ class HAL(_Glmnet):
         *,
         lambda_: float | None = None,
         family: str = "auto",
-        cv: int = hal.FOLDS,
+        cv: Any = hal.FOLDS,
         random_state: Any = None,
     ) -> None:
         self.max_degree = max_degree
@@ -135,29 +155,35 @@ class HAL(_Glmnet):
         self.cv = cv
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any, groups: Any = None) -> "HAL":
+    def fit(self, X: Any, y: Any, groups: Any = None, sample_weight: Any = None) -> "HAL":
         """Fit to ``X`` (n, p) and ``y`` (n). Rows of one of the ``groups`` share a fold."""
-        X, y, binomial = self._read(X, y)
-        V = checks.whole("cv", self.cv, 2)
+        X, y, weights, binomial = self._read(X, y, sample_weight)
+        cv = self.cv if isinstance(self.cv, list) else checks.whole("cv", self.cv, 2)
         if groups is not None and (np.shape(groups) != y.shape or len(np.unique(groups)) < 2):
             raise InputError(
                 "groups must have one label for each row, and at least two different ones."
             )
-        self.basis_ = BasisOptions.read(self.max_degree, self.num_knots).build(X)
+        rows = weights > 0
+        X, y, weights = dense(X)[rows], y[rows], normalised(weights[rows])
+        self.basis_ = BasisOptions.read(self.max_degree, self.num_knots).build(X, weights)
         features = self._features(X)
         if self.lambda_ is None:
             seed = check_random_state(
                 0 if self.random_state is None else self.random_state
             ).randint(2**31 - 1)
-            source = FoldSource(RRandom(seed), None if groups is None else np.asarray(groups))
-            self._keep(hal.fit_on_basis(features, y, binomial, source, V=V))
+            source = FoldSource(RRandom(seed), None if groups is None else np.asarray(groups)[rows])
+            if isinstance(cv, list):
+                labels = renumbered(labels_of([split[-1] for split in cv], len(rows))[rows])
+            else:
+                labels = source.draw_for_glmnet(len(y), cv)
+            self._keep(hal.cross_validated(features, y, weights, binomial, labels).best())
         else:
             # Without a path's warm starts, glmnet's usual threshold stops early on this basis.
             options = PathOptions(
                 binomial, _one_penalty(self.lambda_), standardize=False, thresh=1e-12
             )
-            self._keep(lasso_path(features, y, options))
+            self._fit_at(features, y, weights, options)
         return self
 
     def _features(self, X: Array) -> Array:
-        return self.basis_.evaluate(X)
+        return self.basis_.evaluate(dense(X))

@@ -1,12 +1,15 @@
 """From a method's fit to the result that users get."""
 
+from collections.abc import Sequence
+from dataclasses import fields, replace
 from functools import partial
 
 import numpy as np
 
 from ctmle.core.options import Reporting
+from ctmle.core.provenance import Provenance
+from ctmle.core.sample import Sample
 from ctmle.inference.variance import Inference
-from ctmle.kernels.arrays import Array
 from ctmle.results.fields import NOT_APPLICABLE
 from ctmle.results.record import OnDemand, Record
 from ctmle.results.result import Result
@@ -80,7 +83,7 @@ def _initial_fit(problem: Problem) -> Record:
     )
 
 
-def _data(fit: Fit) -> Record:
+def _data(fit: Fit, inference: Inference, provenance: Provenance) -> Record:
     """What the models and plots that are made on demand need."""
     sample, settings, glm = fit.problem.sample, fit.problem.settings, None
     if sample.outcome_design is not None:
@@ -88,25 +91,87 @@ def _data(fit: Fit) -> Record:
         glm = Record(
             {"y": fit.problem.outcome(), "x": x, "names": names, "binomial": settings.binomial}
         )
-    design = sample.candidates
+    terms, design = sample.candidates, None
+    if provenance.whole.is_weighted or provenance.whole.student:
+        design = Record(
+            {each.name: getattr(sample.design, each.name) for each in fields(sample.design)}
+        )
     return Record(
         {
             "a": sample.a,
-            "covariates": design.values,
-            "covariate_names": design.names,
+            "covariates": terms.values,
+            "covariate_names": terms.names,
             "propensity_columns": None
             if fit.glm_terms is None
-            else tuple(design.columns_of(fit.glm_terms)),
+            else tuple(terms.columns_of(fit.glm_terms)),
             "outcome_glm": glm,
+            "observed": sample.observed,
+            "design": design,
+            "inverse_weights": inference.first.final.arm_weights.sum(axis=0),
+        }
+    )
+
+
+def _design(sample: Sample, provenance: Provenance) -> Record:
+    """What the printed line says of the study."""
+    return Record(
+        {
+            "all_rows": len(provenance.kept),
+            "weighted": "weights" in provenance.declared,
+            "units": sample.design.counts[0],
+            "strata": sample.design.counts[1],
+            "missing_outcomes": sample.n - int(sample.observed.sum()),
+        }
+    )
+
+
+def _joint(sample: Sample, inference: Inference, provenance: Provenance) -> Record:
+    """What ``contrast`` needs, over all rows and units of the input."""
+    whole, resamples = provenance.whole, inference.resamples
+    counts_all = len(sample.design.strata) == len(whole.strata)
+    in_whole = replace(sample.design, units=whole.units[provenance.kept], strata=whole.strata)
+    between = inference.variance - sample.design.variance(inference.curve)
+    return Record(
+        {
+            "checksums": Record(provenance.checksums),
+            "weights": whole.weights if whole.is_weighted else None,
+            "units": whole.units if whole.student else None,
+            "strata": whole.strata if whole.student else None,
+            "totals": in_whole.totals(inference.curve),
+            "present": in_whole.present,
+            "counts_all": counts_all,
+            "between": max(0.0, between) if len(inference.values) > 1 else 0.0,
+            "seeds": resamples and resamples.seeds,
+            "worked": resamples and resamples.worked,
+        }
+    )
+
+
+def _splits(fits: Sequence[Fit], inference: Inference) -> Record:
+    problem, selections = fits[0].problem, [fit.selection for fit in fits if fit.selection]
+    by_term = isinstance(selections[0].selected, list)
+    options = problem.sample.candidates.term_names if by_term else selections[0].candidates().labels
+    return Record(
+        {
+            "estimate": problem.estimand.reported(inference.values),
+            "se": np.sqrt(inference.variances),
+            "best_k": [each.best + 1 for each in selections],
+            "selected": [each.selected for each in selections],
+            "options": tuple(options),
         }
     )
 
 
 def assemble(
-    method: str, fit: Fit, inference: Inference, kept: Array, reporting: Reporting
+    method: str,
+    fits: Sequence[Fit],
+    inference: Inference,
+    provenance: Provenance,
+    reporting: Reporting,
 ) -> Result:
-    """Lay a fit and its inference out as R does."""
-    problem, selection, resamples = fit.problem, fit.selection, inference.resamples
+    """Lay the first of ``fits`` out as R does, with the inference from them all."""
+    fit, first, resamples = fits[0], inference.first, inference.resamples
+    problem, selection = fit.problem, fit.selection
     sample, estimand, bootstrap = problem.sample, problem.estimand, None
     if resamples is not None:
         bootstrap = Record(
@@ -123,10 +188,10 @@ def assemble(
         estimand=estimand.name,
         variance=reporting.variance,
         detailed=reporting.detailed,
-        est=float(estimand.reported(inference.contrast)),
+        est=float(estimand.reported(inference.value)),
         var_psi=inference.variance,
-        varIC=inference.var_ic,
-        varDstar=inference.var_dstar,
+        varIC=first.var_ic,
+        varDstar=first.var_dstar,
         likelihood=float(measures.loss[0, 0]),
         best_k=selection.best + 1 if selection else NOT_APPLICABLE,
         ab=initial.ab,
@@ -136,12 +201,19 @@ def assemble(
         last_step=None if fit.last_step is None else fit.last_step[0],
         bootstrap=bootstrap,
         g1W=fit.final.g,
-        Qstar=inference.q.T,
-        influence=inference.influence,
-        rows=np.flatnonzero(kept),
-        n_dropped=len(kept) - sample.n,
+        Qstar=first.final.q.T,
+        influence=first.influence,
+        rows=np.flatnonzero(provenance.kept),
+        n_dropped=provenance.dropped,
         _selected=selection.selected if selection else None,
         _fold_labels=selection.folds if selection else None,
         _candidates=_candidates(fit, measures),
-        _data=_data(fit),
+        _data=_data(fit, inference, provenance),
+        treated=provenance.treated,
+        event=provenance.event,
+        df=sample.design.df,
+        pDelta1=None if problem.targeting.p_observed is None else problem.targeting.p_observed.T,
+        _design=_design(sample, provenance) if provenance.declared else None,
+        _joint=_joint(sample, inference, provenance),
+        _splits=_splits(fits, inference) if selection else None,
     )

@@ -1,11 +1,11 @@
 """Covariate balance before and after weighting."""
 
-import numpy as np
 import pandas as pd
 
 from ctmle.core.errors import InputError
-from ctmle.inference.influence import arm_weights
+from ctmle.inference.balance import standardised_differences
 from ctmle.results.result import Result
+from ctmle.results.stored import StoredRows
 
 
 def check_result(fit: object) -> None:
@@ -17,9 +17,11 @@ def check_result(fit: object) -> None:
 def balance(fit: Result) -> pd.DataFrame:
     """Standardised mean differences of the candidate columns, ``before`` and ``after`` weighting.
 
-    The weights are the inverse probabilities from ``fit.g1W``. Both differences, treated less
-    control, are divided by the root of the arms' mean unweighted variance. C-TMLE leaves a
-    covariate unbalanced when the outcome's fit needs no help with it.
+    The weights are the estimand's, from ``fit.g1W`` and any ``fit.pDelta1``. Sampling weights count
+    before and after. Both differences, treated less control, are divided by the root of the arms'
+    mean variance before weighting; for the ATT or ATC, by that arm's own. For an arm's mean, the
+    whole population takes the other arm's place. C-TMLE leaves a covariate unbalanced when the
+    outcome's fit needs no help with it.
 
     Examples
     --------
@@ -32,15 +34,8 @@ def balance(fit: Result) -> pd.DataFrame:
     data = fit._data
     if not data.covariate_names:
         raise InputError("This fit has no covariates to balance. Pass W to the estimator too.")
-    weights = arm_weights(data.a, fit.g1W)
-    contrast = weights[1] / weights[1].sum() - weights[0] / weights[0].sum()
-    lines = []
-    for column in data.covariates:
-        control, treated = column[data.a == 0], column[data.a == 1]
-        spread = np.sqrt((control.var(ddof=1) + treated.var(ddof=1)) / 2)
-        differences = np.array([treated.mean() - control.mean(), contrast @ column])
-        with np.errstate(divide="ignore"):
-            lines.append(differences / spread if np.ptp(column) else np.zeros(2))
+    rows = StoredRows(fit)
+    table = standardised_differences(data.covariates.T, rows.groups(), rows.estimand)
     return pd.DataFrame(
-        lines, pd.Index(data.covariate_names, name="covariate"), ["before", "after"]
+        table, pd.Index(data.covariate_names, name="covariate"), ["before", "after"]
     )

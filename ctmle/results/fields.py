@@ -1,7 +1,10 @@
 """What a result holds. Its text and HTML are made from this."""
 
 import math
+from collections import Counter
+from copy import deepcopy
 from dataclasses import dataclass, fields
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -10,16 +13,18 @@ import pandas as pd
 from ctmle.core import checks
 from ctmle.core.errors import InputError
 from ctmle.core.folds import as_lists
+from ctmle.inference.intervals import Wald
 from ctmle.kernels.arrays import Array
+from ctmle.results.figures import Figures
 from ctmle.results.record import OnDemand, Record, frozen
-from ctmle.targeting.estimands import ESTIMANDS, p_value
+from ctmle.targeting.estimands import ESTIMANDS
 
 NOT_APPLICABLE = "Not Applicable"
 """R's value for the fields of a selection, in an estimator that makes none."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fields:
+class Fields(Figures):
     """The stored fields, and the figures that follow from them."""
 
     method: str
@@ -47,6 +52,14 @@ class Fields:
     _fold_labels: Array | None
     _candidates: Record | OnDemand
     _data: Record
+    # A pickle that lacks one of these fields reads its default.
+    treated: Any = None
+    event: Any = None
+    df: float = math.inf
+    pDelta1: Array | None = None
+    _design: Record | None = None
+    _joint: Record | None = None
+    _splits: Record | None = None
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -60,29 +73,15 @@ class Fields:
         self.__post_init__()
 
     @property
-    def _contrast(self) -> float:
-        return math.log(self.est) if ESTIMANDS[self.estimand].is_ratio else self.est
-
-    @property
-    def se(self) -> float:
-        """The standard error; of the logarithm, for a ratio."""
-        return math.sqrt(self.var_psi)
-
-    @property
-    def CI(self) -> tuple[float, float]:
-        """The 95% confidence interval."""
-        return self.conf_int()
-
-    @property
-    def pvalue(self) -> float:
-        """The two-sided test of no effect."""
-        return p_value(self._contrast, self.var_psi)
+    def _wald(self) -> Wald:
+        is_ratio = ESTIMANDS[self.estimand].is_ratio
+        return Wald(math.log(self.est) if is_ratio else self.est, self.var_psi, self.df, is_ratio)
 
     def conf_int(self, alpha: float = 0.05, *, method: str = "wald") -> tuple[float, float]:
         """The 1 - ``alpha`` interval. After a bootstrap, ``method`` may be ``"percentile"``."""
         alpha = checks.number("alpha", alpha, 0, 1)
         if checks.choice("method", method, ("wald", "percentile")) == "wald":
-            return ESTIMANDS[self.estimand].interval(self._contrast, self.var_psi, alpha)
+            return self._wald.interval(alpha)
         if self.bootstrap is None:
             raise InputError("method='percentile' needs a fit made with variance='bootstrap'.")
         low, high = np.quantile(self.bootstrap.estimates, [alpha / 2, 1 - alpha / 2])
@@ -97,6 +96,42 @@ class Fields:
     def selected(self) -> Any:
         """The selected terms, lambda, quantile or learner; None where nothing is selected."""
         return list(self._selected) if isinstance(self._selected, list) else self._selected
+
+    @property
+    def _each_split(self) -> Record:
+        if self._splits is not None:
+            return self._splits
+        labels = self._selected if isinstance(self._selected, list) else self.candidates.labels
+        return Record(
+            {
+                "estimate": [self.est],
+                "se": [self.se],
+                "best_k": [self.best_k],
+                "selected": [self.selected],
+                "options": tuple(labels),
+            }
+        )
+
+    @property
+    def splits(self) -> pd.DataFrame | None:
+        """A row for each split into folds, numbered from 1; None where nothing is selected."""
+        if self._selected is None:
+            return None
+        columns = {name: deepcopy(v) for name, v in self._each_split.items() if name != "options"}
+        index = pd.RangeIndex(1, len(columns["estimate"]) + 1, name="split")
+        return pd.DataFrame(columns, index)
+
+    @property
+    def selection_frequency(self) -> pd.Series | None:
+        """The share of splits that chose each term, lambda, quantile or learner."""
+        if self._selected is None:
+            return None
+        splits, by_term = self._each_split, isinstance(self._selected, list)
+        counts = Counter(chain(*splits.selected) if by_term else splits.selected)
+        shares = {label: counts[label] / len(splits.selected) for label in splits.options}
+        series = pd.Series(shares, name="frequency", dtype=float)
+        series = series.rename_axis("term" if by_term else self.candidates.kind)
+        return series.sort_values(ascending=False, kind="stable") if by_term else series
 
     @property
     def folds(self) -> list[Array] | None:

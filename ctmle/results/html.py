@@ -13,6 +13,12 @@ def _row(header: str, cells: list[str], bold: bool = False) -> str:
     return f"<tr{style}><th>{escape(header)}</th>{data}</tr>"
 
 
+def table(caption: str, figures: dict[str, str]) -> str:
+    """Labelled figures."""
+    rows = "".join(_row(label, [value]) for label, value in figures.items())
+    return f"<table><caption>{escape(caption)}</caption>{rows}</table>"
+
+
 def display(fit: Fields) -> str:
     """The headline figures and, for a detailed fit, the candidates, the selected one in bold."""
     figures = text.headline_figures(fit)
@@ -21,9 +27,11 @@ def display(fit: Fields) -> str:
     elif fit.selected is not None:
         label = format_number(fit.selected, 3) if isinstance(fit.selected, float) else fit.selected
         figures[f"selected {fit.path.columns[0]}"] = str(label)
+    for label, level in (("treated level", fit.treated), ("event level", fit.event)):
+        if level is not None:
+            figures[label] = str(level)
     figures.setdefault("rows used", str(fit.nobs))
-    rows = "".join(_row(label, [value]) for label, value in figures.items())
-    page = f"<table><caption>{escape(text.heading(fit))}</caption>{rows}</table>"
+    page = table(text.heading(fit), figures)
     if fit.detailed:
         names, columns = text.candidate_table(fit)
         headers = "".join(f"<th>{escape(header)}</th>" for header in ("", *columns))

@@ -9,7 +9,9 @@ import pandas as pd
 from ctmle.core import checks
 from ctmle.core.errors import InputError
 from ctmle.results.diagnostics import balance, check_result
+from ctmle.results.estimate import Estimate
 from ctmle.results.result import Result
+from ctmle.results.stored import StoredRows
 from ctmle.targeting.estimands import ESTIMANDS
 
 if TYPE_CHECKING:
@@ -34,6 +36,10 @@ def label_rows(ax: "Axes", labels: Sequence[Any]) -> None:
     """Put users' labels down the side, first at the top. A dollar sign is not mathematics."""
     ax.set_yticks(range(len(labels)), [str(label) for label in labels], parse_math=False)
     ax.set_ylim(len(labels) - 0.5, -0.5)
+
+
+def _short(label: Any) -> str:
+    return f"{label:.3g}" if isinstance(label, float) else str(label)
 
 
 def _legend_above(ax: "Axes", handles: list[Any] | None = None) -> None:
@@ -66,7 +72,7 @@ def plot_path(fit: Result, ax: "Axes | None" = None) -> "Axes":
         handles += ax.plot(
             fit.best_k, fit.est, "*", color="black", markersize=11, label="after the last step"
         )
-    labels = [f"{label:.3g}" if isinstance(label, float) else str(label) for label in path[kind]]
+    labels = list(map(_short, path[kind]))
     labels += [f"({k + 1})" for k in scored[len(labels) :]]
     shown = range(0, len(labels), -(-len(labels) // _MOST_LABELS))
     ax.set_xticks(
@@ -85,13 +91,51 @@ def plot_path(fit: Result, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
+def plot_splits(fit: Result, ax: "Sequence[Axes] | None" = None, *, top: int = 25) -> Any:
+    """The estimate of each split into folds, and how often the ``top`` choices were selected.
+
+    It returns a pair of axes, and draws on ``ax`` if given such a pair.
+    """
+    check_result(fit)
+    splits, frequency = fit.splits, fit.selection_frequency
+    if splits is None or frequency is None or len(splits) < 2:
+        raise InputError("This fit has no splits to compare. Plot a C-TMLE with repeats=10.")
+    chosen = frequency[frequency > 0]
+    shown = chosen[chosen.index.isin(chosen.nlargest(checks.whole("top", top, 1)).index)]
+    if ax is None:
+        from matplotlib import pyplot
+
+        size = (9, max(3.6, 1.3 + 0.22 * len(shown)))
+        ax = pyplot.subplots(1, 2, figsize=size, layout="constrained")[1]
+    if np.shape(np.array(ax, dtype=object)) != (2,):
+        raise InputError("ax must be a pair of axes, as from pyplot.subplots(1, 2).")
+    left, right = ax[0], ax[1]
+    left.plot(splits.index, splits["estimate"], "o", color=BLUE, markersize=5, label="one split")
+    left.axhline(fit.est, color=ORANGE, label="mean")
+    left.axhspan(*fit.CI, color=ORANGE, alpha=0.12, linewidth=0, label="95% interval")
+    left.locator_params(axis="x", integer=True)
+    left.set(xlabel="split", ylabel=ESTIMANDS[fit.estimand].description)
+    _legend_above(left)
+    right.barh(range(len(shown)), shown, color=BLUE)
+    label_rows(right, [_short(label) for label in shown.index])
+    part = f" (top {len(shown)} of {len(chosen)})" if len(shown) < len(chosen) else ""
+    right.set(xlim=(0, 1), xlabel=f"share of splits that chose the {frequency.index.name}{part}")
+    return left, right
+
+
 def plot_overlap(fit: Result, ax: "Axes | None" = None, *, bins: int = 40) -> "Axes":
-    """Histograms of the selected propensity score: the treated upwards, the controls downwards."""
+    """Histograms of the selected propensity score: the treated upwards, the controls downwards.
+
+    Rows count by their sampling weights. For the ATT, the ATC and an arm's mean, an outline shows
+    the reweighted arm, scaled to the population that it stands for.
+    """
     check_result(fit)
     edges, ax = np.linspace(0, 1, checks.whole("bins", bins, 1) + 1), axes(ax)
+    rows = StoredRows(fit)
+    estimand = rows.estimand
     for arm, name, sign, colour in ((1, "treated", 1, ORANGE), (0, "control", -1, BLUE)):
-        counts = np.histogram(fit.g1W[fit._data.a == arm], edges)[0]
-        label = f"{name} (n = {counts.sum():,})"
+        own = rows.a == arm
+        counts = np.histogram(fit.g1W[own], edges, weights=rows.weights[own])[0]
         ax.bar(
             edges[:-1],
             sign * counts,
@@ -100,11 +144,16 @@ def plot_overlap(fit: Result, ax: "Axes | None" = None, *, bins: int = 40) -> "A
             color=colour,
             edgecolor="white",
             linewidth=0.5,
-            label=label,
+            label=f"{name} (n = {own.sum():,})",
         )
+        if estimand.scored_arms == (arm,):
+            counts = np.histogram(fit.g1W, edges, weights=rows.groups()[1, arm])[0]
+            counts *= rows.weights @ estimand.population(rows.a) / counts.sum()
+            ax.stairs(sign * counts, edges, color="black", label=f"{name}, reweighted")
     ax.axhline(0, color="black", linewidth=0.8)
     ax.yaxis.set_major_formatter(lambda value, _: f"{abs(value):g}")
-    ax.set(xlim=(0, 1), xlabel="propensity score", ylabel="people")
+    counted = "people, weighted" if np.ptp(rows.weights) else "people"
+    ax.set(xlim=(0, 1), xlabel="propensity score", ylabel=counted)
     _legend_above(ax)
     return ax
 
@@ -130,7 +179,7 @@ def plot_balance(fit: Result, ax: "Axes | None" = None, *, top: int = 30) -> "Ax
 
 
 def _estimates(fits: Any) -> pd.DataFrame:
-    if isinstance(fits, Result | pd.DataFrame):
+    if isinstance(fits, Result | Estimate | pd.DataFrame):
         fits = [fits]
     if not isinstance(fits, Mapping | list | tuple) or not len(fits):
         raise InputError("fits must be a dict or a list of results, or of tables from compare().")
@@ -141,20 +190,29 @@ def _estimates(fits: Any) -> pd.DataFrame:
                 fit if name is None else fit.set_axis([f"{name}: {row}" for row in fit.index])
             )
         else:
-            check_result(fit)
+            if not isinstance(fit, Estimate):
+                check_result(fit)
             frames.append(fit.to_frame().set_axis([fit.method if name is None else name]))
-    table = pd.concat(frames)
-    if table["estimand"].nunique() > 1:
+    return pd.concat(frames)
+
+
+def _common_axis(names: set[str]) -> tuple[str, str]:
+    """What these estimands all are (mean, difference or ratio), and the axis's label."""
+    known = [ESTIMANDS[name] for name in names if name in ESTIMANDS]
+    kinds = {each.kind for each in known} | names.difference(ESTIMANDS)
+    if len(kinds) > 1 or len({each.link for each in known}) > 1:
         raise InputError("These fits have different estimands. Give each its own plot.")
-    return table
+    kind = kinds.pop()
+    return kind, known[0].description if len(known) == len(names) == 1 else kind
 
 
 def plot_forest(fits: Any, ax: "Axes | None" = None) -> "Axes":
-    """Estimates and 95% intervals, from a dict or list of results and ``compare`` tables."""
+    """Estimates and 95% intervals, from a dict or list of fits, contrasts or ``compare`` tables."""
     table = _estimates(fits)
-    estimand, lines = ESTIMANDS[table["estimand"].iloc[0]], np.arange(len(table))
+    (kind, description), lines = _common_axis(set(table["estimand"])), np.arange(len(table))
     ax = axes(ax, 1.2 + 0.32 * len(table))
-    ax.axvline(float(estimand.reported(0.0)), color=GREY, linestyle=":")
+    if kind != "mean":
+        ax.axvline(float(kind == "ratio"), color=GREY, linestyle=":")
     ax.hlines(lines, table["lower"], table["upper"], color=BLUE)
     ax.plot(table["estimate"], lines, "s", color=BLUE)
     for line, row in enumerate(table.itertuples()):
@@ -166,7 +224,7 @@ def plot_forest(fits: Any, ax: "Axes | None" = None) -> "Axes":
             va="center",
             transform=ax.get_yaxis_transform(),
         )
-    if estimand.is_ratio:
+    if kind == "ratio":
         from matplotlib.ticker import MaxNLocator, NullLocator
 
         ax.set_xscale("log")
@@ -174,5 +232,5 @@ def plot_forest(fits: Any, ax: "Axes | None" = None) -> "Axes":
         ax.xaxis.set_minor_locator(NullLocator())
         ax.xaxis.set_major_formatter("{x:g}")
     label_rows(ax, list(table.index))
-    ax.set_xlabel(f"{estimand.description}, with 95% interval")
+    ax.set_xlabel(f"{description}, with 95% interval")
     return ax

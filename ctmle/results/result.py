@@ -8,12 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ctmle.kernels.aliasing import orthogonalised
-from ctmle.kernels.arrays import Array
-from ctmle.kernels.solvers import statsmodels_glm
+from ctmle.core import checks
+from ctmle.core.errors import InputError
+from ctmle.inference.regression import named_glm
+from ctmle.inference.sensitivity import EValue, e_value
+from ctmle.kernels.matrices import stacked
 from ctmle.results import html, text
 from ctmle.results.fields import Fields
-from ctmle.targeting.estimands import ESTIMANDS, p_value
+from ctmle.results.figures import estimates_frame
+from ctmle.results.stored import StoredRows
+from ctmle.targeting.estimands import ESTIMANDS
 
 _R_FIELDS = (
     *("candidates", "best_k", "est", "CI", "Qinit", "ab", "likelihood", "varIC", "varDstar"),
@@ -36,7 +40,9 @@ class Result(Fields):
         glm = self._data.outcome_glm
         if glm is None:
             return None
-        return _named_glm(pd.Series(glm.y, name="Y"), glm.x, glm.names, glm.binomial)
+        rows = StoredRows(self)
+        y, seen = pd.Series(glm.y, name="Y"), np.flatnonzero(rows.observed)
+        return named_glm(y, glm.x, glm.names, glm.binomial, rows.design, seen)
 
     @cached_property
     def propensity_model(self) -> Any:
@@ -45,13 +51,33 @@ class Result(Fields):
         if data.propensity_columns is None:
             return None
         columns = list(data.propensity_columns)
-        x = np.column_stack([np.ones(self.nobs), data.covariates[columns].T])
+        x = stacked([np.ones(self.nobs), data.covariates[columns]]).T
         names = ("Intercept", *(data.covariate_names[j] for j in columns))
-        return _named_glm(pd.Series(data.a, name="A"), x, names, binomial=True)
+        return named_glm(pd.Series(data.a, name="A"), x, names, True, StoredRows(self).design)
 
     def to_frame(self) -> pd.DataFrame:
         """The estimate and its inference as one row, with the columns of ``compare``."""
-        return estimates_frame({self.method: (self._contrast, self.var_psi)}, self.estimand)
+        return estimates_frame({self.method: self._wald}, self.estimand)
+
+    def e_value(self, alpha: float = 0.05, *, rare: bool | None = None) -> EValue:
+        """VanderWeele and Ding's E-values, for the ``estimate`` and the nearer ``limit``.
+
+        An odds ratio stands for the risk ratio if the outcome is ``rare``, by default under 15%;
+        otherwise its square root does. ``docs/choosing.md`` gives the conversions of differences.
+        """
+        alpha = checks.number("alpha", alpha, 0, 1)
+        if rare is not None and self.estimand != "OR":
+            raise InputError("rare matters only to estimand='OR'. Leave it out.")
+        if ESTIMANDS[self.estimand].is_mean:
+            raise InputError(
+                f"estimand={self.estimand!r} is a mean, not an effect. Take the E-value of "
+                "contrast(first, second)."
+            )
+        rare = None if rare is None else checks.flag("rare", rare)
+        per_unit = StoredRows(self).log_risk_ratio_per_unit(rare)
+        if math.isnan(per_unit):
+            raise InputError("An arm's fitted risk is not positive. Use fluctuation='logistic'.")
+        return e_value(self._wald, per_unit, alpha)
 
     def summary(self) -> str:
         """R's ``summary``. It lists the candidates if the call had ``detailed=True``."""
@@ -75,25 +101,3 @@ class Result(Fields):
 
     def _repr_html_(self) -> str:
         return html.display(self)
-
-
-def _named_glm(y: pd.Series, x: Array, names: tuple[str, ...], binomial: bool) -> Any:
-    kept = orthogonalised(x)[0]
-    return statsmodels_glm(y, pd.DataFrame(x[:, kept], columns=[names[j] for j in kept]), binomial)
-
-
-def estimates_frame(estimates: dict[str, tuple[float, float]], estimand: str) -> pd.DataFrame:
-    """A table of estimators, from each one's contrast and variance on the scale of inference."""
-    target = ESTIMANDS[estimand]
-    lines = [
-        (
-            float(target.reported(contrast)),
-            math.sqrt(variance),
-            *target.interval(contrast, variance),
-            p_value(contrast, variance),
-        )
-        for contrast, variance in estimates.values()
-    ]
-    index = pd.Index(list(estimates), name="estimator")
-    frame = pd.DataFrame(lines, index, columns=["estimate", "se", "lower", "upper", "pvalue"])
-    return frame.assign(estimand=estimand)

@@ -2,8 +2,10 @@
 
 from collections import Counter
 
+from ctmle.inference.intervals import Wald
 from ctmle.results.fields import Fields
 from ctmle.results.r_format import format_number, format_numbers, format_table
+from ctmle.results.record import Record
 from ctmle.targeting.estimands import ESTIMANDS
 
 _RULE = "-" * 70 + " "
@@ -27,20 +29,42 @@ class Summary(str):
 def heading(fit: Fields) -> str:
     """The method, and the estimand unless it is R's own."""
     estimand = ESTIMANDS[fit.estimand]
-    return f"{fit.method} result" + (f" ({estimand.description})" if estimand.is_ratio else "")
+    what = estimand.description
+    if estimand.name == "EY1" and fit.treated != 1:
+        what = f"mean outcome under {fit.treated}"
+    return f"{fit.method} result" + ("" if estimand.name == "ATE" else f" ({what})")
+
+
+def wald_figures(wald: Wald) -> dict[str, str]:
+    """An estimate and its inference, by R's labels and with R's rounding."""
+    low, high = (format_number(round(limit, 5), 15) for limit in wald.interval())
+    variance, p = format_number(round(wald.variance, 5)), wald.p_value
+    return {
+        "parameter estimate": format_number(round(wald.estimate, 5)),
+        "estimated variance": variance + (" (log scale)" if wald.is_ratio else ""),
+        "p-value": "<2e-16" if p <= 2e-16 else format_number(float(f"{p:.5g}")),
+        "95% conf interval": f"({low}, {high})",
+    }
+
+
+def _design(fit: Fields, design: Record) -> str:
+    def counted(count: int, one: str, many: str) -> str:
+        return f"{count} {one if count == 1 else many}"
+
+    rows = f"{fit.nobs} weighted rows" if design.weighted else f"{fit.nobs} rows"
+    parts = [
+        rows + (f" of {design.all_rows}" if design.all_rows > fit.nobs else ""),
+        counted(design.units, "unit", "units"),
+        counted(design.strata, "stratum", "strata"),
+        counted(design.missing_outcomes, "missing outcome", "missing outcomes"),
+        f"df = {format_number(fit.df)}",
+    ]
+    return ", ".join(parts)
 
 
 def headline_figures(fit: Fields) -> dict[str, str]:
-    """The estimate and its inference, by R's labels and with R's rounding."""
-    low, high = (format_number(round(limit, 5), 15) for limit in fit.CI)
-    variance = format_number(round(fit.var_psi, 5))
-    figures = {
-        "parameter estimate": format_number(round(fit.est, 5)),
-        "estimated variance": variance
-        + (" (log scale)" if ESTIMANDS[fit.estimand].is_ratio else ""),
-        "p-value": "<2e-16" if fit.pvalue <= 2e-16 else format_number(float(f"{fit.pvalue:.5g}")),
-        "95% conf interval": f"({low}, {high})",
-    }
+    """The estimate and its inference, then whatever R's package has no counterpart of."""
+    figures = wald_figures(fit._wald)
     if fit.bootstrap is not None:
         used, failed = len(fit.bootstrap.estimates), fit.bootstrap.n_failed
         figures["variance from"] = f"{used} bootstrap resamples" + (
@@ -48,20 +72,32 @@ def headline_figures(fit: Fields) -> dict[str, str]:
         )
     elif fit.variance == "robust":
         figures["variance from"] = "the robust (targeted) estimator"
+    if fit._splits is not None and len(estimates := fit._splits.estimate) > 1:
+        spread, low, high = (
+            f"{each:.4g}" for each in (estimates.std(ddof=1), min(estimates), max(estimates))
+        )
+        figures[f"over {len(estimates)} splits"] = f"sd {spread}, from {low} to {high}"
     if fit.method == "SL-C-TMLE":
         figures["selected ordering"] = str(fit.ordering)
+    if fit._design is not None:
+        figures["design"] = _design(fit, fit._design)
     if fit.n_dropped:
         figures["rows used"] = f"{fit.nobs} ({fit.n_dropped} dropped for missing values)"
     return figures
 
 
-def headline(fit: Fields) -> str:
-    """R's ``print``."""
+def block(title: str, figures: dict[str, str]) -> str:
+    """Labelled figures, laid out as by R's ``print``."""
     lines = [
         f"\t{label:>18}:{' ' if label == '95% conf interval' else '  '}{value} "
-        for label, value in headline_figures(fit).items()
+        for label, value in figures.items()
     ]
-    return "\n".join([f"{heading(fit)}:", *lines])
+    return "\n".join([f"{title}:", *lines])
+
+
+def headline(fit: Fields) -> str:
+    """R's ``print``."""
+    return block(heading(fit), headline_figures(fit))
 
 
 def candidate_table(fit: Fields) -> tuple[list[str], dict[str, list[str]]]:

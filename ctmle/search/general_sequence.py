@@ -1,6 +1,7 @@
 """Sequences of propensity scores that users bring, or that their learners give."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from ctmle.core.sample import Sample
 from ctmle.kernels.arrays import Array
 from ctmle.nuisance.scores import fit_scores
 from ctmle.search.problem import Fit, Problem
-from ctmle.search.sequence import Scores, Stage, search_sequence
+from ctmle.search.sequence import Scores, SequenceSearch, Stage
 from ctmle.targeting.fluctuation import Rows
 
 
@@ -48,10 +49,17 @@ class GeneralSequence:
             g = problem.targeting.bounded(columns.T)
             return Scores(g, np.vstack([g[:1], g[:-1]]) if self.derivative else None)
 
-        def stage(v: int, rows: Rows) -> Stage:
+        def stage(in_folds: Array, v: int, rows: Rows) -> Stage:
             if as_r:
                 held_out = scores(in_folds)
                 return Stage(rows, held_out, applied=held_out, fitted_on=problem.all_rows)
             return Stage.of(rows, scores(in_folds[v]))
 
-        return search_sequence(problem, "learner", self.labels, scores(whole), folds, stage)
+        def again(folds: Array, source: FoldSource) -> Fit:
+            if not self.learners:
+                return search.select(folds, partial(stage, in_folds))
+            fits = fit_scores(self.learners, sample, settings.engine, source, folds, whole)
+            return search.select(folds, partial(stage, fits.held_out() if as_r else fits.by_fold))
+
+        search = SequenceSearch(problem, "learner", self.labels, scores(whole))
+        return replace(search.select(folds, partial(stage, in_folds)), again=again)

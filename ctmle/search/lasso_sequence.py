@@ -1,17 +1,19 @@
 """Sequences of propensity scores along a lasso path."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from ctmle.core.folds import FoldSource
+from ctmle.core.folds import FoldSource, training_masks
 from ctmle.core.options import Settings
 from ctmle.core.sample import Sample
 from ctmle.kernels.arrays import Array
-from ctmle.nuisance.glmnet import LassoPath, PathOptions, lasso_path
+from ctmle.kernels.matrices import Matrix
+from ctmle.nuisance.glmnet import LassoPath, PathOptions, lasso_path, penalty_factors
 from ctmle.nuisance.lasso_cv import CrossValidatedPath, cross_validate, paths_by_fold
 from ctmle.search.problem import Fit, Problem
-from ctmle.search.sequence import Scores, Stage, search_sequence, with_last_step
+from ctmle.search.sequence import Scores, SequenceSearch, Stage, with_last_step
 from ctmle.targeting.fluctuation import Rows, slope_between
 
 _LAMBDA_STEP = 0.005
@@ -20,7 +22,7 @@ _LAMBDA_STEP = 0.005
 
 def search_lasso_path(
     problem: Problem,
-    x: Array,
+    x: Matrix,
     options: PathOptions,
     lambdas: Array | None = None,
     derivative: bool = False,
@@ -30,27 +32,36 @@ def search_lasso_path(
     One path is fitted to all rows and one to each training set.
     """
     folds, bounded = problem.folds(), problem.targeting.bounded
-    masks = [slice(None), *(folds != v for v in range(folds.max() + 1))]
-    whole, *trained = paths_by_fold(x, problem.sample.a, options, masks)
+    paths = partial(paths_by_fold, x, problem.sample.a, problem.sample.weights, options)
+    whole, *trained = paths([None, *training_masks(folds)])
     grid = whole.lambdas if lambdas is None else lambdas
 
     def scores(path: LassoPath) -> Scores:
         leading = bounded(path.at(grid + _LAMBDA_STEP).predict(x)) if derivative else None
         return Scores(bounded(path.at(grid).predict(x)), leading)
 
-    full = scores(whole)
-
-    def stage(v: int, rows: Rows) -> Stage:
+    def stage(trained: list[LassoPath], v: int, rows: Rows) -> Stage:
         if problem.settings.rules.fits_on_validation_rows:
             return Stage(rows, scores(trained[v]), applied=full, fitted_on=problem.all_rows)
         return Stage.of(rows, scores(trained[v]))
 
-    return search_sequence(problem, "lambda", grid.tolist(), full, folds, stage)
+    def again(folds: Array, source: FoldSource) -> Fit:
+        return search.select(folds, partial(stage, paths([*training_masks(folds)])))
+
+    full = scores(whole)
+    search = SequenceSearch(problem, "lambda", grid.tolist(), full)
+    return replace(search.select(folds, partial(stage, trained)), again=again)
 
 
-def _cross_validated(problem: Problem, x: Array) -> CrossValidatedPath:
-    labels = problem.source.draw_for_glmnet(problem.sample.n, 10)
-    return cross_validate(x, problem.sample.a, PathOptions(binomial=True, nlambda=20), labels)
+def _lasso(sample: Sample) -> PathOptions:
+    """glmnet's default logistic lasso, with no penalty on the forced terms."""
+    free = sample.candidates.columns_of(sample.forced)
+    return PathOptions(True, penalty_factor=penalty_factors(free, len(sample.candidates.names)))
+
+
+def _cross_validated(problem: Problem, x: Matrix) -> CrossValidatedPath:
+    sample, labels = problem.sample, problem.source.draw_for_glmnet(problem.sample.n, 10)
+    return cross_validate(x, sample.a, sample.weights, replace(_lasso(sample), nlambda=20), labels)
 
 
 @dataclass(frozen=True)
@@ -66,18 +77,26 @@ class LassoSequence:
         if lambdas is None:
             cv = _cross_validated(problem, x)
             lambdas = cv.lambdas[cv.lambdas <= cv.lambda_min]
-        fit = search_lasso_path(problem, x, PathOptions(binomial=True), lambdas, self.derivative)
-        if self.derivative or fit.selection is None:
-            return fit
-        later = lambdas[fit.selection.best + 1 :]
-        if not len(later):
-            warning = (
-                f"The smallest lambda ({lambdas[-1]:.3g}) was selected, so the grid may be too "
-                "short. The estimate is that candidate's, without a last step; try smaller lambdas."
-            )
-            return replace(fit, plain_variance=True, warnings=(warning,))
-        path = lasso_path(x, sample.a, PathOptions(binomial=True, lambdas=later)).at(later)
-        return with_last_step(fit, later.tolist(), problem.targeting.bounded(path.predict(x)))
+        fit = search_lasso_path(problem, x, _lasso(sample), lambdas, self.derivative)
+        return fit if self.derivative else fit.then(partial(_last_step, x, lambdas, {}))
+
+
+def _last_step(x: Matrix, lambdas: Array, paths: dict[int, LassoPath], fit: Fit) -> Fit:
+    """Type 1's last step. ``paths`` keeps the path below each selected lambda, for the repeats."""
+    sample, best = fit.problem.sample, lambdas.tolist().index(fit.final_label)
+    later = lambdas[best + 1 :]
+    if not len(later):
+        warning = (
+            f"The smallest lambda ({lambdas[-1]:.3g}) was selected, so the grid may be too "
+            "short. The estimate is that candidate's, without a last step; try smaller lambdas."
+        )
+        return replace(fit, plain_variance=True, warnings=(warning,))
+    if best not in paths:
+        options = replace(_lasso(sample), lambdas=later)
+        paths[best] = lasso_path(x, sample.a, options, sample.weights).at(later)
+    return with_last_step(
+        fit, later.tolist(), fit.problem.targeting.bounded(paths[best].predict(x))
+    )
 
 
 def ctmle0(sample: Sample, settings: Settings, source: FoldSource) -> Fit:

@@ -12,6 +12,7 @@ from ctmle.core.errors import InputError, listing, suggestion
 from ctmle.core.terms import TermMatrix
 from ctmle.kernels.aliasing import TOLERANCE, independent
 from ctmle.kernels.arrays import Array
+from ctmle.kernels.matrices import moments
 from ctmle.nuisance.propensity import PropensityModels
 from ctmle.search.problem import Problem
 from ctmle.search.stepwise import Moves, single_term_losses
@@ -29,30 +30,37 @@ def _ascending(values: Array) -> list[int]:
 
 def _logistic(problem: Problem, rows: Rows, models: PropensityModels) -> list[int]:
     """Algorithm 2: by the loss after targeting with each term alone."""
-    return _ascending(single_term_losses(problem, rows, models))
+    terms = problem.sample.free_terms
+    return [terms[j] for j in _ascending(single_term_losses(problem, rows, models, terms))]
 
 
 def _partial_correlation(problem: Problem, rows: Rows, models: PropensityModels) -> list[int]:
     """Algorithm 3: by the size of the correlation with the initial residual, given the treatment.
 
-    A term of several columns has their multiple partial correlation.
+    A term of several columns has their multiple partial correlation. Only scored rows count.
     """
     design, targeting = problem.sample.candidates, problem.targeting
-    arms = problem.sample.a[rows.mask].astype(int)
+    weights = rows.weight * targeting.observed
+    arms = [weights * (targeting.a == arm) for arm in problem.estimand.scored_arms]
+    weights, q = np.sum(arms, axis=0), targeting.response(problem.offset)
 
     def within_arms(values: Array) -> Array:
-        return values - (np.bincount(arms, values) / np.bincount(arms))[arms]
+        return values - sum((values @ arm / arm.sum())[..., None] * (arm > 0) for arm in arms)
 
-    q = targeting.response(problem.offset)
-    residual = within_arms((targeting.y - np.where(targeting.a == 1, q[1], q[0]))[rows.mask])
-    explained = np.zeros(len(design.terms))
+    residual = within_arms(targeting.y - np.where(targeting.a == 1, q[1], q[0]))
+    by_arm = [(arm.sum(), *moments(design.values.T, arm)) for arm in arms]
+    within = np.sum([total * variances for total, _, variances in by_arm], axis=0)
+    squares = within + np.sum([total * means**2 for total, means, _ in by_arm], axis=0)
+    spreads = np.sqrt(np.where(within > TOLERANCE**2 * squares, within, np.inf))
+    alone = np.abs(design.values @ (weights * residual)) / spreads
+    explained, root = np.zeros(len(design.terms)), np.sqrt(weights)
     for position, term in enumerate(design.terms):
-        if not term.columns:
-            continue
-        raw = design.values[term.columns.start : term.columns.stop].compress(rows.mask, axis=1)
-        columns = np.array([within_arms(column) for column in raw])
-        columns = columns[independent(columns, TOLERANCE * np.linalg.norm(raw, axis=1))]
-        explained[position] = np.linalg.norm(residual @ np.linalg.qr(columns.T)[0])
+        if len(term.columns) == 1:
+            explained[position] = alone[term.columns[0]]
+        elif term.columns:
+            columns = within_arms(design.dense(term.columns)) * root
+            columns = columns[independent(columns, TOLERANCE * np.sqrt(squares[term.columns]))]
+            explained[position] = np.linalg.norm((residual * root) @ np.linalg.qr(columns.T)[0])
     return _ascending(-explained)
 
 
@@ -69,7 +77,10 @@ class _UsersRanking:
     function: Callable[..., Any]
 
     def __call__(self, problem: Problem, rows: Rows, models: PropensityModels) -> Sequence[int]:
-        design, kept = problem.sample.candidates, np.flatnonzero(rows.mask)
+        design, kept = (
+            problem.sample.candidates,
+            np.flatnonzero(rows.mask & problem.sample.observed),
+        )
         q = problem.predictions(problem.offset)
         order = self.function(
             problem.outcome()[kept], problem.sample.a[kept], design.take(kept).frame(), q.T[kept]
@@ -86,9 +97,11 @@ class Ordering:
 
     def moves(self, problem: Problem, rows: Rows, models: PropensityModels, step: int) -> Moves:
         """The moves of a search, ranked on the training ``rows``."""
-        if self.ranking is None:
-            return Moves(tuple(range(len(problem.sample.candidates.terms))), greedy=True)
-        return Moves(tuple(self.ranking(problem, rows, models)), greedy=False, step=step)
+        free, forced = problem.sample.free_terms, problem.sample.forced
+        if self.ranking is None or not free:
+            return Moves(free, greedy=True)
+        ranked = self.ranking(problem, rows, models)
+        return Moves(tuple(term for term in ranked if term not in forced), greedy=False, step=step)
 
 
 GREEDY = Ordering("greedy")

@@ -1,18 +1,19 @@
 """What a search starts from, and what it returns."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ctmle.core.errors import InputError
-from ctmle.core.folds import FoldSource, check_arms
+from ctmle.core.folds import FoldSource, training_masks
 from ctmle.core.options import Settings
 from ctmle.core.sample import Sample
 from ctmle.core.scale import Scale
 from ctmle.kernels.arrays import Array
+from ctmle.nuisance.missingness import p_observed
 from ctmle.nuisance.outcome import InitialFit, initial_fit
 from ctmle.targeting.estimands import ESTIMANDS, Estimand
 from ctmle.targeting.fluctuation import Measures, Rows, Targeting
@@ -46,42 +47,45 @@ class Problem:
         per_arm: bool,
         initial: InitialFit | None = None,
     ) -> "Problem":
-        """Make the initial fit, unless one is given. A ratio is always targeted arm by arm."""
-        scale = Scale.of(sample.y, settings)
+        """Make the initial fit, unless one is given. Most estimands are targeted arm by arm."""
+        scale, estimand = Scale.of(sample.y, settings), ESTIMANDS[settings.estimand]
         initial = initial or initial_fit(sample, scale, settings, source)
         targeting = Targeting(
             scale.to_unit(scale.clip(sample.y)),
             sample.a,
+            sample.weights,
+            sample.observed,
+            p_observed(sample, settings, source),
+            estimand,
             scale,
             settings.gbound,
-            per_arm or ESTIMANDS[settings.estimand].is_ratio,
+            per_arm or not estimand.shares_epsilon,
             settings.log_loss,
             settings.engine,
         )
-        return cls(
-            sample, settings, source, initial, targeting, scale.link(scale.to_unit(initial.q))
-        )
+        offset = np.ascontiguousarray(scale.link(scale.to_unit(initial.q)))
+        return cls(sample, settings, source, initial, targeting, offset)
 
     @property
     def estimand(self) -> Estimand:
-        return ESTIMANDS[self.settings.estimand]
+        return self.targeting.estimand
 
     @cached_property
     def all_rows(self) -> Rows:
-        return Rows(np.ones(self.sample.n, dtype=bool), self.sample.a)
+        return self.targeting.rows(np.ones(self.sample.n, dtype=bool))
 
     def draw_folds(self) -> Array:
         """New fold labels: as many as the user's, or else V."""
         given, V = self.sample.folds, self.settings.V
         labels = self.source.draw(self.sample.n, V if given is None else given.max() + 1)
-        return check_arms(labels, self.sample.a)
+        return self.sample.checked_folds(labels)
 
     def folds(self) -> Array:
         """The user's fold labels, or else new ones."""
         return self.draw_folds() if self.sample.folds is None else self.sample.folds
 
     def training_sets(self, labels: Array) -> list[Rows]:
-        return [Rows(labels != v, self.sample.a) for v in range(labels.max() + 1)]
+        return list(map(self.targeting.rows, training_masks(labels)))
 
     def target(self, g: Array, slope: Array | None = None) -> Targeted:
         """One fluctuation of the initial fit on all rows, with the bounded score ``g`` (n)."""
@@ -99,7 +103,7 @@ class Problem:
 
     def contrast(self, fit: Targeted) -> float:
         """A fit's estimate, on the scale of inference."""
-        means, estimand = self.predictions(fit.offset).mean(axis=1), self.estimand
+        means, estimand = self.targeting.means(self.predictions(fit.offset)), self.estimand
         value = float(estimand.contrast(means))
         if not np.isfinite(value):
             raise InputError(
@@ -165,6 +169,8 @@ class Fit:
     ``last_step`` is a further fluctuation of the ``chosen`` fit, with the label of its g.
     ``glm_terms`` are the terms of g where it is a logistic regression, and ``corrected_for`` those
     whose estimation ``varIC`` allows for. With ``plain_variance`` the interval uses D* regardless.
+    With ``held_out_residuals``, D* takes its residuals from the initial fit's cross-validation.
+    ``again(folds, source)`` repeats the selection, and only that, on other folds.
     """
 
     problem: Problem
@@ -174,7 +180,14 @@ class Fit:
     glm_terms: tuple[int, ...] | None = None
     corrected_for: tuple[int, ...] = ()
     plain_variance: bool = False
+    held_out_residuals: bool = False
     warnings: tuple[str, ...] = ()
+    again: Callable[[Array, FoldSource], "Fit"] | None = None
+
+    def then(self, finish: Callable[["Fit"], "Fit"]) -> "Fit":
+        """This fit after ``finish``, which its repeats go through too."""
+        again = self.again
+        return replace(finish(self), again=again and (lambda *split: finish(again(*split))))
 
     @property
     def final(self) -> Targeted:

@@ -22,6 +22,12 @@ def minimisers(scores: Array) -> Array:
     return np.flatnonzero(scores <= lowest + _TIE * abs(lowest))
 
 
+def first_minimiser(scores: list[float]) -> int:
+    """The first of the ``minimisers``."""
+    lowest = min(scores)
+    return next(j for j, score in enumerate(scores) if score <= lowest + _TIE * abs(lowest))
+
+
 def cross_validation(
     problem: Problem, loss: Array, variance: Array, bias: Array, variance_factor: float = 1.0
 ) -> Validation:

@@ -130,51 +130,58 @@ def _rebuild(
     return Targeted(scores.g[k].copy(), scores.update(targeting, offset, k, 0, epsilon[k]))
 
 
-def search_sequence(
-    problem: Problem,
-    kind: str,
-    labels: Sequence[Any],
-    scores: Scores,
-    folds: Array,
-    stage_of: Callable[[int, Rows], Stage],
-    shared_points: bool = False,
-) -> Fit:
-    """Select among ``scores`` by cross-validation. ``stage_of`` gives each fold's part.
+class SequenceSearch:
+    """The candidates of ``scores`` on the full data, ready to be cross-validated on any folds.
 
     With ``shared_points`` the folds use the full data's fluctuation points.
     """
-    whole = Stage.of(problem.all_rows, scores)
-    points = fluctuation_points(problem, whole)
-    epsilon, full = build_candidates(problem, whole, points)
 
-    def validate(stage: Stage) -> Measures:
-        own = points if shared_points else fluctuation_points(problem, stage)
-        return build_candidates(problem, stage, own)[1]
+    def __init__(
+        self,
+        problem: Problem,
+        kind: str,
+        labels: Sequence[Any],
+        scores: Scores,
+        shared_points: bool = False,
+    ) -> None:
+        self._problem, self._scores, self._shares_points = problem, scores, shared_points
+        whole = Stage.of(problem.all_rows, scores)
+        self._points = fluctuation_points(problem, whole)
+        epsilon, measures = build_candidates(problem, whole, self._points)
+        covariate = 1 + np.searchsorted(self._points, np.arange(len(labels)))
+        self._candidates = Candidates.of(kind, labels, covariate, epsilon, measures)
 
-    training_sets, measures = list(enumerate(problem.training_sets(folds))), []
-    with progress_bar("Folds", len(training_sets)) as advance:
-        for each in in_threads(
-            lambda fold: validate(stage_of(*fold)), training_sets, scores.g.size // 8
-        ):
-            measures.append(each)
-            advance()
-    validation = cross_validation(
-        problem,
-        np.array([each.loss[1] for each in measures]),
-        np.array([each.variance[1] for each in measures]),
-        np.array([each.effect - full.effect for each in measures]),
-    )
-    best = int(minimisers(validation.risk)[0])
-    covariate = 1 + np.searchsorted(points, np.arange(len(labels)))
-    candidates = Candidates.of(kind, labels, covariate, epsilon, full)
-    selection = Selection(best, labels[best], validation, lambda: candidates, folds)
-    corrected_for = (0,) if problem.settings.rules.corrects_for_first_column else ()
-    return Fit(
-        problem,
-        _rebuild(problem, scores, points, epsilon, best),
-        selection,
-        corrected_for=corrected_for[: len(problem.sample.candidates.terms)],
-    )
+    def _validate(self, stage: Stage) -> Measures:
+        points = self._points if self._shares_points else fluctuation_points(self._problem, stage)
+        return build_candidates(self._problem, stage, points)[1]
+
+    def select(self, folds: Array, stage_of: Callable[[int, Rows], Stage]) -> Fit:
+        """The candidate of least cross-validated risk. ``stage_of`` gives each fold's part."""
+        problem, candidates = self._problem, self._candidates
+        training_sets, measures = list(enumerate(problem.training_sets(folds))), []
+        with progress_bar("Folds", len(training_sets)) as advance:
+            for each in in_threads(
+                lambda fold: self._validate(stage_of(*fold)),
+                training_sets,
+                self._scores.g.size // 8,
+            ):
+                measures.append(each)
+                advance()
+        validation = cross_validation(
+            problem,
+            np.array([each.loss[1] for each in measures]),
+            np.array([each.variance[1] for each in measures]),
+            np.array([problem.estimand.linear(each.means - candidates.means) for each in measures]),
+        )
+        best = int(minimisers(validation.risk)[0])
+        selection = Selection(best, candidates.labels[best], validation, lambda: candidates, folds)
+        corrected_for = (0,) if problem.settings.rules.corrects_for_first_column else ()
+        return Fit(
+            problem,
+            _rebuild(problem, self._scores, self._points, candidates.epsilon, best),
+            selection,
+            corrected_for=corrected_for[: len(problem.sample.candidates.terms)],
+        )
 
 
 def with_last_step(fit: Fit, labels: Sequence[Any], g: Array) -> Fit:

@@ -1,17 +1,19 @@
 """The stepwise search: greedy and pre-ordered C-TMLE (Ju et al. 2019, sections 4 and 5)."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
+from threading import Lock
+from typing import NamedTuple
 
 import numpy as np
 
-from ctmle.core.parallel import in_threads
-from ctmle.kernels.arrays import Array, blocks
+from ctmle.core.parallel import WORTH_A_THREAD, in_threads
+from ctmle.kernels.arrays import BLOCK_CELLS, Array
 from ctmle.nuisance.propensity import Model, Models, PropensityModels
 from ctmle.search.problem import Problem, Targeted
-from ctmle.search.selection import beats, minimisers
+from ctmle.search.selection import beats, first_minimiser
 from ctmle.targeting.fluctuation import Measures, Rows
 
 
@@ -28,35 +30,28 @@ class Moves:
         """The number of moves until all terms are in."""
         return math.ceil(len(self.terms) / self.step)
 
-    def after(self, included: tuple[int, ...]) -> Array:
-        """The moves open to a model, one line of terms each."""
+    def after(self, added: tuple[int, ...]) -> Array:
+        """The moves open to a model that has ``added`` some of the terms, one line each."""
         if self.greedy:
-            return np.array(sorted(set(self.terms).difference(included)))[:, None]
-        return np.array([self.terms[len(included) : len(included) + self.step]])
+            return np.array(sorted(set(self.terms).difference(added)))[:, None]
+        return np.array([self.terms[len(added) : len(added) + self.step]])
 
 
-@dataclass(frozen=True)
-class Step:
-    """A candidate TMLE: the terms that it added, its model of g, and its fluctuation."""
+class Step(NamedTuple):
+    """A candidate TMLE: the terms that it added, its model of g, and its fluctuation.
+
+    ``measures`` is its column of a ``Measures``.
+    """
 
     added: tuple[int, ...]
     model: Models
     covariate: int
     epsilon: Array
     score: float
-    training_loss: float
-    training_variance: float
-    means: Array
-    validation_loss: float
-    validation_variance: float
-
-    @property
-    def effect(self) -> float:
-        return self.means[1] - self.means[0]
+    measures: Array
 
 
-@dataclass(frozen=True)
-class _Trial:
+class _Trial(NamedTuple):
     """A block of models, each used to fluctuate the same offset."""
 
     moves: Array
@@ -65,21 +60,17 @@ class _Trial:
     epsilon: Array
     measures: Measures
 
-    def candidate(self, m: int, parent: Model, covariate: int) -> tuple[Step, Model]:
-        added, fit, measures = tuple(self.moves[m].tolist()), self.models.only(m), self.measures
-        step = Step(
-            added,
-            fit,
-            covariate,
-            self.epsilon[m].copy(),
-            float(measures.score[m]),
-            float(measures.loss[0, m]),
-            float(measures.variance[0, m]),
-            measures.means[:, m].copy(),
-            float(measures.loss[1, m]),
-            float(measures.variance[1, m]),
-        )
+    def best(self, parent: Model, covariate: int) -> tuple[Step, Model]:
+        scores = self.measures.score.tolist()
+        m = first_minimiser(scores)
+        added, fit = tuple(self.moves[m].tolist()), self.models.only(m)
+        step = Step(added, fit, covariate, self.epsilon[m], scores[m], self.measures.table[:, m])
         return step, Model(parent.terms + added, fit, self.p[m])
+
+
+def measures_of(steps: Sequence[Step]) -> Measures:
+    """The measures of some candidates, side by side."""
+    return Measures(np.array([step.measures for step in steps]).T)
 
 
 class Path:
@@ -95,12 +86,14 @@ class Path:
     ) -> None:
         self._problem, self._models, self.moves = problem, models, moves
         self._steps: list[Step] = []
+        self._lock = Lock()
         self._rest = _search(_Fluctuations(problem, rows, models), moves, stop_factor)
 
     def first(self, count: int) -> list[Step]:
         """The first ``count`` candidates, or all if there are fewer."""
-        self._steps.extend(islice(self._rest, max(0, count - len(self._steps))))
-        return self._steps[:count]
+        with self._lock:
+            self._steps.extend(islice(self._rest, max(0, count - len(self._steps))))
+            return self._steps[:count]
 
     def within(self, covariates: int) -> int:
         """How many candidates use no more than this many clever covariates."""
@@ -128,27 +121,26 @@ class _Fluctuations:
 
     def of(self, offset: Array, moves: Array, models: Models, p: Array) -> _Trial:
         targeting = self.problem.targeting
-        g = targeting.bounded(p)
-        epsilon = targeting.fit(offset, g, self.rows)
-        return _Trial(moves, models, p, epsilon, targeting.measure(offset, g, epsilon, self.rows))
+        epsilon = targeting.fit(offset, p, self.rows)
+        return _Trial(moves, models, p, epsilon, targeting.measure(offset, p, epsilon, self.rows))
 
     def of_moves(self, offset: Array, parent: Model, moves: Array) -> Iterator[_Trial]:
         """Every move from ``parent``, in blocks of bounded memory."""
-        n = self.problem.sample.n
+        cells = self.problem.sample.n * len(moves)
+        count = min(len(moves), 2 * math.ceil(cells / BLOCK_CELLS))
+        if cells < WORTH_A_THREAD or count == 1:
+            return iter([self.of(offset, moves, *self.models.extend(parent, moves))])
         return in_threads(
             lambda part: self.of(offset, part, *self.models.extend(parent, part)),
-            [moves[block] for block in blocks(len(moves), n)],
-            cells=n * len(moves),
+            np.array_split(moves, count),
+            cells,
         )
 
     def best(
         self, offset: Array, parent: Model, moves: Array, covariate: int
     ) -> tuple[Step, Model]:
         """The move of lowest score; the first, on a tie."""
-        winners = (
-            trial.candidate(minimisers(trial.measures.score)[0], parent, covariate)
-            for trial in self.of_moves(offset, parent, moves)
-        )
+        winners = (trial.best(parent, covariate) for trial in self.of_moves(offset, parent, moves))
         best = next(winners)
         for winner in winners:
             if beats(winner[0].score, best[0].score):
@@ -159,14 +151,15 @@ class _Fluctuations:
 def _search(fluctuations: _Fluctuations, moves: Moves, stop_factor: float) -> Iterator[Step]:
     """Yield the candidates in order: steps 1 and 2 of the C-TMLE template."""
     targeting, offset = fluctuations.problem.targeting, fluctuations.problem.offset
-    model = fluctuations.models.intercept_only
+    model = fluctuations.models.first
+    forced = len(model.terms)
     trial = fluctuations.of(offset, np.empty((1, 0), dtype=int), model.fit, model.p[None])
-    last, model = trial.candidate(0, model, covariate=1)
+    last, model = trial.best(model, covariate=1)
     yield last
 
     lowest, is_finished = math.inf, False
     for move in range(moves.count):
-        options = moves.after(model.terms)
+        options = moves.after(model.terms[forced:])
         if not is_finished:
             step, enlarged = fluctuations.best(offset, model, options, last.covariate)
         # The first clever covariate takes its first term, even one that does not improve the fit.
@@ -175,17 +168,17 @@ def _search(fluctuations: _Fluctuations, moves: Moves, stop_factor: float) -> It
             lowest = min(lowest, last.score)
             if last.score > stop_factor * lowest:
                 return
-            offset = targeting.update(offset, targeting.bounded(model.p), last.epsilon)
+            offset = targeting.update(offset, model.p, last.epsilon)
             step, enlarged = fluctuations.best(offset, model, options, last.covariate + 1)
         is_finished = move == 0 and not beats(step.score, last.score)
         last, model = step, enlarged
         yield last
 
 
-def single_term_losses(problem: Problem, rows: Rows, models: PropensityModels) -> Array:
-    """Each term's training loss, when the initial fit is targeted with a g of that term alone."""
-    moves = np.arange(len(problem.sample.candidates.terms))[:, None]
-    trials = _Fluctuations(problem, rows, models).of_moves(
-        problem.offset, models.intercept_only, moves
-    )
+def single_term_losses(
+    problem: Problem, rows: Rows, models: PropensityModels, terms: Sequence[int]
+) -> Array:
+    """The training loss when the initial fit is targeted with a g that adds one of ``terms``."""
+    fluctuations, moves = _Fluctuations(problem, rows, models), np.array(terms)[:, None]
+    trials = fluctuations.of_moves(problem.offset, models.first, moves)
     return np.concatenate([trial.measures.loss[0] for trial in trials])

@@ -1,20 +1,24 @@
 """Cross-validating stepwise searches: one ordering, or several at once (SL-C-TMLE, Algorithm 4)."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import partial
 
 import numpy as np
 
 from ctmle.core.folds import FoldSource
+from ctmle.core.memory import check_memory
 from ctmle.core.options import Settings
-from ctmle.core.parallel import in_threads, progress_bar
+from ctmle.core.parallel import WORTH_A_THREAD, in_threads, progress_bar
 from ctmle.core.sample import Sample
-from ctmle.nuisance.propensity import PropensityModels, Standardised
+from ctmle.kernels.arrays import Array
+from ctmle.nuisance.propensity import PropensityModels
+from ctmle.nuisance.standardised import Standardised
 from ctmle.search.orderings import Ordering
 from ctmle.search.problem import Candidates, Fit, Problem, Selection, Validation
 from ctmle.search.selection import Patience, cross_validation, minimisers
-from ctmle.search.stepwise import Path, Step
+from ctmle.search.stepwise import Path, Step, measures_of
+from ctmle.targeting.fluctuation import Rows
 
 
 @dataclass(frozen=True)
@@ -25,50 +29,92 @@ class Stepwise:
     patience: float = math.inf
     step: int = 1
     redraw_folds: bool = False
+    g_from_all_rows: bool = False
 
     def __call__(self, sample: Sample, settings: Settings, source: FoldSource) -> Fit:
+        self._check_size(sample)
         problem = Problem.start(sample, settings, source, per_arm=False)
         labels = problem.draw_folds() if self.redraw_folds else problem.folds()
-        training_sets = problem.training_sets(labels)
-        shares_fits = settings.rules.fits_on_validation_rows
-        models_on = partial(PropensityModels, Standardised(sample.candidates), sample.a)
-        models = models_on(problem.all_rows.weight, settings.engine)
-        fold_models = [
-            models if shares_fits else models_on(rows.weight, settings.engine)
-            for rows in training_sets
+        search = _Search(self, problem)
+        fit = search.select(labels, search.models)
+        # Each repeat starts from the fits known now, so that no thread's timing can matter.
+        known = search.models.branch() if settings.repeats > 1 else search.models
+        return replace(fit, again=lambda folds, _: search.select(folds, known.branch()))
+
+    def _check_size(self, sample: Sample) -> None:
+        """A search keeps the coefficients of every model that it tries."""
+        p, is_greedy = len(sample.free_terms), any(each.ranking is None for each in self.orderings)
+        if self.patience < math.inf or p < 200:
+            return
+        sizes = np.arange(1.0, p + 1, 1 if is_greedy else self.step)
+        tried = p + 1 - sizes if is_greedy else np.ones_like(sizes)
+        check_memory(
+            f"A search through all {p:,} terms, trying {tried.sum():,.0f} models in each fold,",
+            16 * 6 * tried @ np.minimum(sizes, sample.n),
+            "Pass patience=10, or use ctmleGlmnet.",
+        )
+
+
+class _Search:
+    """What all splits into folds share: the full data's models, orderings and paths."""
+
+    def __init__(self, method: Stepwise, problem: Problem) -> None:
+        self._method, self._problem = method, problem
+        self._columns, everyone = Standardised(problem.sample.candidates), problem.all_rows
+        self.models = self._models_on(everyone)
+        self._paths = [
+            Path(
+                problem,
+                everyone,
+                self.models,
+                ordering.moves(problem, everyone, self.models, method.step),
+                problem.settings.stop_factor,
+            )
+            for ordering in method.orderings
         ]
 
+    def _models_on(self, rows: Rows) -> PropensityModels:
+        sample, engine = self._problem.sample, self._problem.settings.engine
+        return PropensityModels(self._columns, sample.a, rows.weight, engine, sample.forced)
+
+    def select(self, labels: Array, on_all_rows: PropensityModels) -> Fit:
+        """Cross-validate every ordering on the folds ``labels``, and take the best candidate."""
+        method, problem, sample = self._method, self._problem, self._problem.sample
+        as_r = problem.settings.rules.fits_on_validation_rows
+        shares_fits = as_r or method.g_from_all_rows
+        training_sets = problem.training_sets(labels)
+        models = [on_all_rows if shares_fits else self._models_on(rows) for rows in training_sets]
+
         searches = []
-        for ordering in self.orderings:
-            moves = ordering.moves(problem, problem.all_rows, models, self.step)
-            full = Path(problem, problem.all_rows, models, moves, settings.stop_factor)
+        for ordering, full in zip(method.orderings, self._paths, strict=True):
             folds = [
                 Path(
                     problem,
                     rows,
                     own,
-                    moves if shares_fits else ordering.moves(problem, rows, own, self.step),
+                    full.moves if as_r else ordering.moves(problem, rows, own, method.step),
                 )
-                for rows, own in zip(training_sets, fold_models, strict=True)
+                for rows, own in zip(training_sets, models, strict=True)
             ]
-            searches.append((ordering.name, full, _validate(problem, full, folds, self.patience)))
+            validation = _validate(problem, full, folds, method.patience, shares_fits)
+            searches.append((ordering.name, full, validation))
 
         winner = minimisers(np.array([validation.risk.min() for *_, validation in searches]))[0]
         name, full, validation = searches[winner]
         # stopFactor can end the full-data path before the candidate that the folds prefer.
         steps = full.first(minimisers(validation.risk)[-1] + 1)
         best = len(steps) - 1
-        terms = tuple(term for step in steps for term in step.added)
+        terms = (*sample.forced, *(term for step in steps for term in step.added))
 
         scored = int(np.isfinite(validation.risk).sum())
         listed = scored
-        if settings.rules.reports_own_path_length:
+        if problem.settings.rules.reports_own_path_length:
             listed = len(validation.risk) if full.moves.greedy else max(best + 1, 2)
         selection = Selection(
             best,
             [sample.candidates.terms[term].name for term in terms],
             validation,
-            partial(_candidates, full, listed, sample.candidates.term_names),
+            partial(_candidates, full, listed, sample),
             labels,
             on_demand=listed > scored,
             ordering=name,
@@ -77,7 +123,9 @@ class Stepwise:
         return Fit(problem, full.targeted(best), selection, glm_terms=terms, corrected_for=terms)
 
 
-def _validate(problem: Problem, full: Path, folds: list[Path], limit: float) -> Validation:
+def _validate(
+    problem: Problem, full: Path, folds: list[Path], limit: float, shares_fits: bool
+) -> Validation:
     """Advance the folds together and score candidates by position, until patience runs out."""
     settings, n = problem.settings, problem.sample.n
     size = 1 + min(path.moves.count for path in (full, *folds))
@@ -85,7 +133,7 @@ def _validate(problem: Problem, full: Path, folds: list[Path], limit: float) -> 
     variance_factor = math.log(n) if as_r and not problem.targeting.scale.logistic else 1.0
     in_rounds = settings.rules.counts_patience_in_rounds and limit < math.inf
     # Folds that share fits take turns, so that each model is fitted once.
-    cells = 0 if settings.rules.fits_on_validation_rows else n
+    cells = 0 if shares_fits else n
     loss, variance, bias = np.zeros((3, len(folds), size))
 
     def score(positions: slice) -> Validation:
@@ -97,14 +145,17 @@ def _validate(problem: Problem, full: Path, folds: list[Path], limit: float) -> 
         while scored < size and not patience.exhausted:
             rounds += 1
             reached = min(size, *(path.within(rounds) for path in folds)) if in_rounds else rounds
-            by_fold = list(in_threads(partial(Path.first, count=reached), folds, cells))
+            if limit == math.inf and n * size < WORTH_A_THREAD:  # Too quick to need a bar's steps
+                reached = size
+            by_fold = in_threads(partial(Path.first, count=reached), folds, cells)
+            for v, steps in enumerate(by_fold if reached > scored else ()):
+                new = measures_of(steps[scored:])
+                loss[v, scored:reached], variance[v, scored:reached] = new.loss[1], new.variance[1]
+                bias[v, scored:reached] = 0 if as_r else problem.estimand.linear(new.means)
             for position in range(scored, reached):
-                steps = [steps[position] for steps in by_fold]
-                loss[:, position] = [step.validation_loss for step in steps]
-                variance[:, position] = [step.validation_variance for step in steps]
                 if not as_r:
-                    effect = full.first(position + 1)[-1].effect
-                    bias[:, position] = [step.effect - effect for step in steps]
+                    whole = measures_of(full.first(position + 1)[-1:])
+                    bias[:, position] -= problem.estimand.linear(whole.means)
                 advance()
             if limit < math.inf:
                 patience.read(score(slice(scored, reached)).risk)
@@ -113,18 +164,15 @@ def _validate(problem: Problem, full: Path, folds: list[Path], limit: float) -> 
     return Validation(*(np.append(getattr(result, f.name), unscored) for f in fields(result)))
 
 
-def _candidates(path: Path, count: int, names: list[str]) -> Candidates:
+def _candidates(path: Path, count: int, sample: Sample) -> Candidates:
     steps: list[Step] = []
     with progress_bar("Full-data path", count) as advance:
         for reached in range(1, count + 1):
             steps = path.first(reached)
             advance()
-    return Candidates(
-        "term",
-        tuple(" + ".join(names[term] for term in step.added) or "(intercept)" for step in steps),
-        np.array([step.covariate for step in steps]),
-        np.array([step.epsilon for step in steps]),
-        np.array([step.means for step in steps]).T,
-        np.array([step.training_loss for step in steps]),
-        np.array([step.training_variance for step in steps]),
-    )
+    names = sample.candidates.term_names
+    labels = [" + ".join(names[term] for term in step.added) for step in steps]
+    labels[0] = " + ".join(["(intercept)", *(names[term] for term in sample.forced)])
+    covariates = np.array([step.covariate for step in steps])
+    epsilon = np.array([step.epsilon for step in steps])
+    return Candidates.of("term", labels, covariates, epsilon, measures_of(steps))

@@ -1,18 +1,21 @@
 """Sequences of one propensity score truncated at its quantiles (Ju's thesis, chapter 4)."""
 
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from ctmle.core.folds import FoldSource, check_arms
+from ctmle.core.folds import FoldSource, training_masks
 from ctmle.core.options import SMALLEST_BOUND, Settings
 from ctmle.core.sample import Sample
+from ctmle.core.sampling import quantiles
 from ctmle.kernels.arrays import Array
 from ctmle.nuisance.scores import OneScore
 from ctmle.search.problem import Candidates, Fit, Problem, Selection, Validation
 from ctmle.search.selection import minimisers
-from ctmle.search.sequence import Scores, Stage, build_candidates, search_sequence, with_last_step
-from ctmle.targeting.fluctuation import Measures, Rows
+from ctmle.search.sequence import Scores, SequenceSearch, Stage, build_candidates, with_last_step
+from ctmle.targeting.fluctuation import Rows
 
 _MULTI_VIEW_SPLITS = 10
 
@@ -29,85 +32,107 @@ class Truncation:
     def __call__(self, sample: Sample, settings: Settings, source: FoldSource) -> Fit:
         problem = Problem.start(sample, settings, source, per_arm=True)
         g = self.score.fit(sample, settings.engine, source)
-        scores = self._truncated(problem, g, problem.all_rows)
-        select = self._collaboratively if self.selector == "ctmle" else self._by_rival
-        fit = replace(select(problem, scores), glm_terms=self.score.glm_terms(sample))
-        low, high = self._cutoffs(g)
-        k = self.quantiles.tolist().index(fit.final_label)
-        hidden = (self.side != "lower" and high[k] > 1 - settings.gbound) or (
-            self.side != "upper" and low[k] < settings.gbound
+        scores, labels = self._truncated(problem, g, problem.all_rows), self.quantiles.tolist()
+        if self.selector == "ctmle":
+            search = SequenceSearch(problem, "quantile", labels, scores, shared_points=True)
+            select = partial(self._collaboratively, problem, search, scores)
+        else:
+            whole = build_candidates(problem, Stage.of(problem.all_rows, scores), points=[])
+            candidates = Candidates.of("quantile", labels, np.ones(len(labels), dtype=int), *whole)
+            select = partial(self._by_rival, problem, candidates, scores)
+        folds: Any = None if self.selector == "mv" else problem.folds()
+        return replace(select(folds, source), again=select).then(partial(self._finished, g))
+
+    def _finished(self, g: Array, fit: Fit) -> Fit:
+        sample, gbound = fit.problem.sample, fit.problem.settings.gbound
+        fit = replace(fit, glm_terms=self.score.glm_terms(sample))
+        if gbound == SMALLEST_BOUND:
+            return fit
+        k, (floor, ceiling) = (
+            self.quantiles.tolist().index(fit.final_label),
+            fit.problem.estimand.bounds(gbound),
         )
-        if hidden and settings.gbound > SMALLEST_BOUND:
+        low, high = self._cutoffs(g, sample.weights)
+        if (self.side != "lower" and high[k] > ceiling) or (
+            self.side != "upper" and low[k] < floor
+        ):
             warning = (
-                f"gbound={settings.gbound:g} is tighter than the selected truncation, so it hides "
-                "the adaptive bound. Leave gbound at 0."
+                f"gbound={gbound:g} is tighter than the selected truncation, so it hides the "
+                "adaptive bound. Leave gbound at 0."
             )
             return replace(fit, warnings=(warning,))
         return fit
 
-    def _cutoffs(self, g: Array) -> tuple[Array, Array]:
-        count = len(self.quantiles)
-        low = np.zeros(count) if self.side == "upper" else np.quantile(g, 1 - self.quantiles)
-        high = np.ones(count) if self.side == "lower" else np.quantile(g, self.quantiles)
+    def _cutoffs(self, g: Array, weights: Array) -> tuple[Array, Array]:
+        count, levels = len(self.quantiles), self.quantiles
+        low = np.zeros(count) if self.side == "upper" else quantiles(g, 1 - levels, weights)
+        high = np.ones(count) if self.side == "lower" else quantiles(g, levels, weights)
         return low, high
 
     def _truncated(self, problem: Problem, g: Array, rows: Rows) -> Scores:
         """``g`` truncated at each of its quantiles among the training rows."""
-        low, high = map(problem.targeting.bounded, self._cutoffs(g[rows.mask]))
-        return Scores(g.clip(low[:, None], high[:, None]))
+        cutoffs = self._cutoffs(g[rows.mask], problem.sample.weights[rows.mask])
+        low, high = map(problem.targeting.bounded, cutoffs)
+        return Scores(np.minimum(np.maximum(g, low[:, None]), high[:, None]))
 
-    def _refitted(self, problem: Problem, rows: Rows) -> Array:
-        return self.score.fit(problem.sample, problem.settings.engine, problem.source, rows.mask)
+    def _refitted(self, problem: Problem, source: FoldSource, training: Array) -> Array:
+        return self.score.fit(problem.sample, problem.settings.engine, source, training)
 
-    def _collaboratively(self, problem: Problem, scores: Scores) -> Fit:
+    def _collaboratively(
+        self,
+        problem: Problem,
+        search: SequenceSearch,
+        scores: Scores,
+        folds: Array,
+        source: FoldSource,
+    ) -> Fit:
         """Algorithm 7. The folds take their fluctuation points from the full data, as it says."""
-        folds, labels = problem.folds(), self.quantiles.tolist()
-        trained = [self._refitted(problem, rows) for rows in problem.training_sets(folds)]
-
-        def stage(v: int, rows: Rows) -> Stage:
-            return Stage.of(rows, self._truncated(problem, trained[v], rows))
-
-        fit = search_sequence(problem, "quantile", labels, scores, folds, stage, shared_points=True)
+        trained = [self._refitted(problem, source, rows) for rows in training_masks(folds)]
+        fit = search.select(
+            folds, lambda v, rows: Stage.of(rows, self._truncated(problem, trained[v], rows))
+        )
+        labels = self.quantiles.tolist()
         later = slice(labels.index(fit.final_label) + 1, None)
         return with_last_step(fit, labels[later], scores.g[later]) if labels[later] else fit
 
-    def _by_rival(self, problem: Problem, scores: Scores) -> Fit:
+    def _by_rival(
+        self,
+        problem: Problem,
+        candidates: Candidates,
+        scores: Scores,
+        folds: Array,
+        source: FoldSource,
+    ) -> Fit:
         """Plain TMLE at the quantile of cross-validated likelihood or multi-view validation."""
-        epsilon, full = build_candidates(problem, Stage.of(problem.all_rows, scores), points=[])
-        folds = problem.folds() if self.selector == "cv" else None
-        risk = (
-            self._multi_view_error(problem, full)
-            if folds is None
-            else self._deviance(problem, folds)
+        if self.selector == "cv":
+            risk, used = self._deviance(problem, folds, source), folds
+        else:
+            risk, used = self._multi_view_error(problem, candidates, source), None
+        best = int(minimisers(risk)[0])
+        selection = Selection(
+            best, candidates.labels[best], Validation(risk), lambda: candidates, used
         )
-        best, labels = int(minimisers(risk)[0]), tuple(self.quantiles.tolist())
-        candidates = Candidates.of(
-            "quantile", labels, np.ones(len(labels), dtype=int), epsilon, full
-        )
-        selection = Selection(best, labels[best], Validation(risk), lambda: candidates, folds)
         return Fit(problem, problem.target(scores.g[best].copy()), selection)
 
-    def _deviance(self, problem: Problem, folds: Array) -> Array:
+    def _deviance(self, problem: Problem, folds: Array, source: FoldSource) -> Array:
         """The treatment's negative log-likelihood on the validation rows."""
-        total, a = np.zeros(len(self.quantiles)), problem.sample.a
+        total, sample = np.zeros(len(self.quantiles)), problem.sample
         for rows in problem.training_sets(folds):
-            g = self._truncated(problem, self._refitted(problem, rows), rows).g[:, ~rows.mask]
-            total -= np.log(np.where(a[~rows.mask] == 1, g, 1 - g)).sum(axis=1)
+            refitted, out = self._refitted(problem, source, rows.mask), ~rows.mask
+            g = self._truncated(problem, refitted, rows).g[:, out]
+            total -= (np.log(np.where(sample.a[out] == 1, g, 1 - g)) * sample.weights[out]).sum(1)
         return total
 
-    def _multi_view_error(self, problem: Problem, full: Measures) -> Array:
+    def _multi_view_error(self, problem: Problem, full: Candidates, source: FoldSource) -> Array:
         """Variance, plus the squared gap from a half's estimate to the other's least truncated."""
         sample, squared_bias = problem.sample, []
         for _ in range(_MULTI_VIEW_SPLITS):
             effects = []
-            for rows in problem.training_sets(
-                check_arms(problem.source.draw(sample.n, 2), sample.a)
-            ):
-                scores = self._truncated(problem, self._refitted(problem, rows), rows)
-                effects.append(
-                    build_candidates(problem, Stage.of(rows, scores), points=[])[1].effect
-                )
+            for rows in problem.training_sets(sample.checked_folds(source.draw(sample.n, 2))):
+                scores = self._truncated(problem, self._refitted(problem, source, rows.mask), rows)
+                measures = build_candidates(problem, Stage.of(rows, scores), points=[])[1]
+                effects.append(problem.estimand.linear(measures.means))
             squared_bias += [(effects[0] - effects[1][-1]) ** 2, (effects[1] - effects[0][-1]) ** 2]
         return problem.targeting.scale.width**2 * (
-            full.variance[0] / sample.n + np.mean(squared_bias, axis=0)
+            full.variance / sample.n + np.mean(squared_bias, axis=0)
         )

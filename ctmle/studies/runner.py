@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from ctmle.core import checks
-from ctmle.core.errors import InputError, muted, warn
+from ctmle.core.errors import InputError, gathered, warn
 from ctmle.core.options import read_workers
 from ctmle.core.parallel import repeat, running_with
 from ctmle.core.rng import RRandom, stream, task_seeds
 from ctmle.results import plots
+from ctmle.results.estimate import Estimate
 from ctmle.results.result import Result
 from ctmle.studies.designs import Design
 
@@ -98,7 +99,7 @@ class Study:
 
 
 def _rows(name: str, answer: Any) -> list[tuple[str, float, float, float]]:
-    if isinstance(answer, Result):
+    if isinstance(answer, Result | Estimate):
         answer = answer.to_frame().set_axis([name])
     elif np.isscalar(answer):
         return [(name, float(np.asarray(answer)), np.nan, np.nan)]
@@ -107,7 +108,7 @@ def _rows(name: str, answer: Any) -> list[tuple[str, float, float, float]]:
             f"estimators[{name!r}] returned {type(answer).__name__}. Return a result, a number, "
             "or a data frame with a column 'estimate', as compare() does."
         )
-    if "estimand" in answer and answer["estimand"].isin(["RR", "OR"]).any():
+    if "estimand" in answer and answer["estimand"].isin(["RR", "OR", "ratio"]).any():
         raise TypeError(f"estimators[{name!r}] estimates a ratio, but a design's truth is its ATE.")
     return list(answer.reindex(columns=["estimate", "lower", "upper"]).itertuples(name=None))
 
@@ -119,7 +120,7 @@ def _replicate(
     data, estimates, failures = design.sample(seed), [], []
     for name, estimator in estimators.items():
         try:
-            with muted():
+            with gathered():
                 estimates += [(seed, *row) for row in _rows(name, estimator(data.copy(), seed))]
         except (InputError, np.linalg.LinAlgError) as error:
             failures.append((seed, name, str(error)))

@@ -1,51 +1,103 @@
-"""The estimands: contrasts of the two arms' mean outcomes."""
+"""The estimands: an arm's mean outcome, or a contrast of the two, in some population."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logit, ndtr, ndtri
+from scipy.special import logit
 
 from ctmle.core.errors import InputError
 from ctmle.kernels.arrays import Array
 
+_TINY = 1e-12
+"""Keeps a score that has no other bound strictly between 0 and 1."""
+
 
 @dataclass(frozen=True)
 class Estimand:
-    """link(treated mean) - link(control mean). Inference is on that scale: for a ratio, the log."""
+    """The sum over the arms, control then treated, of sign × link(mean outcome).
+
+    The means are ``among`` the rows of one arm, or with None among everyone. Inference is on the
+    scale of the sum: for a ratio, the log.
+    """
 
     name: str
     description: str
+    signs: tuple[int, int] = (-1, 1)
+    link: str = "identity"
+    among: int | None = None
 
     @property
     def is_ratio(self) -> bool:
-        return self.name != "ATE"
+        return self.link != "identity"
+
+    @property
+    def is_mean(self) -> bool:
+        return 0 in self.signs
+
+    @property
+    def kind(self) -> str:
+        return "mean" if self.is_mean else "ratio" if self.is_ratio else "difference"
+
+    @property
+    def shares_epsilon(self) -> bool:
+        """Whether one coefficient for both arms is enough to solve the influence curve."""
+        return not self.is_ratio and self.scored_arms == (0, 1)
+
+    @property
+    def arms(self) -> tuple[int, ...]:
+        """The arms whose mean it needs."""
+        return tuple(arm for arm in (0, 1) if self.signs[arm])
+
+    @property
+    def scored_arms(self) -> tuple[int, ...]:
+        """The arms whose mean depends on g. A population's own arm is simply observed."""
+        return tuple(arm for arm in self.arms if arm != self.among)
+
+    def population(self, a: Array) -> Array:
+        """1 for the rows that the means are over, else 0."""
+        return np.ones(len(a)) if self.among is None else (a == self.among).astype(float)
+
+    def bounds(self, gbound: float, has_gaps: bool = False) -> tuple[float, float]:
+        """The bounds of g. With missing outcomes only its product with P(observed) has any."""
+        low = _TINY if has_gaps or self.among == 1 else gbound
+        return low, 1 - (_TINY if has_gaps or self.among == 0 else gbound)
+
+    def forms(self, gbound: float, has_gaps: bool) -> Array:
+        """(2, 11): each arm as ``kernels.fluctuation`` takes it.
+
+        The clever covariate is P(in the population | W) / P(in the arm, observed | W).
+        """
+        chance = {None: (1, 0), 0: (1, -1), 1: (0, 1)}  # Constant and slope, as a line in g
+        bounds = (*self.bounds(gbound, has_gaps), gbound, 1 - gbound if self.among is None else 1)
+        lines = []
+        for arm, sign in enumerate(self.signs):
+            above, below = (None, None) if arm == self.among else (self.among, arm)
+            clever = (*(sign * each for each in chance[above]), *chance[below])
+            counts = (arm in self.scored_arms, self.among in (None, arm))
+            lines.append((*clever, *bounds, sign, *counts))
+        return np.array(lines, dtype=float)
+
+    def linear(self, means: Array) -> Array:
+        """The signed sum of ``means`` (2, ...), without the link."""
+        return self.signs[0] * means[0] + self.signs[1] * means[1]
 
     def contrast(self, means: Array) -> Array:
-        """The contrast of ``means`` (2, ...), control then treated; NaN where there is none."""
+        """The estimand of ``means`` (2, ...), on the scale of inference; NaN if undefined."""
         if not self.is_ratio:
-            return means[1] - means[0]
+            return self.linear(means)
         with np.errstate(all="ignore"):
-            linked = np.log(means) if self.name == "RR" else logit(means)
-            return linked[1] - linked[0]
+            return self.linear(np.log(means) if self.link == "log" else logit(means))
 
     def slopes(self, means: Array) -> Array:
-        """The link's derivative at each arm's mean, for the delta method."""
+        """The contrast's derivative in each arm's mean, for the delta method."""
         if not self.is_ratio:
-            return np.ones(2)
-        return 1 / means if self.name == "RR" else 1 / (means * (1 - means))
+            return np.array(self.signs, dtype=float)
+        return np.array(self.signs) / (means if self.link == "log" else means * (1 - means))
 
     def reported(self, contrast: Array | float) -> Array:
         """A contrast on the scale that users read."""
         with np.errstate(over="ignore"):
             return np.exp(contrast) if self.is_ratio else np.asarray(contrast)
-
-    def interval(
-        self, contrast: float, variance: float, alpha: float = 0.05
-    ) -> tuple[float, float]:
-        """The Wald interval. At 95% it uses R's rounded 1.96."""
-        z = 1.96 if alpha == 0.05 else ndtri(1 - alpha / 2)
-        low, high = self.reported(contrast + z * np.sqrt(variance) * np.array([-1, 1]))
-        return float(low), float(high)
 
     def check(self, y: Array, a: Array) -> None:
         """Refuse an outcome for which this estimand is not defined."""
@@ -65,15 +117,15 @@ class Estimand:
             )
 
 
-def p_value(contrast: float, variance: float) -> float:
-    """The two-sided normal test of no effect."""
-    if variance == 0:
-        return float(contrast == 0)
-    return float(2 * ndtr(-abs(contrast) / np.sqrt(variance)))
-
-
 ESTIMANDS = {
-    "ATE": Estimand("ATE", "average treatment effect"),
-    "RR": Estimand("RR", "risk ratio"),
-    "OR": Estimand("OR", "odds ratio"),
+    estimand.name: estimand
+    for estimand in (
+        Estimand("ATE", "average treatment effect"),
+        Estimand("RR", "risk ratio", link="log"),
+        Estimand("OR", "odds ratio", link="logit"),
+        Estimand("ATT", "effect among the treated", among=1),
+        Estimand("ATC", "effect among the controls", among=0),
+        Estimand("EY1", "mean outcome under treatment", signs=(0, 1)),
+        Estimand("EY0", "mean outcome under control", signs=(1, 0)),
+    )
 }

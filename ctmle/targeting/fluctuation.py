@@ -8,131 +8,204 @@ one, each arm gets the derivative covariate of C-TMLE0 too. ``epsilon`` is (m, a
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
 from ctmle.core.scale import Scale
 from ctmle.kernels.arrays import Array
+from ctmle.kernels.loading import compiled
 from ctmle.kernels.solvers import statsmodels_glm
+from ctmle.targeting.estimands import Estimand
 
 _NO_SLOPE = np.empty((0, 0))
 
 
-class Rows:
-    """A training set. The other rows are its validation set."""
+class Rows(NamedTuple):
+    """A training set. The other rows are its validation set.
 
-    def __init__(self, training: Array, a: Array) -> None:
-        self.mask, self._a = training, a
-        self.weight = training.astype(float)
-        self.count = int(training.sum())
-
-    @cached_property
-    def together(self) -> list[Array]:
-        return [_positions(self.mask)]
-
-    @cached_property
-    def by_arm(self) -> list[Array]:
-        return [_positions(self.mask & (self._a == arm)) for arm in (0, 1)]
-
-
-def _positions(mask: Array) -> Array:
-    return np.flatnonzero(mask).astype(np.uint32)  # Unsigned indices compile to quicker code.
-
-
-@dataclass(frozen=True)
-class Measures:
-    """m targeted fits, on the scaled outcome. Each field is (2, m): training, then validation.
-
-    ``variance`` is that of the ATE's D*. ``means`` (arm, m) is over the training rows.
+    ``groups`` lists the rows that share an ε, controls first, each with the number of its controls.
+    ``signed`` and ``totals`` are the ``weight`` and ``totals`` of ``kernels.fluctuation``.
     """
 
-    loss: Array
-    variance: Array
-    means: Array
-    training_share: float
+    mask: Array
+    signed: Array
+    totals: Array
+    groups: list[tuple[Array, int]]
+
+    @property
+    def weight(self) -> Array:
+        """The sampling weights, with 0 on the validation rows."""
+        return np.maximum(self.signed, 0)
+
+
+class Measures(NamedTuple):
+    """m targeted fits, on the scaled outcome: a column of ``table`` each."""
+
+    table: Array
 
     @classmethod
     def joined(cls, parts: Sequence["Measures"]) -> "Measures":
-        if len(parts) == 1:
-            return parts[0]
-        arrays = zip(*((part.loss, part.variance, part.means) for part in parts), strict=True)
-        loss, variance, means = (np.hstack(each) for each in arrays)
-        return cls(loss, variance, means, parts[0].training_share)
+        return parts[0] if len(parts) == 1 else cls(np.hstack([part.table for part in parts]))
 
     @property
-    def effect(self) -> Array:
-        return self.means[1] - self.means[0]
+    def loss(self) -> Array:
+        """(2, m): training, then validation."""
+        return self.table[0:2]
 
-    @cached_property
+    @property
+    def variance(self) -> Array:
+        """Of D*, likewise. A ratio is judged by the D* of the difference."""
+        return self.table[2:4]
+
+    @property
+    def means(self) -> Array:
+        """(arm, m), over the training rows."""
+        return self.table[4:6]
+
+    @property
     def score(self) -> Array:
         """The penalised training loss that a search minimises, (m)."""
-        return self.loss[0] + self.variance[0] * self.training_share
+        return self.table[6]
 
 
 @dataclass(frozen=True)
 class Targeting:
-    """``y`` is the scaled outcome. With ``per_arm`` each arm has its own coefficients."""
+    """``y`` is the scaled outcome. With ``per_arm`` each arm has its own coefficients.
+
+    ``p_observed`` (2, n) is the chance of being ``observed`` in each arm, or None if all are.
+    """
 
     y: Array
     a: Array
+    weights: Array
+    observed: Array
+    p_observed: Array | None
+    estimand: Estimand
     scale: Scale
     gbound: float
     per_arm: bool
     log_loss: bool
     engine: str
+    scores_variance: bool = True
+
+    @cached_property
+    def _forms(self) -> Array:
+        return self.estimand.forms(self.gbound, has_gaps=self.p_observed is not None)
+
+    @cached_property
+    def _seen(self) -> Array:
+        if self.p_observed is None:
+            return np.ones((3, compiled("fluctuation").CHUNK))
+        return np.vstack([self.p_observed, self.observed]).copy("C")
+
+    @cached_property
+    def population(self) -> Array:
+        """1 for the rows that the estimand is about, over their share of the weight."""
+        among = self.estimand.population(self.a)
+        return among * (self.weights.sum() / np.einsum("i,i", among, self.weights))
+
+    def means(self, q: Array) -> Array:
+        """The means of ``q`` (2, n) in the estimand's population."""
+        return np.einsum("...i,i", q, self.population * self.weights) / len(self.y)
+
+    def rows(self, training: Array) -> Rows:
+        """The training set of the mask ``training``."""
+        sides, count = np.stack([training, ~training]) * self.weights, int(training.sum())
+        sums, among = sides.sum(axis=1).tolist(), np.einsum("si,i", sides, self.population).tolist()
+        inflation, n = float(self.population.max()), len(training)
+        totals = [
+            (
+                weight,
+                own / inflation,
+                inflation**2 * rows / max(rows - 1, 1) / (weight or 1),
+                weight / n * self.scores_variance,
+            )
+            for weight, own, rows in zip(sums, among, (count, n - count), strict=True)
+        ]
+        fitted = training & self.observed
+        # Unsigned indices compile to quicker code.
+        arms = [np.flatnonzero(fitted & (self.a == arm)).astype(np.uint32) for arm in (0, 1)]
+        groups = [(np.concatenate(arms), len(arms[0]))]
+        if self.per_arm:
+            groups = [(arms[arm], 0 if arm else len(arms[0])) for arm in self.estimand.arms]
+        return Rows(training, sides[0] - sides[1], np.array(totals), groups)
 
     def bounded(self, g: Array) -> Array:
-        return np.ascontiguousarray(g.clip(self.gbound, 1 - self.gbound))
+        return np.ascontiguousarray(g.clip(self._forms[0, 4], self._forms[0, 5]))
+
+    def covariates(self, g: Array, slope: Array | None = None) -> Array:
+        """(arm, covariate, n): the clever covariate of ``g`` (n), then any derivative covariate."""
+        h, g = np.empty((2, 2, len(g))), np.require(g, requirements=["C", "W"])
+        for arm in (0, 1):
+            seen = np.ones(len(g)) if self.p_observed is None else self._seen[arm]
+            compiled("fluctuation").covariates(self._forms, g, seen, h[arm], arm)
+        if slope is None:
+            return h[:, :1]
+        h[:, 1] *= slope
+        return h
+
+    def arm_weights(self, g: Array) -> Array:
+        """(2, n): what each arm's observed rows weigh in that arm's mean; 0 for the other rows."""
+        counted = np.stack([1 - self.a, self.a]) * (self.observed * self.population.max())
+        return counted * np.abs(self.covariates(g)[:, 0])
+
+    def elasticities(self, g: Array) -> Array:
+        """(2, n): the derivative of the log of each arm's weight in the log-odds of ``g``."""
+        constant, slope, below, below_slope = self._forms[:, :4, None].swapaxes(0, 1)
+        above = np.where(constant + slope * g == 0, 1, constant + slope * g)
+        return (slope / above - below_slope / (below + below_slope * g)) * g * (1 - g)
+
+    def is_bounded(self, g: Array) -> Array:
+        """The rows in which a bound holds the clever covariate of a scored arm."""
+        chances = np.stack([1 - g, g]) * (1 if self.p_observed is None else self.p_observed)
+        return (chances[list(self.estimand.scored_arms)] <= self.gbound * (1 + 1e-7)).any(axis=0)
 
     def fit(self, offset: Array, g: Array, rows: Rows, slope: Array | None = None) -> Array:
         """The ``epsilon`` of each fluctuation, by maximum likelihood on the training rows."""
-        from ctmle.kernels.fluctuation import fit
-
-        epsilon = np.empty((len(g), 2, 2))
-        data = (self.y, self.a, offset, g, _NO_SLOPE if slope is None else slope)
-        for arm, positions in enumerate(rows.by_arm if self.per_arm else rows.together):
-            fitted = np.zeros((len(g), 3))
-            if self.engine == "batched":
-                # The allocator reuses small vectors, where a large block needs new pages.
-                work = (*(np.empty(len(positions)) for _ in range(4)), np.zeros(len(positions)))
-                fit(*data, positions, self.scale.logistic, fitted, work)
-            for m in np.flatnonzero(fitted[:, 2] == 0):
-                covariates = clever_covariates(g[m], None if slope is None else slope[m])
-                fitted[m, :2] = self._fit_with_statsmodels(offset, covariates, positions)
-            epsilon[:, arm:] = fitted[:, None, :2]
+        epsilon, is_compiled = np.zeros((len(g), 2, 2)), self.engine == "batched"
+        slopes = _NO_SLOPE if slope is None else slope
+        for positions, controls in rows.groups:
+            if is_compiled and compiled("fluctuation").fit(
+                *(self.y, rows.signed, self._seen, self._forms, offset, g, slopes, positions),
+                *(controls, self.scale.logistic, epsilon, np.empty((8, len(positions)))),
+            ):
+                continue
+            arms = np.unique(self.a[positions]).astype(int)
+            for m in range(len(g)):
+                if not is_compiled or np.isnan(epsilon[m, arms]).any():
+                    covariates = self.covariates(g[m], None if slope is None else slope[m])
+                    epsilon[m, arms] = self._fit_with_statsmodels(offset, covariates, positions)
         return epsilon
 
     def _fit_with_statsmodels(self, offset: Array, covariates: Array, positions: Array) -> Array:
-        from ctmle.kernels.fluctuation import COLLINEAR
-
-        arms = self.a[positions].astype(int)
+        arms, weights = self.a[positions].astype(int), self.weights[positions]
         x = covariates[arms, :, positions]
-        lengths = np.linalg.norm(x, axis=0)
-        x = x / lengths
-        if x.shape[1] == 2 and 1 - (x[:, 0] @ x[:, 1]) ** 2 < COLLINEAR:
+        lengths = np.sqrt(weights @ x**2)
+        x = x / np.where(lengths > 0, lengths, 1)
+        collinear = compiled("fluctuation").COLLINEAR
+        if x.shape[1] == 2 and (not lengths[1] or 1 - (weights @ x.prod(axis=1)) ** 2 < collinear):
             x = x[:, :1]
-        start = offset[arms, positions]
-        fit = statsmodels_glm(self.y[positions], x, self.scale.logistic, offset=start)
+        model = {"offset": offset[arms, positions], "var_weights": weights}
+        fit = statsmodels_glm(self.y[positions], x, self.scale.logistic, **model)
         return np.append(fit.params / lengths[: x.shape[1]], 0.0)[:2]
 
     def measure(
         self, offset: Array, g: Array, epsilon: Array, rows: Rows, slope: Array | None = None
     ) -> Measures:
         """The losses, variances and means of the fluctuated fits."""
-        from ctmle.kernels.fluctuation import score
-
-        n, sums = len(self.y), np.zeros((2, 5, len(g)))
-        data = (self.y, self.a, offset, g, _NO_SLOPE if slope is None else slope, epsilon)
-        score(*data, rows.weight, self.scale.logistic, self.log_loss, sums, np.zeros((5, 512)))
-        counts = np.array([[rows.count], [max(n - rows.count, 1)]])
-        squares = np.maximum(sums[:, 2] - sums[:, 1] ** 2 / counts, 0)  # Rounding can go below.
-        variance = squares / np.maximum(counts - 1, 1)
-        return Measures(sums[:, 0], variance, sums[0, 3:] / rows.count, rows.count / n)
+        kernels, table = compiled("fluctuation"), np.zeros((10, len(g)))
+        kernels.score(
+            *(self.y, self.a, rows.signed, self._seen, self._forms, offset, g),
+            *(_NO_SLOPE if slope is None else slope, epsilon, rows.totals),
+            *(self.scale.logistic, self.log_loss, table, np.zeros((5, kernels.CHUNK))),
+        )
+        return Measures(table)
 
     def update(self, offset: Array, g: Array, epsilon: Array, slope: Array | None = None) -> Array:
         """The offset after one fluctuation. Here ``g`` and ``slope`` are (n)."""
-        covariates = clever_covariates(g, slope)
+        covariates = self.covariates(g, slope)
         covariates *= epsilon[:, : covariates.shape[1], None]
         return offset + covariates[:, 0] if slope is None else offset + covariates.sum(axis=1)
 
@@ -142,15 +215,7 @@ class Targeting:
 
     def limited(self, offset: Array) -> Array:
         """An offset whose fitted values are kept within the scale's limits."""
-        return np.clip(offset, *self.scale.link(np.array(self.scale.limits)))
-
-
-def clever_covariates(g: Array, slope: Array | None) -> Array:
-    """(arm, covariate, n): -1 / (1 - g) and 1 / g, then their squares times any slope."""
-    h = np.empty((2, 1, len(g)))
-    h[0], h[1] = g - 1, g
-    np.reciprocal(h, out=h)
-    return h if slope is None else np.concatenate([h, slope * h * h], axis=1)
+        return offset.clip(*self.scale.link_limits)
 
 
 def slope_between(g: Array, previous: Array) -> Array:

@@ -24,7 +24,42 @@ formulas <- c(
   "y ~ a + bs(x)", "y ~ a:bs(x, df = 5)", "y ~ a + bs(u, knots = 1, degree = 2)",
   "y ~ a + I(x > 0 & z == 1)", "y ~ a + I(x > 0 | !z)", "y ~ a * I((x > 0) == TRUE)",
   "y ~ a + I(g == 'top')", "y ~ a + I(g %in% c('low', 'top')) + I(k %in% 2:3)",
-  "y ~ a + ifelse(x > 0, u, 0) + pmax(x, 0) + pmin(u, 1)", "y ~ a + (x > 0)"
+  "y ~ a + ifelse(x > 0, u, 0) + pmax(x, 0) + pmin(u, 1)", "y ~ a + (x > 0)",
+  "y ~ a + relevel(factor(k), ref = '2'):x", "y ~ a + I(factor(k) == 2) + I(k == '3')",
+  "y ~ a + I(as.character(k) %in% c(1, 4))", "y ~ a + as.numeric(factor(k, levels = 4:1))",
+  "y ~ a + as.numeric(factor(k, levels = c(1, 9, 2, 3, 4)))",
+  "y ~ a + as.numeric(factor(k, levels = c('1', '2', '3', '4'), labels = c('s', 't', 't', 'u')))",
+  "y ~ a + as.numeric(relevel(factor(g), ref = 2))", "y ~ a + as.numeric(as.character(factor(2 * k)))",
+  "y ~ a * cut(x, c(-Inf, 0, 0.5, Inf))", "y ~ a + cut(x, 3)", "y ~ a + cut(k, c(1, 2, 4, Inf), right = FALSE)",
+  "y ~ a + cut(k, breaks = c(1, 2, 3, 4), right = FALSE, include.lowest = TRUE, labels = FALSE)",
+  "y ~ a + cut(u, quantile(u), include.lowest = TRUE)", "y ~ a + I(cut(x, c(-3, 0, 3)) == '(0,3]')",
+  "y ~ a + cut(u, unique(quantile(u, probs = seq(0, 1, by = 0.2), na.rm = TRUE)), include.lowest = T)",
+  "y ~ a + I(cut(k, 0:4, labels = c('p', 'q', 'r', 's'), ordered_result = TRUE) >= 'r')",
+  "y ~ a + I(x > quantile(x, 0.3)) + I(u / IQR(u) > var(u))", "y ~ a + as.integer(3 * x) + as.integer(factor(g))",
+  "y ~ a + round(10 * u, -1) + round(x, 1) + round(k / 2) + round(k / 10 + 0.05, digits = 1)",
+  "y ~ a + ceiling(x) + trunc(2 * x) + sign(x - 1) + tanh(x) + asinh(u)", "y ~ a + plogis(x) + qnorm(rank(u) / 61)",
+  "y ~ a + findInterval(k, c(2, 4)) + as.logical(k - 1)", "y ~ a + ordered(k)", "y ~ a:as.ordered(k)",
+  "y ~ a + I(factor(g, levels = c('top', 'low', 'mid'), ordered = TRUE) > 'top')",
+  "y ~ a + interaction(g, z)", "y ~ interaction(a, g)", "y ~ a + as.numeric(interaction(g, z, drop = TRUE))",
+  "y ~ a + I(factor(z):factor(g))", "y ~ a + as.numeric(factor(z):factor(g))", "y ~ factor(factor(a):factor(z))",
+  "y ~ a + paste(g, z)", "y ~ a + cbind(x, u)",
+  "y ~ a + splines::ns(x, 3) + stats::poly(u, degree = 2) + base::log(k)", "y ~ a + pmax(x, u, 0.5)",
+  "y ~ a + dplyr::ntile(x, 7) + dplyr::between(k, 2, 3) + dplyr::if_else(z == 1, u, 0)",
+  "y ~ a + ns(x, knots = quantile(x, c(0.3, 0.6)), Boundary.knots = range(x))",
+  "y ~ a + bs(pmax(x, 0), df = 5)", "y ~ a + ns(pmax(x, 0), df = 4)", "y ~ a + bs(pmin(x, 0), df = 5)",
+  "y ~ a:bs(pmax(x, 0), df = 6)", "y ~ a + bs(pmin(x, 0), df = 3, degree = 1)"
+)
+
+# Here m is x and h is g, each with gaps. R leaves out the rows in which a term is missing.
+gappy <- transform(d, m = replace(x, seq(2, n, 7), NA), h = replace(g, seq(3, n, 8), NA))
+with_gaps <- c(
+  "y ~ a + is.na(m) + ifelse(is.na(m), 0, m)", "y ~ a * I(!is.na(h))", "y ~ a + ifelse(z == 1, m, 0)",
+  "y ~ a + ifelse(is.na(m), mean(m, na.rm = TRUE), m)", "y ~ a + I(m > 0 & z == 1)", "y ~ a + I(m > 0 | z == 1)",
+  "y ~ a + addNA(h)", "y ~ a + factor(h, exclude = NULL)", "y ~ a + ifelse(is.na(h), 'unknown', h)",
+  "y ~ a + pmax(m, u, na.rm = TRUE)", "y ~ a + pmin(m, u)", "y ~ a + dplyr::coalesce(m, u)",
+  "y ~ a + ifelse(k == 4, NA, k)", "y ~ a + factor(k, levels = 1:3)", "y ~ a + cut(x, c(-1, 0, 1))",
+  "y ~ a + cut(m, quantile(m, na.rm = TRUE))", "y ~ a + I(h %in% c('low', NA))", "y ~ a + factor(h) + log(m + 3)",
+  "y ~ a + ns(ifelse(is.na(m), 0, m), 2)", "y ~ a + ifelse(h == 'low', 1, m)", "y ~ a + I(a * ifelse(is.na(m), 0, m))"
 )
 
 record <- function(text) {
@@ -32,5 +67,10 @@ record <- function(text) {
   arm <- function(value) unname(suppressWarnings(predict(fit, transform(d, a = value))))
   list(control = arm(0), treated = arm(1))
 }
-write_json(list(R = as.character(getRversion()), data = as.list(d), results = sapply(formulas, record, simplify = FALSE)),
-           file.path(dir, "formulas.json"), auto_unbox = TRUE, digits = I(12))
+record_gaps <- function(text) {
+  fit <- lm(as.formula(text), gappy)
+  list(rows = as.integer(names(fitted(fit))) - 1, fitted = unname(fitted(fit)))
+}
+write_json(list(gappy = as.list(gappy), with_gaps = sapply(with_gaps, record_gaps, simplify = FALSE),
+                R = as.character(getRversion()), data = as.list(d), results = sapply(formulas, record, simplify = FALSE)),
+           file.path(dir, "formulas.json"), auto_unbox = TRUE, digits = I(12), na = "null")

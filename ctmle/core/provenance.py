@@ -1,0 +1,26 @@
+"""How a sample relates to the caller's data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ctmle.core.sampling import SamplingDesign
+from ctmle.kernels.arrays import Array
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """``kept`` is the mask of the input's rows in the sample; ``dropped`` counts incomplete ones.
+
+    ``treated`` and ``event`` are the values that were taken as 1. ``whole`` is the design of all
+    the input's rows, and ``declared`` names the arguments that describe the study. ``checksums``
+    tell whether two fits had the same data.
+    """
+
+    kept: Array
+    dropped: int
+    treated: Any
+    event: Any
+    whole: SamplingDesign
+    declared: tuple[str, ...]
+    checksums: Mapping[str, int]

@@ -1,0 +1,213 @@
+"""``contrast`` and ``pool``: one estimate from several fits."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from ctmle.core import checks
+from ctmle.core.errors import InputError, listing
+from ctmle.core.sampling import count_units
+from ctmle.inference.combination import Contrast, pooled
+from ctmle.inference.intervals import Wald
+from ctmle.inference.sensitivity import log_risk_ratio_per_unit
+from ctmle.inputs.checksums import difference_between, same_outcome
+from ctmle.results.estimate import Estimate
+from ctmle.results.record import Record
+from ctmle.results.result import Result
+from ctmle.results.stored import StoredRows
+from ctmle.targeting.estimands import ESTIMANDS
+
+
+def _joint_part(argument: str, fit: Any) -> Record:
+    if not isinstance(fit, Result):
+        raise InputError(
+            f"{argument} must be the result of an estimator, not {type(fit).__name__}. With "
+            "imputed data, take the contrast within each imputation, then pool."
+        )
+    if fit._joint is None:
+        raise InputError(f"{argument} was saved by ctmle 0.1.0, without its design. Fit it again.")
+    if fit.variance == "robust":
+        raise InputError(
+            f"{argument} has variance='robust', which gives no covariance. Use 'influence' or "
+            "'bootstrap' in both."
+        )
+    return fit._joint
+
+
+def _same_weights(one: Record, other: Record) -> bool:
+    """Whether the weights are proportional wherever both are positive: 0 only marks a subset."""
+    if one.weights is None and other.weights is None:
+        return True
+    first, second = np.broadcast_arrays(
+        *(1.0 if j.weights is None else j.weights for j in (one, other))
+    )
+    both = (first > 0) & (second > 0)
+    return bool(np.allclose(first[both] / second[both], (first[both] / second[both])[:1], 1e-6, 0))
+
+
+def _check_same_study(one: Record, other: Record) -> None:
+    if reason := difference_between(one.checksums, other.checksums):
+        raise InputError(
+            f"first and second were fitted to different data: {reason}. Fit both to one data "
+            "frame, and choose a subgroup with subset= and an arm with treated=."
+        )
+    for what, is_same in (
+        ("weights", _same_weights(one, other)),
+        ("id or strata", all(np.array_equal(one[k], other[k]) for k in ("units", "strata"))),
+    ):
+        if not is_same:
+            raise InputError(f"first and second have different designs. Give both the same {what}.")
+
+
+def _paired(first: Result, second: Result, one: Record, other: Record) -> np.ndarray:
+    """(2, resamples): both fits' values, on the scale of inference, where both have one."""
+    same_units = (one.counts_all and other.counts_all) or np.array_equal(first.rows, second.rows)
+    same_units &= one.counts_all == other.counts_all
+    if not (
+        first.bootstrap
+        and second.bootstrap
+        and same_units
+        and np.array_equal(one.seeds, other.seeds)
+    ):
+        raise InputError(
+            "The bootstraps of first and second are not paired. To pair them, give both "
+            "variance='bootstrap', the same integer seed and the same n_boot. An ATE, RR or OR "
+            "needs a subset too; subset='~ TRUE' is everyone."
+        )
+    both = one.worked & other.worked
+    values = np.array(
+        [
+            first.bootstrap.estimates[both[one.worked]],
+            second.bootstrap.estimates[both[other.worked]],
+        ]
+    )
+    if values.shape[1] < 2:
+        raise InputError("Too few resamples worked in both fits. Raise n_boot.")
+    return np.log(values) if first._wald.is_ratio else values
+
+
+def _per_unit(first: Result, second: Result, one: Record, other: Record, is_ratio: bool) -> float:
+    """For the E-value, if the contrast is an effect: two arms' means in one population."""
+    rows = StoredRows(first)
+    arms = {(fit.estimand, fit.treated) for fit in (first, second)}
+    is_effect = rows.estimand.is_mean and same_outcome(one.checksums, other.checksums)
+    is_effect &= len(arms) == 2 or not np.array_equal(rows.a, StoredRows(second).a)
+    if not (is_effect and np.array_equal(first.rows, second.rows)):
+        return math.nan
+    if is_ratio:
+        return 1.0 if first.est > 0 else math.nan
+    return log_risk_ratio_per_unit((first.est, second.est), rows.outcome()[1])
+
+
+def contrast(first: Result, second: Result, scale: str = "difference") -> Estimate:
+    """Compare two fits on the same data frame, such as two arms' means or two subgroups' effects.
+
+    Its variance comes from their joint influence curves under the design or, if both were
+    bootstrapped with the same integer ``seed`` and ``n_boot``, from their paired resamples.
+
+    Parameters
+    ----------
+    scale : {"difference", "ratio"}
+        ``first`` less ``second``, or ``first`` over ``second``.
+
+    Examples
+    --------
+    >>> from ctmle import contrast, load_data, tmle
+    >>> df = load_data("nhefs")
+    >>> women, men = (
+    ...     tmle("wt82_71 ~ .", "qsmk ~ .", data=df, subset=df["sex"] == sex) for sex in (1, 0)
+    ... )
+    >>> round(contrast(women, men).est, 2)
+    XX
+    """
+    is_ratio = checks.choice("scale", scale, ("difference", "ratio")) == "ratio"
+    one, other = _joint_part("first", first), _joint_part("second", second)
+    if (
+        len(
+            {
+                (each.kind, each.link)
+                for each in map(ESTIMANDS.__getitem__, (first.estimand, second.estimand))
+            }
+        )
+        > 1
+    ):
+        raise InputError(
+            f"first estimates the {first.estimand} and second the {second.estimand}, which are on "
+            "different scales. Give both the same estimand."
+        )
+    _check_same_study(one, other)
+    of = Contrast(first._wald.is_ratio, is_ratio)
+    values = np.array([first._wald.value, second._wald.value])
+    resamples = None
+    if "bootstrap" in (first.variance, second.variance):
+        resamples = of.of(_paired(first, second, one, other))
+    if not np.isfinite(of.of(values)) or (
+        resamples is not None and not np.isfinite(resamples).all()
+    ):
+        raise InputError(
+            f"The estimates, {first.est:.4g} and {second.est:.4g}, or some of their resamples, "
+            "differ in sign, so their ratio has no interval. Use scale='difference'."
+        )
+    present = one.present | other.present
+    strata = np.zeros(len(present), dtype=np.int64) if one.strata is None else one.strata
+    if resamples is None:
+        counted = present | one.counts_all | other.counts_all
+        totals, between = (
+            np.array([one.totals, other.totals]),
+            np.array([one.between, other.between]),
+        )
+        variance = of.variance(values, totals[:, counted], strata[counted], between)
+        origin = "the joint influence curve"
+    else:
+        variance = float(resamples.var(ddof=1))
+        origin = f"{len(resamples)} paired bootstrap resamples"
+    df = math.inf if one.strata is None else int(np.subtract(*count_units(present, strata)))
+    wald = Wald(float(of.of(values)), variance, df, is_ratio)
+    per_unit = _per_unit(first, second, one, other, is_ratio)
+    return Estimate.of("contrast", scale, wald, f"Contrast ({scale})", origin, per_unit)
+
+
+def pool(fits: Iterable[Result | Estimate]) -> Estimate:
+    """Pool the fits, or the contrasts, of multiply imputed data sets by Rubin's rules.
+
+    Ratios pool as logarithms. The degrees of freedom are Barnard and Rubin's, from the fits' own.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from ctmle import load_data, pool, tmle
+    >>> df, rng = load_data("nhefs"), np.random.default_rng(1)
+    >>> imputed = [df.assign(wt71=df["wt71"] + rng.normal(size=len(df))) for _ in range(5)]
+    >>> round(pool(tmle("wt82_71 ~ .", "qsmk ~ .", data=each) for each in imputed).est, 1)
+    3.3
+    """
+    items = list(fits) if isinstance(fits, Iterable) else [fits]
+    if len(items) < 2 or not all(isinstance(each, Result | Estimate) for each in items):
+        raise InputError(
+            "fits must be a list of two or more results, one for each imputed data set, not "
+            f"{listing(type(each).__name__ for each in items) or 'an empty one'}."
+        )
+    for field in ("estimand", "treated", "event"):
+        if len(values := dict.fromkeys(getattr(each, field, None) for each in items)) > 1:
+            raise InputError(
+                f"The fits differ in {field}: {listing(values)}. Make the same call on each "
+                "imputed data set."
+            )
+    estimand = items[0].estimand
+    what = ESTIMANDS[estimand].description if estimand in ESTIMANDS else estimand
+    per_unit = [
+        StoredRows(each).log_risk_ratio_per_unit()
+        if isinstance(each, Result)
+        else each._log_risk_ratio_per_unit
+        for each in items
+    ]
+    return Estimate.of(
+        "pooled",
+        estimand,
+        pooled([each._wald for each in items]),
+        f"Pooled result ({what})",
+        f"Rubin's rules, on {len(items)} imputations",
+        float(np.mean(per_unit)),
+    )

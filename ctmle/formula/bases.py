@@ -1,0 +1,102 @@
+"""R's ``scale``, ``poly``, ``bs`` and ``ns``."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ctmle.core import checks
+from ctmle.formula.values import Learned, numbers
+from ctmle.kernels.arrays import Array
+
+
+class Scale(Learned):
+    def learn(self, x: Array, center: Any = True, scale: Any = True) -> Callable[[Array], Array]:
+        middle = x.mean() if center is True else float(center)
+        spread = np.sqrt(((x - middle) ** 2).sum() / (len(x) - 1)) if scale is True else scale
+        return lambda values: (values - middle) / (1.0 if spread is False else spread)
+
+
+class Poly(Learned):
+    def learn(self, x: Array, degree: int = 1, raw: bool = False) -> Callable[[Array], Array]:
+        powers = np.arange(checks.whole("degree", degree, 1) + 1)
+        if raw:
+            return lambda values: values[:, None] ** powers[1:]
+        if len(np.unique(x)) <= degree:
+            raise ValueError("the degree must be less than the number of distinct values")
+        middle, spread = x.mean(), x.std()
+
+        def monomials(values: Array) -> Array:
+            return ((values - middle) / spread)[:, None] ** powers
+
+        triangle = np.linalg.qr(monomials(x), mode="r")
+        rotation = np.linalg.inv(triangle) * np.sign(np.diag(triangle))
+        return lambda values: monomials(values) @ rotation[:, 1:]
+
+
+def _spline_basis(x: Array, inner: int, knots: Any, boundary: Any, degree: int) -> Any:
+    """All B-splines on the given knots, or else on ``inner`` quantiles of ``x``."""
+    from scipy.interpolate import BSpline
+
+    low, high = (x.min(), x.max()) if boundary is None else np.sort(numbers(boundary))
+    if knots is None:
+        knots = np.quantile(x[(x >= low) & (x <= high)], np.linspace(0, 1, inner + 2)[1:-1])
+    knots = np.sort(np.atleast_1d(numbers(knots)))
+    if low >= high or ((knots < low) | (knots > high)).any():
+        raise ValueError("a knot is outside the data's range; give other knots or lower df")
+    # Tied values put knots on the boundary. Each then adds a function that is zero inside.
+    inside = knots[(knots > low) & (knots < high)]
+    sequence = np.concatenate([[low] * (degree + 1), inside, [high] * (degree + 1)])
+    count = len(inside) + degree + 1
+    return BSpline(sequence, np.eye(count, len(knots) + degree + 1, (knots == low).sum()), degree)
+
+
+class BSplines(Learned):
+    def learn(
+        self,
+        x: Array,
+        df: int | None = None,
+        knots: Any = None,
+        degree: int = 3,
+        intercept: bool = False,
+        Boundary_knots: Any = None,
+        *,
+        include_intercept: bool = False,
+        lower_bound: float | None = None,
+        upper_bound: float | None = None,
+    ) -> Callable[[Array], Array]:
+        """R's arguments, then patsy's names for the same."""
+        intercept, degree = intercept or include_intercept, checks.whole("degree", degree, 0)
+        if Boundary_knots is None:
+            Boundary_knots = (
+                x.min() if lower_bound is None else lower_bound,
+                x.max() if upper_bound is None else upper_bound,
+            )
+        fewest = degree + intercept
+        inner = 0 if df is None else checks.whole("df", df, fewest) - fewest
+        basis = _spline_basis(x, inner, knots, Boundary_knots, degree)
+        return lambda values: basis(values)[:, (0 if intercept else 1) :]
+
+
+class NaturalSplines(Learned):
+    def learn(
+        self,
+        x: Array,
+        df: int | None = None,
+        knots: Any = None,
+        intercept: bool = False,
+        Boundary_knots: Any = None,
+    ) -> Callable[[Array], Array]:
+        fewest = 1 + intercept
+        inner = 0 if df is None else checks.whole("df", df, fewest) - fewest
+        basis = _spline_basis(x, inner, knots, Boundary_knots, degree=3)
+        ends, kept = basis.t[[0, -1]], slice(0 if intercept else 1, None)
+        # The combinations whose second derivative is zero at both ends.
+        natural = np.linalg.qr(basis(ends, nu=2)[:, kept].T, mode="complete")[0][:, 2:]
+
+        def evaluate(values: Array) -> Array:
+            inside = np.clip(values, *ends)
+            linear_beyond = basis(inside) + (values - inside)[:, None] * basis(inside, nu=1)
+            return linear_beyond[:, kept] @ natural
+
+        return evaluate

@@ -1,0 +1,163 @@
+"""R's functions that make factors. Levels are matched as text, as in R."""
+
+from collections.abc import Callable
+from functools import reduce
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ctmle.core import checks
+from ctmle.formula.columns import is_factor
+from ctmle.formula.values import Learned, as_text, numbers
+from ctmle.kernels.arrays import Array
+
+
+def _of_codes(codes: Any, levels: Any, ordered: bool = False) -> pd.Series:
+    return pd.Series(pd.Categorical.from_codes(codes, levels, ordered=ordered))
+
+
+def positions(values: Any, levels: Any) -> Array:
+    """Each value's position among ``levels``, or -1."""
+    known = {text: position for position, text in enumerate(as_text(levels))}
+    return np.array([known.get(text, -1) for text in as_text(values)], dtype=np.int64)
+
+
+def as_factor(x: Any) -> pd.Series:
+    """``as.factor``, which leaves a factor's unused levels in place."""
+    return pd.Series(x).astype("category")
+
+
+class Factor(Learned):
+    """``factor``. A value that is not among ``levels`` is missing."""
+
+    read = staticmethod(pd.Series)
+
+    def learn(
+        self,
+        x: pd.Series,
+        levels: Any = None,
+        labels: Any = None,
+        exclude: Any = np.nan,
+        ordered: bool | None = None,
+    ) -> Callable[[pd.Series], pd.Series]:
+        is_ordered = bool(is_factor(x) and x.cat.ordered if ordered is None else ordered)
+        if levels is None:
+            levels = [*as_factor(x).cat.remove_unused_categories().cat.categories]
+            levels += [np.nan] * bool(x.isna().any())
+        levels = np.ravel(np.asarray(levels, dtype=object))
+        if exclude is not None:
+            levels = levels[positions(levels, exclude) < 0]
+        if labels is not None and np.size(labels) != len(levels):
+            raise ValueError(f"it has {len(levels)} levels but {np.size(labels)} labels")
+        # Where the data hold a level, it keeps their type, so that 1 stays a number.
+        held = dict(zip(as_text(x.unique()), x.unique(), strict=True)) | {None: "NA"}
+        own = [held.get(text, level) for text, level in zip(as_text(levels), levels, strict=True)]
+        merged, names = pd.factorize(np.array(own if labels is None else labels, object, ndmin=1))
+        return lambda values: _of_codes(
+            np.append(merged, -1)[positions(values, levels)], list(names), is_ordered
+        )
+
+
+class Ordered(Factor):
+    """``ordered``."""
+
+    def learn(self, x: pd.Series, *arguments: Any, **options: Any) -> Any:
+        return super().learn(x, *arguments, **{"ordered": True, **options})
+
+
+class WithNA(Factor):
+    """``addNA``: a gap is a level of its own."""
+
+    def learn(self, x: pd.Series, ifany: bool = False) -> Any:  # type: ignore[override]
+        return super().learn(x, exclude=None)
+
+
+class Relevel(Learned):
+    """``relevel``. A number is a level's label if there is such a level, else its position."""
+
+    read = staticmethod(as_factor)
+
+    def learn(self, x: pd.Series, ref: Any) -> Callable[[pd.Series], pd.Series]:
+        levels = list(x.cat.categories)
+        (first,) = positions(ref, levels)
+        if first < 0 and type(ref) is int and 1 <= ref <= len(levels):
+            first = ref - 1
+        if first < 0:
+            raise ValueError(f"{ref!r} is not one of its levels")
+        levels.insert(0, levels.pop(first))
+        return lambda values: _of_codes(positions(values, levels), levels)
+
+
+def _spelt(breaks: Array, digits: int) -> list[str]:
+    """The breaks, with as many digits as it takes to tell them apart."""
+    spellings = ([f"{edge + 0:.{count}g}" for edge in breaks] for count in range(digits, 18))
+    texts = next(each for each in spellings if len(set(each)) == len(each))
+    return [text.replace("inf", "Inf") for text in texts]
+
+
+class Cut(Learned):
+    """``cut``. A value outside the breaks is missing."""
+
+    def learn(
+        self,
+        x: Array,
+        breaks: Any,
+        labels: Any = None,
+        include_lowest: bool = False,
+        right: bool = True,
+        dig_lab: int = 3,
+        ordered_result: bool = False,
+    ) -> Callable[[Array], Any]:
+        edges = np.sort(np.ravel(numbers(breaks)))
+        if len(edges) == 1:
+            edges = np.linspace(x.min(), x.max(), checks.whole("breaks", edges[0], 2) + 1)
+            edges[[0, -1]] += np.ptp(x) * np.array([-0.001, 0.001])
+        if not (edges[1:] > edges[:-1]).all():
+            raise ValueError("its breaks are not all different; wrap them in unique()")
+        count = len(edges) - 1
+        if labels is None or labels is False:
+            brackets = [["(", "]"] if right else ["[", ")"] for _ in range(count)]
+            if include_lowest:
+                brackets[0 if right else -1] = ["[", "]"]
+            spans = map(",".join, pairwise(_spelt(edges, int(dig_lab))))
+            names = [span.join(pair) for span, pair in zip(spans, brackets, strict=True)]
+        elif len(names := list(as_text(labels))) != count:
+            raise ValueError(f"it has {count} intervals but {len(names)} labels")
+        merged, levels = pd.factorize(np.array(names, dtype=object))
+
+        def apply(values: Array) -> Any:
+            codes = np.searchsorted(edges, values, side="left" if right else "right") - 1
+            if include_lowest:
+                codes[values == edges[0]], codes[values == edges[-1]] = 0, count - 1
+            codes[codes == count] = -1
+            if labels is False:
+                return np.where(codes < 0, np.nan, codes + 1)
+            return _of_codes(np.append(merged, -1)[codes], levels, bool(ordered_result))
+
+        return apply
+
+
+def crossed(slow: Any, fast: Any, names: Callable[[str, str], str] = "{}:{}".format) -> pd.Series:
+    """One factor for each pair of levels: R's ``:`` of two factors."""
+    first, second = as_factor(slow).cat, as_factor(fast).cat
+    levels = [names(i, j) for i in as_text(first.categories) for j in as_text(second.categories)]
+    if len(set(levels)) < len(levels):
+        raise ValueError("two pairs of levels get the same name; give another sep")
+    codes = first.codes.astype(np.int64) * len(second.categories) + second.codes
+    return _of_codes(codes.where((first.codes >= 0) & (second.codes >= 0), -1), levels)
+
+
+def interaction(*factors: Any, drop: bool = False, sep: str = ".") -> pd.Series:
+    """``interaction``, in whose levels the first factor varies fastest."""
+    result = reduce(
+        lambda fast, slow: crossed(slow, fast, lambda i, j: f"{j}{sep}{i}"), map(as_factor, factors)
+    )
+    return result.cat.remove_unused_categories() if drop else result
+
+
+def paste(*parts: Any, sep: str = " ") -> pd.Series:
+    """``paste``, as a factor."""
+    columns = np.broadcast_arrays(*map(as_text, parts))
+    return as_factor([sep.join(row) for row in zip(*columns, strict=True)])

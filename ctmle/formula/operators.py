@@ -1,0 +1,131 @@
+"""R's operators inside a term. An unknown operand gives an unknown result, as in R."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ctmle.core.errors import warn
+from ctmle.formula.columns import is_factor
+from ctmle.formula.factors import crossed, positions
+from ctmle.formula.values import as_text, gaps, is_text, text_of, with_gaps
+
+_ARITHMETIC = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+    "%%": np.mod,
+    "%/%": np.floor_divide,
+}
+_RELATIONS: dict[str, Callable[[Any, Any], Any]] = {
+    "<": operator.lt,
+    ">": operator.gt,
+    "<=": operator.le,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+}
+COMPARISONS = frozenset({*_RELATIONS, "%in%"})
+
+
+def _is_labels(value: Any) -> bool:
+    return is_factor(value) or is_text(value)
+
+
+def _as_numbers(value: Any) -> Any:
+    if _is_labels(value):
+        raise ValueError("text and factors cannot be used as numbers")
+    return value.astype(float) if isinstance(value, pd.Series) else np.asarray(value, dtype=float)
+
+
+def _spells_a_number(text: str | None) -> bool:
+    try:
+        return text in ("TRUE", "FALSE") or text_of(float(text or "")) == text
+    except ValueError:
+        return False
+
+
+def _comparable(left: Any, right: Any) -> tuple[Any, Any]:
+    """Both sides as text, if either is. Text that could never equal the number is a mistake."""
+    if is_text(left) == is_text(right) and not (is_factor(left) and is_text(left)):
+        return left, right
+    texts = as_text(left), as_text(right)
+    if is_text(left) != is_text(right):
+        words, figures = texts if is_text(left) else texts[::-1]
+        logical = {"TRUE", "FALSE"}
+        could_match = (
+            _spells_a_number(word) and (word in logical) == bool(logical & set(figures))
+            for word in set(words)
+        )
+        if not any(could_match):
+            raise ValueError("it compares text with a number")
+    return texts
+
+
+def _ranks(left: Any, right: Any) -> tuple[Any, Any]:
+    """Both sides as what ``<`` compares: for an ordered factor, positions among its levels."""
+    for side in (left, right):
+        if is_factor(side) and side.dtype.ordered:
+            ranks = [positions(each, side.dtype.categories) for each in (left, right)]
+            if ((ranks[0] < 0) & ~gaps(left)).any() or ((ranks[1] < 0) & ~gaps(right)).any():
+                raise ValueError("it compares an ordered factor with what is not one of its levels")
+            return ranks[0], ranks[1]
+    if is_factor(left) or is_factor(right):
+        raise ValueError("a factor's levels have no order; use ordered(), or %in%")
+    if is_text(left) != is_text(right):
+        raise ValueError("it compares text with a number")
+    if is_text(left):
+        return as_text(left).astype(str), as_text(right).astype(str)
+    return left, right
+
+
+def _is_among(values: Any, wanted: Any) -> pd.Series:
+    if gaps(values).any() and not gaps(wanted).any():
+        warn(
+            f"%in% counts {gaps(values).sum()} missing values as FALSE, as R does. To keep them "
+            "missing, compare with == and |."
+        )
+    if not gaps(wanted).all():
+        values, wanted = _comparable(values, wanted)
+    values = pd.Series(values)
+    return values.isin(np.atleast_1d(wanted)) | (values.isna() & gaps(wanted).any())
+
+
+def compare(symbol: str, left: Any, right: Any) -> Any:
+    """One of the ``COMPARISONS``."""
+    if symbol == "%in%":
+        return _is_among(left, right)
+    sides = _comparable(left, right) if symbol in ("==", "!=") else _ranks(left, right)
+    result = with_gaps(_RELATIONS[symbol](*sides), gaps(left) | gaps(right))
+    return pd.Series(result) if np.ndim(result) == 1 else result
+
+
+def unary(symbol: str, value: Any) -> Any:
+    """``-``, ``+`` or ``!``."""
+    value = _as_numbers(value)
+    if symbol == "!":
+        return with_gaps(np.logical_not(value), np.isnan(value))
+    return np.negative(value) if symbol == "-" else value
+
+
+def binary(symbol: str, left: Any, right: Any) -> Any:
+    """Arithmetic, logic, or ``:``."""
+    if symbol == ":" and _is_labels(left) and _is_labels(right):
+        return crossed(left, right)
+    left, right = _as_numbers(left), _as_numbers(right)
+    if symbol == ":":
+        if np.size(left) > 1 or np.size(right) > 1:
+            raise ValueError("inside a function, ':' joins two factors or two single numbers")
+        step = 1 if right >= left else -1
+        return left + step * np.arange(np.floor(abs(right - left)) + 1)
+    if symbol in _ARITHMETIC:
+        return _ARITHMETIC[symbol](left, right)
+    # One known side can settle it: FALSE & NA is FALSE, and TRUE | NA is TRUE.
+    settling = symbol == "|"
+    first, second = (~np.isnan(side) & ((side != 0) == settling) for side in (left, right))
+    settled = first | second
+    return with_gaps(settled == settling, ~settled & (np.isnan(left) | np.isnan(right)))

@@ -1,0 +1,58 @@
+"""The uncertainty of a GLM's coefficients."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ctmle.core.memory import check_dense
+from ctmle.core.sampling import SamplingDesign, centred_totals
+from ctmle.kernels.aliasing import orthogonalised
+from ctmle.kernels.arrays import Array
+from ctmle.kernels.matrices import Matrix, dense, is_sparse
+from ctmle.kernels.solvers import statsmodels_glm
+from ctmle.kernels.sparse_glm import gram, independent_in_order
+
+
+def leverages(x: Matrix, curvature: Array, gradients: Array) -> Array:
+    """(n, m): x I⁻¹ ``gradients`` (k, m), where I is xᵀ diag(curvature) x.
+
+    Times a row's residual, it is that row's influence on m functions of the coefficients.
+    """
+    if is_sparse(x):
+        information = gram(x, curvature)
+        kept = independent_in_order(information)
+        return x[:, kept] @ np.linalg.solve(information[np.ix_(kept, kept)], gradients[kept])
+    kept, basis, factor = orthogonalised(x)
+    rotated = np.linalg.solve(factor.T, gradients[kept])
+    return basis @ np.linalg.lstsq(basis.T * curvature @ basis, rotated, rcond=None)[0]
+
+
+def named_glm(
+    y: pd.Series,
+    x: Matrix,
+    names: tuple[str, ...],
+    binomial: bool,
+    design: SamplingDesign | None,
+    rows: Array | slice = slice(None),
+) -> Any:
+    """A statsmodels result on ``rows``. With a design, its covariance is ``survey::svyglm``'s."""
+    check_dense("A statsmodels result", *x.shape)
+    x, y = dense(x)[rows], y.iloc[rows]
+    kept = orthogonalised(x)[0]
+    table = pd.DataFrame(x[:, kept], y.index, [names[j] for j in kept])
+    if design is None:
+        return statsmodels_glm(y, table, binomial)
+    weights = design.weights[rows]
+    fit = statsmodels_glm(y, table, binomial, var_weights=weights)
+    mu = np.asarray(fit.mu)
+    curvature = weights * (mu * (1 - mu) if binomial else 1)
+    influence = (
+        leverages(table.to_numpy(), curvature, np.eye(len(kept))).T * weights * (y.values - mu)
+    )
+    totals = (np.bincount(design.units[rows], each, len(design.strata)) for each in influence)
+    deviations = np.array([centred_totals(each, design.strata) for each in totals])
+    results = fit._results
+    results.cov_params_default, results.cov_type = deviations @ deviations.T, "survey design"
+    results.use_t, results.df_resid_inference = design.student, design.df
+    return fit

@@ -1,0 +1,118 @@
+"""Finding stored columns that were made from the treatment, such as ``a * age`` or ``1 - a``.
+
+Such a column keeps its values when the treatment is switched, which makes both predictions wrong.
+It is known by an exact relation within the arms, which mere correlation does not give.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+
+import numpy as np
+
+from ctmle.core.errors import warn
+from ctmle.kernels.arrays import Array
+from ctmle.kernels.matrices import Matrix, dense, extremes, is_sparse
+
+Named = Iterable[tuple[str, Array]]
+
+_GLIMPSE = 40
+_FEWEST_ROWS = 8
+"""A relation that holds on fewer rows could be chance."""
+_MOST_SUSPECTS = 20
+_UNEXPLAINED = 1e-7
+"""The share of variance that rounding in a file can leave."""
+
+
+def _unexplained(column: Array, other: Array) -> float:
+    """1 - r², or 1 if either is constant."""
+    column, other = column - column.mean(), other - other.mean()
+    lengths = np.einsum("i,i", column, column) * np.einsum("i,i", other, other)
+    return 1 - np.einsum("i,i", column, other) ** 2 / lengths if lengths > 0 else 1.0
+
+
+def _unusual(column: Array) -> int:
+    """How many values differ from the commonest one."""
+    return len(column) - np.unique(column, return_counts=True)[1].max()
+
+
+def _constant_in_an_arm(values: Matrix, arms: list[Array]) -> Array:
+    """The columns that may be constant in one arm, and are not so in all."""
+    parts = (values[:, rows if is_sparse(values) else rows[:_GLIMPSE]].T for rows in arms)
+    (low0, high0), (low1, high1) = map(extremes, parts)
+    return np.flatnonzero((low0 == high0) | (low1 == high1))
+
+
+def _products(column: Array, arms: list[Array], partners: Callable[[], Named]) -> str | None:
+    """For a column that is constant in one arm: its other factor, "" if unknown, or None."""
+    for fixed, free in (arms, arms[::-1]):
+        level, part = column[fixed[0]], column[free]
+        if (column[fixed] != level).any() or min(len(fixed), _unusual(part)) < _FEWEST_ROWS:
+            continue
+        for name, other in partners():
+            is_multiple = _unexplained(part, other[free]) < _UNEXPLAINED
+            if is_multiple and _unusual(other[fixed]) >= _FEWEST_ROWS:
+                return name
+        if np.mean(part != level) > 0.9 and len(np.unique(part)) > 2:
+            return ""
+    return None
+
+
+def _twins(values: Array, arms: list[Array]) -> Iterator[tuple[int, int]]:
+    """Pairs of columns that are one line apart in each arm, but not the same line."""
+    close = np.tri(len(values), k=-1, dtype=bool)
+    for rows in arms:
+        part = values[:, rows[:_GLIMPSE]]
+        part = part - part.mean(axis=1, keepdims=True)
+        part /= np.linalg.norm(part, axis=1, keepdims=True).clip(1e-300)
+        close &= np.abs(part @ part.T) > 1 - _UNEXPLAINED
+    for i, j in np.argwhere(close)[: 10 * _MOST_SUSPECTS]:
+        within = (
+            _unexplained(values[i, rows], values[j, rows]) < _UNEXPLAINED
+            and _unusual(values[i, rows]) >= _FEWEST_ROWS
+            for rows in arms
+        )
+        if all(within) and _unexplained(values[i], values[j]) > 1e3 * _UNEXPLAINED:
+            yield i, j
+
+
+def warn_of_derived(
+    values: Matrix, names: Sequence[str], a: Array, treatment: str, others: Callable[[], Named]
+) -> None:
+    """Check the columns ``values`` (k, n). ``others`` gives the data's columns, to find factors."""
+    if not len(names):
+        return
+    arms = [np.flatnonzero(a == arm) for arm in (0, 1)]
+
+    def column(j: int) -> Array:
+        return dense(values[[j]])[0]
+
+    def partners() -> Named:
+        yield from ((name, column(j)) for j, name in enumerate(names[:500]))
+        yield from others()
+
+    def say(j: int, what: str, term: str) -> None:
+        warn(
+            f"{names[j]!r} {what}. If it was computed from the treatment, the estimate is wrong: a "
+            "stored column stays fixed when the treatment is switched. Remove it from all "
+            f"covariates, and write {term} in the outcome formula."
+        )
+
+    suspects = _constant_in_an_arm(values, arms)
+    if is_sparse(values):  # Rare codes are often absent from an arm.
+        suspects = suspects[np.diff(values.indptr)[suspects] >= _FEWEST_ROWS]
+    searched = 0
+    for j in suspects:
+        own = column(j)
+        control, treated = (np.ptp(own[rows]) == 0 for rows in arms)
+        if control and treated and np.ptp(own):
+            say(j, "is the treatment in another coding", f"{treatment!r} alone")
+        elif control != treated and np.count_nonzero(own) >= _FEWEST_ROWS:
+            searched += 1
+            factor = _products(own, arms, partners if searched <= _MOST_SUSPECTS else tuple)
+            if factor:
+                say(j, f"is the treatment times {factor!r}", f"'{treatment} * {factor}'")
+            elif factor is not None:
+                say(j, "varies in one arm only", f"the product, as in '{treatment}:x',")
+    if not is_sparse(values) and 1 < len(names) <= 2000:
+        for i, j in _twins(values, arms):
+            what = f"is a different multiple, or shift, of {names[j]!r} in each arm"
+            say(i, what, f"'{treatment} * {names[j]}'")

@@ -1,0 +1,107 @@
+"""From the columns ``weights``, ``id`` and ``strata`` to a checked sampling design."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ctmle.core.errors import InputError, listing, warn
+from ctmle.core.sampling import SamplingDesign, normalised
+from ctmle.formula import columns
+from ctmle.kernels.arrays import Array
+
+Labelled = tuple[str, pd.Series]
+"""A column, and what to call it in a message."""
+
+_FEW_CLUSTERS = 20
+
+
+def _complete(label: str, column: pd.Series, remedy: str) -> None:
+    if count := np.count_nonzero(columns.is_missing(column)):
+        raise InputError(f"{label} is missing in {count} rows. {remedy}")
+
+
+def _weights(label: str, column: pd.Series) -> Array:
+    _complete(label, column, "Give those rows a weight; 0 leaves a row out.")
+    weights = columns.numeric_matrix(label, [column])[:, 0]
+    if weights.min() < 0:
+        raise InputError(
+            f"{label} is negative in {np.count_nonzero(weights < 0)} rows. Sampling weights are "
+            "positive, or 0 to leave a row out."
+        )
+    if not weights.any():
+        raise InputError(f"{label} is 0 in every row, so the subset is empty. Check the column.")
+    return weights
+
+
+def _codes(label: str, column: pd.Series) -> tuple[Array, Array]:
+    """Each row's group, numbered by first appearance, and the groups' own labels."""
+    _complete(label, column, "Every row needs a label; fill them in, or remove those rows.")
+    return pd.factorize(np.asarray(column))
+
+
+def whole_design(given: Mapping[str, Labelled], n: int) -> SamplingDesign:
+    """The design of all n rows of the input. A weight may be 0."""
+    design = SamplingDesign.simple(n)
+    if "weights" in given:
+        design = replace(design, weights=normalised(_weights(*given["weights"])))
+    if "id" not in given and "strata" not in given:
+        return design
+    stratum, names = _codes(*given["strata"]) if "strata" in given else (design.strata, None)
+    units = (
+        pd.factorize(_codes(*given["id"])[0] * n + stratum)[0] if "id" in given else design.units
+    )
+    strata = np.empty(units.max() + 1, dtype=np.int64)
+    strata[units] = stratum
+    if len(lonely := np.flatnonzero(np.bincount(strata) == 1)):
+        if names is None:
+            raise InputError(f"{given['id'][0]} has one cluster only. Give each row its cluster.")
+        raise InputError(
+            f"In {given['strata'][0]}, the stratum {listing(names[lonely])} has one sampling unit, "
+            "so it has no variance. Merge it with a similar stratum. If you filtered the data, "
+            "pass them whole, with subset=."
+        )
+    return SamplingDesign(design.weights, units, strata, len(strata) < n, student=True)
+
+
+def design_of_rows(whole: SamplingDesign, keep: Array, counts_all: bool) -> SamplingDesign:
+    """The design of the rows to ``keep``. With ``counts_all``, the others' units stay in it."""
+    if not (counts_all or whole.student or whole.is_weighted):
+        return whole if keep.all() else SamplingDesign.simple(int(keep.sum()))
+    design = replace(whole, weights=normalised(whole.weights[keep]), units=whole.units[keep])
+    if design.df < 1:
+        raise InputError(
+            "The rows used lie in one sampling unit of each stratum, which leaves no degrees of "
+            "freedom. Widen the subset, or check id and strata."
+        )
+    return design
+
+
+def warn_of_weak_design(design: SamplingDesign, given: Mapping[str, Labelled]) -> None:
+    """Warn of few clusters, and of a few weights that dominate."""
+    if design.clustered and design.counts[0] < _FEW_CLUSTERS:
+        warn(
+            f"{given['id'][0]} has only {design.counts[0]} clusters in the rows used. With under "
+            f"{_FEW_CLUSTERS} the standard error is itself uncertain, and tends to be too small."
+        )
+    if design.is_weighted:
+        n, weights = len(design.weights), design.weights
+        effective, largest = n**2 / np.sum(weights**2), weights.max()
+        if effective < n / 10 or largest > max(n / 10, 10):
+            warn(
+                f"A few rows dominate {given['weights'][0]}: the largest has {largest / n:.0%} of "
+                f"the total weight, and the {n:,} rows are worth {effective:,.0f} of equal weight. "
+                "The interval may be too narrow. Check the weights, or trim them."
+            )
+
+
+def indicator(label: str, column: pd.Series) -> Array:
+    """A complete column of 0 and 1, or of False and True, as a mask."""
+    values = columns.plain(label, column)
+    if not values.isin([0, 1]).all():
+        raise InputError(
+            f"{label} must be 0/1 or True/False, but has the values {listing(values.unique(), 4)}. "
+            "Give a comparison, such as df['sex'] == 2."
+        )
+    return np.asarray(values == 1)

@@ -1,0 +1,116 @@
+"""Finding what the arguments that describe a study refer to: its design, subset and gaps."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ctmle.core.errors import InputError
+from ctmle.formula.algebra import Terms
+from ctmle.formula.coding import vector
+from ctmle.formula.columns import on_rows
+from ctmle.formula.syntax import Node, parse_one_sided
+from ctmle.inputs.design import Labelled, indicator, whole_design
+from ctmle.inputs.scope import Scope
+from ctmle.inputs.tables import Gaps, Rows, complete_rows, equal_columns
+from ctmle.kernels.arrays import Array
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """Who was sampled, who is of interest and who was observed, as the user gave it."""
+
+    weights: Any = None
+    id: Any = None
+    strata: Any = None
+    subset: Any = None
+    Delta: Any = None
+    pDelta1: Any = None
+
+    @property
+    def declared(self) -> tuple[str, ...]:
+        """The arguments that were given."""
+        return tuple(each.name for each in fields(self) if getattr(self, each.name) is not None)
+
+    @property
+    def keeps_gaps(self) -> bool:
+        """Whether rows without an outcome stay in."""
+        return self.Delta is not None or self.pDelta1 is not None
+
+
+class StudyColumns:
+    """The ``columns`` and ``formulas`` of a ``Sampling``, by argument.
+
+    ``taken`` names the table's columns that they are, which '.' leaves out.
+    """
+
+    def __init__(self, given: Sampling, scope: Scope, rows: Rows) -> None:
+        self._scope, self._rows = scope, rows
+        self.columns: dict[str, Labelled] = {}
+        self.formulas: dict[str, Node] = {}
+        self.taken: set[str] = set()
+        for argument in (name for name in given.declared if name != "pDelta1"):
+            self._read(argument, getattr(given, argument))
+        self.whole = whole_design(self.columns, rows.n)
+
+    def _read(self, argument: str, value: Any) -> None:
+        table = self._scope.table
+        if isinstance(value, str) and "~" in value and not (table and value in table):
+            right = parse_one_sided(argument, value)
+            if argument in ("subset", "Delta"):
+                self.formulas[argument] = right
+                return
+            if right.kind != "name":
+                raise InputError(
+                    f"{argument} takes one column, not {value!r}. Give its name or its values; "
+                    "for a sample in several stages, id is the first stage's unit."
+                )
+            value = right.value
+        if isinstance(value, str):
+            self.columns[argument] = (f"{argument} {value!r}", self._scope.column(argument, value))
+            self.taken.add(value)
+        else:
+            column = self._rows.vector(argument, value)
+            label = argument if column.name is None else f"{argument} {str(column.name)!r}"
+            self.columns[argument] = (label, column)
+            self.taken.update(equal_columns(column, table) if table else ())
+
+    def wanted(self, missing: str) -> tuple[Array, int]:
+        """The mask of the population of interest, and how many rows could not be placed."""
+        among = self.whole.weights > 0
+        if "subset" in self.formulas:
+            known, label, values = self._subset_formula(self.formulas["subset"], among, missing)
+        elif "subset" in self.columns:
+            label, column = self.columns["subset"]
+            known = complete_rows([Gaps.of(label, column)], among, missing)
+            values = on_rows(column, known)
+        else:
+            return among, 0
+        inside = known.copy()
+        inside[known] = indicator(label, values)
+        if not inside.any():
+            raise InputError(f"{label} is empty: no row of positive weight is in it. Check it.")
+        return inside, int(among.sum() - known.sum())
+
+    def _subset_formula(
+        self, node: Node, among: Array, missing: str
+    ) -> tuple[Array, str, pd.Series]:
+        self._scope.use("subset", Terms(((node,),)))
+        known = complete_rows(self._scope.gaps(among), among, missing)
+        value, n = self._scope.evaluator(known)(node), int(known.sum())
+        values = vector(node, np.full(n, value) if np.isscalar(value) else value, n)
+        return known, f"subset {node.text!r}", values
+
+    def observed(self, has_outcome: Array, keep: Array) -> Array:
+        """The mask of the input's rows that are kept and whose outcome counts."""
+        if "Delta" not in self.columns:
+            return has_outcome & keep
+        (label, column), said = self.columns["Delta"], keep.copy()
+        said[keep] = indicator(label, on_rows(column, keep))
+        if count := np.count_nonzero(said & ~has_outcome):
+            raise InputError(
+                f"{label} is 1 in {count} rows whose outcome is missing. It must be 1 where the "
+                "outcome was observed, and 0 where it was not."
+            )
+        return said

@@ -1,0 +1,11 @@
+"""Loading the compiled loops on first use, since importing Numba takes a while."""
+
+from functools import cache
+from importlib import import_module
+from typing import Any
+
+
+@cache
+def compiled(name: str) -> Any:
+    """The module ``ctmle.kernels.<name>``."""
+    return import_module(f"ctmle.kernels.{name}")

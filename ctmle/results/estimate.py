@@ -1,0 +1,72 @@
+"""An estimate made from several fits."""
+
+import math
+from dataclasses import dataclass
+
+import pandas as pd
+
+from ctmle.core import checks
+from ctmle.core.errors import InputError
+from ctmle.inference.intervals import Wald
+from ctmle.inference.sensitivity import EValue, e_value
+from ctmle.results import html, text
+from ctmle.results.figures import Figures, estimates_frame
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate(Figures):
+    """What ``contrast`` and ``pool`` return. For a ratio, ``se`` is that of its logarithm.
+
+    ``estimand`` is the pooled fits' own, or for a contrast ``"difference"`` or ``"ratio"``.
+    """
+
+    method: str
+    estimand: str
+    est: float
+    df: float
+    _variance: float
+    _is_ratio: bool
+    _heading: str
+    _origin: str
+    _log_risk_ratio_per_unit: float
+
+    @classmethod
+    def of(
+        cls, method: str, estimand: str, wald: Wald, heading: str, origin: str, per_unit: float
+    ) -> "Estimate":
+        """``per_unit`` is as in ``inference.sensitivity``, or NaN where there is no E-value."""
+        figures = (wald.estimate, wald.df, wald.variance, wald.is_ratio)
+        return cls(method, estimand, *figures, heading, origin, per_unit)
+
+    @property
+    def _wald(self) -> Wald:
+        value = math.log(self.est) if self._is_ratio else self.est
+        return Wald(value, self._variance, self.df, self._is_ratio)
+
+    def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
+        """The 1 - ``alpha`` interval."""
+        return self._wald.interval(checks.number("alpha", alpha, 0, 1))
+
+    def to_frame(self) -> pd.DataFrame:
+        """The estimate and its inference as one row, with the columns of ``compare``."""
+        return estimates_frame({self.method: self._wald}, self.estimand)
+
+    def e_value(self, alpha: float = 0.05) -> EValue:
+        """As for a fit: of a pooled effect, or of a contrast of two arms' means."""
+        if math.isnan(self._log_risk_ratio_per_unit):
+            raise InputError(
+                "An E-value is for an effect of the treatment, and this estimate is none. Take it "
+                "of each effect, or of a contrast of two arms' means in the same population."
+            )
+        alpha = checks.number("alpha", alpha, 0, 1)
+        return e_value(self._wald, self._log_risk_ratio_per_unit, alpha)
+
+    def _figures(self) -> dict[str, str]:
+        figures = text.wald_figures(self._wald) | {"variance from": self._origin}
+        return figures | ({"degrees of freedom": f"{self.df:.4g}"} if self.df < math.inf else {})
+
+    def __repr__(self) -> str:
+        return text.block(self._heading, self._figures())
+
+    def _repr_html_(self) -> str:
+        return f"<div>{html.table(self._heading, self._figures())}</div>"

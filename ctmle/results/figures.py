@@ -1,0 +1,42 @@
+"""What a fit and a combination of fits both offer: an estimate with its interval."""
+
+import math
+from collections.abc import Mapping
+
+import pandas as pd
+
+from ctmle.inference.intervals import Wald
+
+
+class Figures:
+    """The figures that follow from ``_wald``."""
+
+    @property
+    def _wald(self) -> Wald:
+        raise NotImplementedError
+
+    @property
+    def se(self) -> float:
+        """The standard error; of the logarithm, for a ratio."""
+        return math.sqrt(self._wald.variance)
+
+    @property
+    def CI(self) -> tuple[float, float]:
+        """The 95% confidence interval."""
+        return self._wald.interval()
+
+    @property
+    def pvalue(self) -> float:
+        """The two-sided test of no effect; for an arm's mean, of a mean of 0."""
+        return self._wald.p_value
+
+
+def estimates_frame(estimates: Mapping[str, Wald], estimand: str) -> pd.DataFrame:
+    """A table with a row for each estimate."""
+    lines = [
+        (each.estimate, math.sqrt(each.variance), *each.interval(), each.p_value)
+        for each in estimates.values()
+    ]
+    index = pd.Index(list(estimates), name="estimator")
+    frame = pd.DataFrame(lines, index, columns=["estimate", "se", "lower", "upper", "pvalue"])
+    return frame.assign(estimand=estimand)

@@ -1,0 +1,51 @@
+"""The rows of an analysis, as a result keeps them for the models and plots made on demand."""
+
+import numpy as np
+
+from ctmle.core.sampling import SamplingDesign
+from ctmle.inference.balance import compared_groups
+from ctmle.inference.sensitivity import RARE, log_risk_ratio_per_unit
+from ctmle.kernels.arrays import Array
+from ctmle.results.fields import Fields
+from ctmle.targeting.estimands import ESTIMANDS
+
+
+class StoredRows:
+    """Reads a result's rows. What a pickle of release 0.1.0 lacks is that of a simple sample."""
+
+    def __init__(self, fit: Fields) -> None:
+        self._fit, data, self.estimand = fit, fit._data, ESTIMANDS[fit.estimand]
+        self.a: Array = data.a
+        self.observed: Array = data.get("observed", np.ones(fit.nobs, dtype=bool))
+        self.design = SamplingDesign(**data["design"]) if data.get("design") else None
+        self.weights = np.ones(fit.nobs) if self.design is None else self.design.weights
+
+    def groups(self) -> Array:
+        """As ``inference.balance.compared_groups``."""
+        inverse, g = self._fit._data.get("inverse_weights"), self._fit.g1W
+        if inverse is None:
+            inverse = 1 / np.where(self.a == 1, g, 1 - g)
+        return compared_groups(self.estimand, self.a, self.weights, inverse)
+
+    def outcome(self) -> tuple[float, float | None]:
+        """The outcome's mean and its standard deviation, which is None if it is binary."""
+        (low, high), weights = self._fit.ab, self.weights[self.observed]
+        y = low + (high - low) * self._fit.Qinit.Y[self.observed]
+        mean = float(np.average(y, weights=weights))
+        if np.isin(y, (0, 1)).all():
+            return mean, None
+        variance = np.average((y - mean) ** 2, weights=weights) * len(y) / (len(y) - 1)
+        return mean, float(np.sqrt(variance))
+
+    def log_risk_ratio_per_unit(self, rare: bool | None = None) -> float:
+        """What turns the estimate, on the scale of inference, into the log of a risk ratio."""
+        estimand, (mean, spread) = self.estimand, self.outcome()
+        if estimand.is_mean:
+            return np.nan
+        if estimand.is_ratio:
+            is_close = estimand.link == "log" or (mean < RARE if rare is None else rare)
+            return 1.0 if is_close else 0.5
+        control = np.average(
+            self._fit.Qstar[:, 0], weights=self.weights * estimand.population(self.a)
+        )
+        return log_risk_ratio_per_unit((control, control + self._fit.est), spread)

@@ -1,0 +1,38 @@
+"""Each estimator hands every shared argument to the field of its name."""
+
+import inspect
+from dataclasses import fields, is_dataclass
+
+import pytest
+
+import ctmle
+from ctmle.estimators.arguments import Arguments
+from ctmle.estimators.docstrings import _SHARED
+
+NAMES = [name for name in ctmle.__all__ if name.startswith("ctmle")] + ["tmle", "compare"]
+
+
+class Caught(Exception):
+    pass
+
+
+def leaves(group):
+    for field in fields(group):
+        value = getattr(group, field.name)
+        yield from leaves(value) if is_dataclass(value) else [(field.name, value)]
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_an_argument_reaches_the_field_of_its_name(name, monkeypatch):
+    def catch(self, *groups):
+        raise Caught(*groups)
+
+    function = getattr(ctmle, name)
+    given = {each: f"<{each}>" for each in inspect.signature(function).parameters}
+    monkeypatch.setattr(Arguments, "__init__", catch)
+    with pytest.raises(Caught) as caught:
+        function(**given)
+    held = dict(leaf for group in caught.value.args for leaf in leaves(group))
+    shared = given.keys() & (_SHARED.keys() - {"g_rows"})
+    assert {each: held[each] for each in shared} == {each: given[each] for each in shared}
+    assert {"weights", "id", "strata", "subset", "Delta", "pDelta1", "keep"} <= shared
