@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from scipy.special import expit
 
 import ctmle
@@ -26,6 +27,19 @@ def tutorial_data(n, p, outcome_columns=(0, 1, 4)):
     y = 2 + 2 * w[:, list(outcome_columns)].sum(axis=1) + 2 * a + rng.rnorm(n)
     W = pd.DataFrame(w, columns=[f"X{j + 1}" for j in range(p)], copy=False)
     return {"Y": y, "A": a, "W": W, "Q": np.tile([y[a == 0].mean(), y[a == 1].mean()], (n, 1))}, rng
+
+
+def claims_data(n, p, share):
+    """Sparse 0/1 codes, twenty of which confound a binary outcome, with the arms' means as Q."""
+    rng = np.random.default_rng(1)
+    rows = [np.sort(rng.choice(n, rng.binomial(n, share), False)).astype(np.int32) for _ in range(p)]
+    starts = np.cumsum([0, *map(len, rows)], dtype=np.int32)
+    W = sparse.csc_matrix((np.ones(starts[-1]), np.concatenate(rows), starts), (n, p))
+    signal = W[:, :20] @ rng.normal(0.4, 0.4, 20)
+    a = (rng.random(n) < expit(signal - 0.7 + W[:, 20:40] @ rng.normal(0, 0.5, 20))).astype(int)
+    y = (rng.random(n) < expit(signal - 2 - 0.3 * a)).astype(int)
+    Q = np.tile([y[a == 0].mean(), y[a == 1].mean()], (n, 1))
+    return {"Y": y, "A": a, "W": W, "Q": Q, "family": "binomial"}
 
 
 @dataclass(frozen=True)
@@ -49,12 +63,12 @@ class Workload:
 
 
 WORKLOADS = {
-    "greedy20": Workload("greedy", 1000, 20, 100),
-    "greedy40": Workload("greedy", 1000, 40, 150),
-    "ordered100": Workload("pre-ordered", 1000, 100, 200, {"preOrder": True}),
-    "ordered20000": Workload("pre-ordered", 20_000, 20, 100, {"preOrder": True}),
+    "greedy20": Workload("greedy", 1000, 20, 300),
+    "greedy40": Workload("greedy", 1000, 40, 300),
+    "ordered100": Workload("pre-ordered", 1000, 100, 300, {"preOrder": True}),
+    "ordered20000": Workload("pre-ordered", 20_000, 20, 300, {"preOrder": True}),
     "nsaid": Workload(
-        "pre-ordered, patience 10", 49_653, 122, 200, {"preOrder": True, "patience": 10}
+        "pre-ordered, patience 10", 49_653, 122, 300, {"preOrder": True, "patience": 10}
     ),
     "lasso1": Workload("lasso type 1", 1000, 100, 50, {"ctmletype": 1}),
     "lasso2": Workload("lasso type 2", 1000, 100, 50, {"ctmletype": 2}),

@@ -139,7 +139,9 @@ def test_each_of_rs_learners_finds_a_signal_and_follows_the_weights(name, binomi
     weights = np.where(counted, 1.999, 0.001)
     task = Task(terms, np.where(counted, y, 1 - y), weights, binomial, "batched", source)
     predicted = fit_learner(Learner(name), task)(terms)
-    assert np.corrcoef(predicted[counted], truth[counted])[0, 1] > 0.6
+    assert (
+        np.corrcoef(predicted[counted], truth[counted])[0, 1] > 0.4
+    )  # Unweighted, the halves cancel.
 
 
 def test_sl_earth_is_refused_with_what_to_use(df):

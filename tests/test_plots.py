@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from checking import analyse
+from checking import ESTIMATORS, analyse
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
@@ -75,3 +75,37 @@ def test_what_cannot_be_drawn_is_refused(df):
         ctmle.plot_path(ctmle.tmle("y ~ a", "a ~ x", data=df))
     with pytest.raises(InputError, match="result of an estimator"):
         ctmle.plot_overlap(df)
+
+
+def test_overlap_shows_the_reweighted_arm_in_the_estimands_population(df):
+    fit = analyse(df, estimand="ATT", weights="k")
+    ax = ctmle.plot_overlap(fit)
+    treated = df.k[df.a == 1].sum() / df.k.mean()
+    assert sum(bar.get_height() for bar in ax.containers[0]) == pytest.approx(treated)
+    outline = ax.patches[-1]
+    assert outline.get_label() == "control, reweighted"
+    expected = np.histogram(
+        fit.g1W, 40, (0, 1), weights=df.k * (1 - df.a) * fit.g1W / (1 - fit.g1W)
+    )[0]
+    assert_allclose(-outline.get_data().values, expected * treated / expected.sum())
+
+
+@pytest.mark.parametrize("name", ["SL", "truncation"])
+def test_the_splits_have_their_estimates_and_choices(df, name):
+    fit = ESTIMATORS[name]("y ~ a + x", "a ~ x + z + k", data=df, repeats=6, seed=1)
+    left, right = ctmle.plot_splits(fit)
+    assert_allclose(left.lines[0].get_ydata(), fit.splits["estimate"])
+    shares = fit.selection_frequency
+    assert_allclose([bar.get_width() for bar in right.patches], shares[shares > 0])
+    with pytest.raises(InputError, match="repeats=10"):
+        ctmle.plot_splits(analyse(df))
+
+
+def test_a_forest_takes_contrasts_and_means(df):
+    means = [analyse(df, estimand=each) for each in ("EY1", "EY0")]
+    ax = ctmle.plot_forest({"direct": analyse(df), "from the means": ctmle.contrast(*means)})
+    assert ax.lines[1].get_xdata()[1] == pytest.approx(means[0].est - means[1].est)
+    assert ctmle.plot_forest([ctmle.contrast(*means, "ratio")]).get_xscale() == "log"
+    assert ctmle.plot_forest(means).get_xlim()[0] > 10  # A mean has no line of no effect.
+    with pytest.raises(InputError, match="different estimands"):
+        ctmle.plot_forest([means[0], analyse(df)])

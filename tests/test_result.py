@@ -111,6 +111,11 @@ def test_a_result_pickled_by_release_0_1_0_opens_whole():
     assert_array_equal(np.sort(np.concatenate(fit.folds)), np.arange(fit.nobs))
     assert fit.se == pytest.approx(fit.bootstrap.estimates.std(ddof=1))
     assert ctmle.balance(fit).index.tolist() == ["W1", "W2"]
+    assert (fit.df, fit.treated, fit.event, fit.pDelta1) == (np.inf, None, None, None)
+    assert fit.splits[["estimate", "se"]].to_numpy().tolist() == [[fit.est, fit.se]]
+    assert fit.selection_frequency.to_dict() == dict.fromkeys(fit.selected, 1.0)
+    assert fit.e_value().estimate > fit.e_value().limit >= 1
+    assert ctmle.pool([fit, fit]).se == pytest.approx(fit.se)
 
 
 @pytest.mark.parametrize(("name", "shape"), [("nhefs", (1566, 11)), ("lalonde", (445, 10))])

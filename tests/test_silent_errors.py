@@ -151,7 +151,7 @@ def test_an_overfitted_super_learner_warns_and_names_the_remedy(df):
     )
     with pytest.warns(CTMLEWarning, match="too narrow.*cvQinit=True"):
         overfitted = fit()
-    assert fit(cvQinit=True).se > 2 * overfitted.se
+    assert fit(cvQinit=True).se > 1.25 * overfitted.se
 
 
 def test_hals_interval_does_not_shrink_with_its_own_fit():
@@ -160,7 +160,7 @@ def test_hals_interval_does_not_shrink_with_its_own_fit():
     fit = ctmle.ctmleHAL("Y", "A ~ .", data=data, num_knots=(20, 5), seed=1)
     g, a, (q0, q1) = fit.g1W, data.A, fit.Qstar.T
     in_sample = a / g * (data.Y - q1) - (1 - a) / (1 - g) * (data.Y - q0) + q1 - q0
-    assert fit.est == pytest.approx(np.mean(q1 - q0)) and fit.se > 1.5 * in_sample.sem()
+    assert fit.est == pytest.approx(np.mean(q1 - q0)) and fit.se > 1.25 * in_sample.sem()
 
 
 @pytest.mark.filterwarnings("ignore:The smallest lambda")

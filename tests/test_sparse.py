@@ -82,7 +82,18 @@ def test_sparse_pandas_columns_keep_their_names():
     names = [f"code {j}" for j in range(9)]
     data = pd.DataFrame(d["W"].toarray(), columns=names).astype(pd.SparseDtype("int8", 0))
     fit = ctmle.ctmleSL("y ~ a", "a ~ .", data=data.assign(y=d["Y"], a=d["A"]), seed=1)
-    assert sparse.issparse(fit._data.covariates) and "`code 0`" in fit.selected
+    assert sparse.issparse(fit._data.covariates) and "code 0" in fit.selected
+
+
+@pytest.mark.parametrize("as_sparse", [False, True])
+def test_hdps_covariates_reach_the_result_sparse(as_sparse):
+    claims, cohort = ctmle.studies.simulate_claims(4000, n_codes=300, n_claims=30_000, seed=1)
+    screen = {"id": "patient", "treatment": "A", "outcome": "Y", "k": 60, "min_patients": 20}
+    W = ctmle.hdps(claims, cohort, **screen, sparse=as_sparse).covariates
+    assert_allclose(W.to_numpy(), ctmle.hdps(claims, cohort, **screen).covariates)
+    assert all(isinstance(dtype, pd.SparseDtype) == as_sparse for dtype in W.dtypes)
+    fit = ctmle.tmle(cohort.Y, cohort.A, W, Qform="Y ~ A")
+    assert sparse.issparse(fit._data.covariates) and list(ctmle.balance(fit).index) == list(W)
 
 
 def test_a_learner_gets_the_kind_of_matrix_that_was_given():
@@ -101,19 +112,22 @@ def test_a_learner_gets_the_kind_of_matrix_that_was_given():
 @pytest.mark.parametrize(
     ("name", "options"),
     [
-        ("ctmleGlmnet", {"lambdas": [0.01, 0.005], "ctmletype": 2}),
-        ("ctmleDiscrete", {"order": "partial_correlation", "patience": 3, "algorithm": "paper"}),
-        ("ctmleSL", {"patience": 2, "V": 2, "variance": "bootstrap", "n_boot": 2}),
+        ("ctmleGlmnet", {"lambdas": [0.03, 0.015], "ctmletype": 2}),
+        (
+            "ctmleDiscrete",
+            {"order": "partial_correlation", "patience": 3, "variance": "bootstrap", "n_boot": 2},
+        ),
+        ("ctmleSL", {"patience": 2, "V": 2}),
     ],
 )
 def test_no_dense_copy_is_made(name, options):
-    d = claims(20_000, 600, 0.004)
+    d = claims(10_000, 4000, 0.002)
     getattr(ctmle, name)(**claims(), **options)  # Imports and compiling are not what is measured.
     tracemalloc.start()
     ctmle.balance(getattr(ctmle, name)(**d, **options, n_jobs=1))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 8 * 20_000 * 600 / 3
+    assert peak < 8 * 10_000 * 4000 / 3
 
 
 def test_a_term_that_the_search_never_reaches_is_never_prepared(monkeypatch):

@@ -13,6 +13,7 @@ from ctmle.core.memory import check_memory
 from ctmle.formula import columns
 from ctmle.inputs import binary
 from ctmle.inputs.tables import Table, to_pandas
+from ctmle.kernels.arrays import Array
 from ctmle.kernels.matrices import is_sparse
 
 
@@ -53,6 +54,7 @@ def hdps(
     cutoffs: str = "users",
     absolute_rr: bool = False,
     treated: Any = None,
+    sparse: bool = False,
 ) -> HDPS:
     """High-dimensional propensity score covariates, ranked by their potential for confounding.
 
@@ -84,6 +86,9 @@ def hdps(
         Whether Bross's formula takes max(RR, 1 / RR).
     treated : optional
         The treatment's value that means treated, when it is not evident.
+    sparse : bool
+        Whether the covariates are sparse pandas columns, not one byte a cell. The estimators hold
+        either kind as sparse.
 
     Examples
     --------
@@ -97,7 +102,7 @@ def hdps(
     min_patients = checks.whole("min_patients", min_patients, 1)
     among = checks.choice("cutoffs", cutoffs, ("users", "all"))
     absolute_rr, cohort = checks.flag("absolute_rr", absolute_rr), _frame("cohort", cohort)
-    people = Table("cohort", cohort)
+    sparse, people = checks.flag("sparse", sparse), Table("cohort", cohort)
     a_label, y_label = f"treatment {treatment!r}", f"outcome {outcome!r}"
     a = binary.treatment(
         a_label, columns.plain(a_label, counts.column(people, "treatment", treatment)), treated
@@ -136,9 +141,27 @@ def hdps(
     )
     ranking = ranking.sort_values("abs_log_bias", ascending=False, kind="stable").head(k)
 
-    check_memory(f"k={k}", len(cohort) * len(ranking), "Lower k.")
-    values = np.zeros((len(ranking), len(cohort)), dtype=np.int8)
-    for line, position in zip(values, ranking.index, strict=True):
-        line[flagged[position]] = 1
-    covariates = pd.DataFrame(values.T, cohort.index, ranking["covariate"].tolist(), copy=False)
-    return HDPS(covariates, ranking.reset_index(drop=True))
+    kept, names = [flagged[position] for position in ranking.index], ranking["covariate"].tolist()
+    return HDPS(_indicators(kept, cohort.index, names, sparse), ranking.reset_index(drop=True))
+
+
+def _indicators(
+    flagged: list[Array], index: pd.Index, names: list[str], sparse: bool
+) -> pd.DataFrame:
+    """A 0/1 column for each list of rows."""
+
+    def column(rows: Array) -> Array:
+        values = np.zeros(len(index), dtype=np.int8)
+        values[rows] = 1
+        return values
+
+    if sparse:
+        parts = (pd.arrays.SparseArray(column(rows), fill_value=0) for rows in flagged)
+        return pd.DataFrame(dict(zip(names, parts, strict=True)), index)
+    check_memory(
+        f"A table of {len(names):,} covariates", len(index) * len(names), "Pass sparse=True."
+    )
+    values = np.empty((len(names), len(index)), dtype=np.int8)
+    for line, rows in zip(values, flagged, strict=True):
+        line[:] = column(rows)
+    return pd.DataFrame(values.T, index, names, copy=False)

@@ -120,7 +120,7 @@ def contrast(first: Result, second: Result, scale: str = "difference") -> Estima
     ...     tmle("wt82_71 ~ .", "qsmk ~ .", data=df, subset=df["sex"] == sex) for sex in (1, 0)
     ... )
     >>> round(contrast(women, men).est, 2)
-    XX
+    -0.24
     """
     is_ratio = checks.choice("scale", scale, ("difference", "ratio")) == "ratio"
     one, other = _joint_part("first", first), _joint_part("second", second)

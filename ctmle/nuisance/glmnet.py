@@ -37,8 +37,8 @@ class LassoPath:
         coefs = self.coefs[left] * (1 - share[:, None]) + self.coefs[right] * share[:, None]
         return LassoPath(lambdas, intercepts, coefs, self.binomial)
 
-    def predict(self, x: Matrix) -> Array:
-        """The response, (L, n), for ``x`` (n, p)."""
+    def links(self, x: Matrix) -> Array:
+        """The linear predictors, (L, n), for ``x`` (n, p)."""
         if is_sparse(x):
             link = np.ascontiguousarray((x @ self.coefs.T).T)
         else:
@@ -46,6 +46,11 @@ class LassoPath:
             # einsum avoids BLAS, whose idle threads spin on the cores that the paths' threads need.
             link = np.einsum("lp,pn->ln", self.coefs[:, active], x.T[active])
         link += self.intercepts[:, None]
+        return link
+
+    def predict(self, x: Matrix) -> Array:
+        """The response, (L, n)."""
+        link = self.links(x)
         return expit(link, out=link) if self.binomial else link
 
     def part(self, which: Array) -> "LassoPath":
@@ -137,7 +142,20 @@ def _attempt(x: Matrix, y: Array, weights: Array, options: PathOptions) -> _Answ
         path, converged = _backend()(x, y, weights, options)
     is_finite = np.isfinite(path.coefs).all(axis=1) & np.isfinite(path.intercepts)
     # glmnet starts its own path, and marks an empty one, with an enormous lambda.
-    return path.part(is_finite & (path.lambdas < 1e30)), converged and bool(is_finite.all())
+    path, converged = path.part(is_finite & (path.lambdas < 1e30)), converged and is_finite.all()
+    while options.binomial and len(path.lambdas) and _has_diverged(path, x, y, weights):
+        path, converged = path.part(np.arange(len(path.lambdas) - 1)), False
+    return path, bool(converged)
+
+
+def _has_diverged(path: LassoPath, x: Matrix, y: Array, weights: Array) -> bool:
+    """Whether the last logistic fit is worse than a coin, which no solution can be.
+
+    glmnet can report success once its coefficients are so large that no probability moves.
+    """
+    link = path.part(np.array([-1])).links(x)[0]
+    loss = np.maximum(link, 0) + np.log1p(np.exp(-np.abs(link))) - y * link
+    return bool(np.average(loss, weights=weights) > 0.7)
 
 
 def _warm_started(x: Matrix, y: Array, weights: Array, options: PathOptions) -> _Answer:

@@ -1,0 +1,85 @@
+"""This checkout against an earlier release, in one run, and the cost of weights.
+
+Usage: python benchmarks/release.py DIRECTORY [WORKLOAD ...] [--right-heart rhc.csv]
+
+DIRECTORY holds the release, as `pip install --no-deps --target DIRECTORY` puts it there. The right
+heart data have the outcome Y, the treatment A and the covariates.
+"""
+
+import argparse
+import os
+import sys
+
+import numpy as np
+import pandas as pd
+from workloads import WORKLOADS, claims_data, in_new_process, print_row, timed
+
+import ctmle
+
+
+def right_heart():
+    data = pd.read_csv(os.environ["RIGHT_HEART"], keep_default_na=False)
+    return {"Y": "Y ~ A + age + sex", "A": "A ~ .", "data": data}
+
+
+def resampled():
+    design = ctmle.studies.scalable(4)
+    call = {"Y": design.misspecified, "A": "A ~ .", "data": design.sample(seed=1)}
+    return call | {"variance": "bootstrap", "n_jobs": 1}
+
+
+def claims(**options):
+    return claims_data(49_653, 500, 0.04) | options
+
+
+# The title, the function, its arguments, the number of timed calls, and the goal
+CASES = {
+    "lasso": ("`ctmleGlmnet`, 49,653 × 500, 4% ones", "ctmleGlmnet", claims, 1, 6),
+    "sl": ("`ctmleSL(patience=10)`, the same", "ctmleSL", lambda: claims(patience=10), 3, 3),
+    "heart": ("greedy, right heart data", "ctmleDiscrete", right_heart, 3, 2),
+    "bootstrap": ("greedy, 1,000 × 6, bootstrap", "ctmleDiscrete", resampled, 3, 2.5),
+} | {
+    name: (f"{each.name}, {each.n:,} × {each.p}", each.function, each.arguments, 9, 1)
+    for name, each in WORKLOADS.items()
+}
+
+
+def measure(name, weighted):
+    _, function, arguments, repeats, _ = CASES[name]
+    function, arguments = getattr(ctmle, function), arguments()
+    timed(function, claims_data(2000, 40, 0.1), repeats=1, warm_up=False)  # Imports and compiling
+    if weighted:
+        # Nearly equal weights take the weighted code through the same search.
+        n = len(arguments["data"] if "data" in arguments else arguments["Y"])
+        arguments["weights"] = 1 + 1e-6 * np.random.default_rng(1).random(n)
+    seconds, fit = timed(function, arguments, repeats, warm_up=repeats > 3)
+    return seconds, fit.est, fit.best_k
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("directory")
+    parser.add_argument("workloads", nargs="*", metavar="WORKLOAD", help=", ".join(CASES))
+    parser.add_argument("--right-heart", default="")
+    options = parser.parse_args()
+    os.environ["RIGHT_HEART"] = options.right_heart
+    names = options.workloads or [name for name in CASES if name != "heart" or options.right_heart]
+    times = ("release (s)", "now (s)", "ratio", "goal")
+    print_row("workload", *times, "same candidate", "estimates differ by", "cost of weights")
+    print_row("---", *["---:"] * 7)
+    for name in names:
+        sys.path.insert(0, options.directory)  # A new process inherits the path.
+        before = in_new_process(measure, name, False)
+        sys.path.pop(0)
+        now, weighted = (in_new_process(measure, name, flag) for flag in (False, True))
+        print_row(
+            CASES[name][0],
+            *(f"{before[0]:.3g}", f"{now[0]:.3g}", f"{before[0] / now[0]:.1f}×", f"{CASES[name][4]}×"),
+            "yes" if before[2] == now[2] else "no",
+            f"{abs(now[1] / before[1] - 1):.0e}",
+            f"{weighted[0] / now[0]:.2f}×",
+        )
+
+
+if __name__ == "__main__":
+    main()
