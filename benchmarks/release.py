@@ -74,7 +74,12 @@ def main():
         now, weighted = (in_new_process(measure, name, flag) for flag in (False, True))
         print_row(
             CASES[name][0],
-            *(f"{before[0]:.3g}", f"{now[0]:.3g}", f"{before[0] / now[0]:.1f}×", f"{CASES[name][4]}×"),
+            *(
+                f"{before[0]:.3g}",
+                f"{now[0]:.3g}",
+                f"{before[0] / now[0]:.1f}×",
+                f"{CASES[name][4]}×",
+            ),
             "yes" if before[2] == now[2] else "no",
             f"{abs(now[1] / before[1] - 1):.0e}",
             f"{weighted[0] / now[0]:.2f}×",

@@ -32,7 +32,9 @@ def tutorial_data(n, p, outcome_columns=(0, 1, 4)):
 def claims_data(n, p, share):
     """Sparse 0/1 codes, twenty of which confound a binary outcome, with the arms' means as Q."""
     rng = np.random.default_rng(1)
-    rows = [np.sort(rng.choice(n, rng.binomial(n, share), False)).astype(np.int32) for _ in range(p)]
+    rows = [
+        np.sort(rng.choice(n, rng.binomial(n, share), False)).astype(np.int32) for _ in range(p)
+    ]
     starts = np.cumsum([0, *map(len, rows)], dtype=np.int32)
     W = sparse.csc_matrix((np.ones(starts[-1]), np.concatenate(rows), starts), (n, p))
     signal = W[:, :20] @ rng.normal(0.4, 0.4, 20)

@@ -19,6 +19,22 @@ _LARGEST_SEED = 2**31 - 1
 _BATCH = 2**14
 
 
+def _scrambling() -> Array:
+    """R fills its state with x -> 69069 x + 1, after 51 rounds. Each word is a line in the seed."""
+    powers = np.cumprod(np.append(1, np.full(675, 69069)), dtype=np.uint32)
+    return np.stack([powers[52:], np.cumsum(powers, dtype=np.uint32)[51:-1]])
+
+
+class _AnySeed(np.random.bit_generator.ISeedSequence):
+    """Saves NumPy the time of making a state that is replaced at once."""
+
+    def generate_state(self, n_words: int, dtype: Any = np.uint32) -> Array:
+        return np.ones(n_words, dtype)
+
+
+_SCRAMBLING, _ANY_SEED = _scrambling(), _AnySeed()
+
+
 class RRandom:
     """The stream of random numbers that R produces after ``set.seed(seed)``.
 
@@ -46,14 +62,11 @@ class RRandom:
                 f"or an RRandom, not {seed!r}."
             )
         self.sample_kind: str = checks.choice("sample_kind", sample_kind, ("Rejection", "Rounding"))
-        word, words = int(seed), []
-        for _ in range(51 + 624):
-            word = (69069 * word + 1) % 2**32
-            words.append(word)
-        self._bits: np.random.MT19937 = np.random.MT19937(0)
+        words = _SCRAMBLING[0] * np.uint32(int(seed) % 2**32) + _SCRAMBLING[1]
+        self._bits: np.random.MT19937 = np.random.MT19937(_ANY_SEED)
         self._bits.state = {
             "bit_generator": "MT19937",
-            "state": {"key": np.array(words[51:], dtype=np.uint32), "pos": 624},
+            "state": {"key": words.tolist(), "pos": 624},
         }
 
     def runif(self, n: int) -> Array:

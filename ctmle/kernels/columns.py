@@ -2,28 +2,42 @@
 
 Dense, ``x`` is (columns, n). Sparse, it is that matrix's CSR arrays: starts, rows and values. A
 model is a list of the columns and their coefficients, both padded with zeros to a multiple of four.
+The other vectors are pointers.
 """
 
 from typing import Any
 
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.compiling import by_storage, helper
-from ctmle.kernels.elementary import expit
+from ctmle.kernels.pointers import at
 
 CHUNK = 512
-"""Rows handled at a time, so that their columns stay in cache."""
+"""Dense rows handled at a time, so that their columns stay in cache."""
 
 
-@helper
-def _add_products(
-    x: Array, columns: Array, first: int, size: int, start: int, v: Array, sums: Array
+def _dense_span(x: Array, n: int) -> int:
+    return CHUNK
+
+
+def _dense_combine(
+    x: Array, columns: Any, coef: Any, size: int, start: int, count: int, v: Any
 ) -> None:
-    """Add to ``sums`` each column's inner product with ``v``, over the rows from ``start`` on."""
-    for j in range(first - first % 4, size, 4):
-        x0, x1 = x[columns[j], start:], x[columns[j + 1], start:]
-        x2, x3 = x[columns[j + 2], start:], x[columns[j + 3], start:]
+    for j in range(0, size, 4):
+        x0, x1 = at(x, columns[j], start), at(x, columns[j + 1], start)
+        x2, x3 = at(x, columns[j + 2], start), at(x, columns[j + 3], start)
+        b0, b1, b2, b3 = coef[j], coef[j + 1], coef[j + 2], coef[j + 3]
+        for i in range(count):
+            v[i] += b0 * x0[i] + b1 * x1[i] + b2 * x2[i] + b3 * x3[i]
+
+
+def _dense_products(
+    x: Array, columns: Any, first: int, size: int, start: int, count: int, v: Any, sums: Any
+) -> None:
+    for j in range(first & -4, size, 4):
+        x0, x1 = at(x, columns[j], start), at(x, columns[j + 1], start)
+        x2, x3 = at(x, columns[j + 2], start), at(x, columns[j + 3], start)
         s0 = s1 = s2 = s3 = 0.0
-        for i in range(len(v)):
+        for i in range(count):
             s0 += x0[i] * v[i]
             s1 += x1[i] * v[i]
             s2 += x2[i] * v[i]
@@ -34,123 +48,65 @@ def _add_products(
         sums[j + 3] += s3
 
 
-def _dense_scores(
-    x: Array,
-    columns: Array,
-    coef: Array,
-    first: int,
-    size: int,
-    is_known: bool,
-    y: Array,
-    weight: Array,
-    p: Array,
-    scratch: Array,
-    score: Array,
-) -> None:
-    for start in range(0, len(p), CHUNK):
-        fitted, w, observed = p[start : start + CHUNK], weight[start:], y[start:]
-        v = scratch[: len(fitted)]
-        if not is_known:
-            for i in range(len(v)):
-                v[i] = 0.0
-            for j in range(0, size, 4):
-                x0, x1 = x[columns[j], start:], x[columns[j + 1], start:]
-                x2, x3 = x[columns[j + 2], start:], x[columns[j + 3], start:]
-                b0, b1, b2, b3 = coef[j], coef[j + 1], coef[j + 2], coef[j + 3]
-                for i in range(len(v)):
-                    v[i] += b0 * x0[i] + b1 * x1[i] + b2 * x2[i] + b3 * x3[i]
-            for i in range(len(v)):
-                fitted[i] = expit(v[i])
-        for i in range(len(v)):
-            v[i] = w[i] * (observed[i] - fitted[i])
-        _add_products(x, columns, first, size, start, v, score)
-
-
-def _dense_hessian(
-    x: Array, columns: Array, first: int, size: int, curvature: Array, scratch: Array, lower: Array
-) -> None:
-    for start in range(0, len(curvature), CHUNK):
-        weights = curvature[start : start + CHUNK]
-        v = scratch[: len(weights)]
-        for j in range(first, size):
-            column = x[columns[j], start:]
-            for i in range(len(v)):
-                v[i] = weights[i] * column[i]
-            _add_products(x, columns, j - j, j + 1, start, v, lower[j])
+def _dense_weighted(x: Array, column: int, start: int, count: int, weights: Any, v: Any) -> None:
+    values = at(x, column, start)
+    for i in range(count):
+        v[i] = weights[i] * values[i]
 
 
 @helper
-def _sparse_product(x: Any, column: int, v: Array) -> float:
-    starts, all_rows, all_values = x
-    stored = slice(starts[column], starts[column + 1])
-    rows, values, total = all_rows[stored], all_values[stored], 0.0
-    if len(rows) == len(v):
-        for i in range(len(v)):
-            total += values[i] * v[i]
-    else:
-        for i in range(len(rows)):
-            total += values[i] * v[rows[i]]
-    return total
+def _stored(x: Any, column: int) -> tuple[Any, Any, int]:
+    first = x[0][column]
+    return at(x[1], first), at(x[2], first), x[0][column + 1] - first
 
 
-def _sparse_scores(
-    x: Any,
-    columns: Array,
-    coef: Array,
-    first: int,
-    size: int,
-    is_known: bool,
-    y: Array,
-    weight: Array,
-    p: Array,
-    scratch: Array,
-    score: Array,
+def _sparse_span(x: Any, n: int) -> int:
+    return n
+
+
+def _sparse_combine(
+    x: Any, columns: Any, coef: Any, size: int, start: int, count: int, v: Any
 ) -> None:
-    starts, all_rows, all_values = x
-    if not is_known:
-        for i in range(len(p)):
-            p[i] = coef[0]
-        for j in range(1, size):
-            stored, b = slice(starts[columns[j]], starts[columns[j] + 1]), coef[j]
-            rows, values = all_rows[stored], all_values[stored]
-            if len(rows) == len(p):
-                for i in range(len(p)):
-                    p[i] += b * values[i]
-            else:
-                for i in range(len(rows)):
-                    p[rows[i]] += b * values[i]
-        for i in range(len(p)):
-            p[i] = expit(p[i])
-    v, total = scratch[: len(p)], 0.0
-    for i in range(len(p)):
-        v[i] = weight[i] * (y[i] - p[i])
-        total += v[i]
+    for j in range(size):
+        (rows, values, stored), b = _stored(x, columns[j]), coef[j]
+        if stored == count:
+            for i in range(count):
+                v[i] += b * values[i]
+        else:
+            for i in range(stored):
+                v[rows[i]] += b * values[i]
+
+
+def _sparse_products(
+    x: Any, columns: Any, first: int, size: int, start: int, count: int, v: Any, sums: Any
+) -> None:
     for j in range(first, size):
-        score[j] = _sparse_product(x, columns[j], v) if j else total
+        (rows, values, stored), total = _stored(x, columns[j]), 0.0
+        if stored == count:
+            for i in range(count):
+                total += values[i] * v[i]
+        else:
+            for i in range(stored):
+                total += values[i] * v[rows[i]]
+        sums[j] += total
 
 
-def _sparse_hessian(
-    x: Any, columns: Array, first: int, size: int, curvature: Array, scratch: Array, lower: Array
-) -> None:
-    starts, all_rows, all_values = x
-    v = scratch[: len(curvature)]
-    for i in range(len(v)):
+def _sparse_weighted(x: Any, column: int, start: int, count: int, weights: Any, v: Any) -> None:
+    rows, values, stored = _stored(x, column)
+    for i in range(count):
         v[i] = 0.0
-    for j in range(first, size):
-        stored, total = slice(starts[columns[j]], starts[columns[j] + 1]), 0.0
-        rows, values = all_rows[stored], all_values[stored]
-        for i in range(len(rows)):
-            v[rows[i]] = curvature[rows[i]] * values[i]
-            total += v[rows[i]]
-        for k in range(j + 1):
-            lower[j, k] = _sparse_product(x, columns[k], v) if k else total
-        for i in range(len(rows)):
-            v[rows[i]] = 0.0
+    for i in range(stored):
+        v[rows[i]] = weights[rows[i]] * values[i]
 
 
-scores = by_storage(_dense_scores, _sparse_scores)
-"""Fill ``p`` with a model's probabilities unless it ``is_known``, and add to the zeros of ``score``
-the log-likelihood's gradient, at least from column ``first`` on. Column 0 is the intercept."""
+span = by_storage(_dense_span, _sparse_span)
+"""How many of the n rows the others take at a time: ``count`` of them, from ``start``."""
 
-hessian = by_storage(_dense_hessian, _sparse_hessian)
-"""Add to the zeros in rows ``first`` to ``size`` of ``lower`` those of xᵀ diag(curvature) x."""
+combine = by_storage(_dense_combine, _sparse_combine)
+"""Add to ``v`` the model's linear predictor."""
+
+products = by_storage(_dense_products, _sparse_products)
+"""Add to ``sums`` each column's inner product with ``v``, at least from column ``first`` on."""
+
+weighted = by_storage(_dense_weighted, _sparse_weighted)
+"""Fill ``v`` with one column times ``weights``."""

@@ -15,6 +15,7 @@ from typing import Any
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.compiling import helper, kernel
 from ctmle.kernels.elementary import expit, softplus
+from ctmle.kernels.pointers import at
 
 CHUNK = 256
 """Rows scored at a time, so that they stay in cache for all m scores."""
@@ -42,35 +43,38 @@ def _clever(form: Any, g: float, seen: float) -> tuple[float, float]:
 
 
 @helper
-def _form(forms: Array, arm: int) -> Any:
+def _form(f: Any) -> Any:
     """A tuple stays in registers, where an array would be read again for each row."""
-    f = forms[arm]
     return f[0], f[1], f[2], f[3], f[4], f[5], f[6], f[7]
 
 
 @kernel
-def covariates(forms: Array, g: Array, seen: Array, h: Array, arm: int) -> None:
-    """Fill ``h`` (2, r) with an arm's clever covariate and its derivative, at ``g`` (r)."""
-    form, first, second = _form(forms, arm), h[0], h[1]
-    for i in range(len(g)):
-        first[i], second[i] = _clever(form, g[i], seen[i])
+def covariates(forms: Array, g: Array, seen: Array, h: Array) -> None:
+    """Fill ``h`` (2, 2, n) with each arm's clever covariate and its derivative, at ``g`` (n)."""
+    n = len(g)
+    for arm in range(2):
+        form = _form(at(forms, arm))
+        for start in range(0, n, CHUNK):
+            first, second, p = at(h, arm, 0, start), at(h, arm, 1, start), at(g, start)
+            chance = at(seen, arm, start if seen.shape[1] >= n else 0)
+            for i in range(CHUNK if start + CHUNK < n else n - start):
+                first[i], second[i] = _clever(form, p[i], chance[i])
 
 
 @helper
 def _newton(work: Array, has_slope: bool, logistic: bool) -> tuple[float, float, bool]:
     """Regress y on h and u from the offset: two coefficients, and convergence."""
-    y, w, offset, initial, h, u, fitted = (
-        work[0], work[1], work[2], work[3], work[4], work[5], work[6]
-    )  # fmt: skip
+    y, w, offset, initial = at(work, 0), at(work, 1), at(work, 2), at(work, 3)
+    h, u, fitted, n = at(work, 4), at(work, 5), at(work, 6), work.shape[1]
     e1 = e2 = step1 = step2 = decrement = 0.0
     p = initial
     for _ in range(_MAX_ITERATIONS):
         if e1 != 0 or e2 != 0:
             p = fitted
-            for i in range(len(y)):
+            for i in range(n):
                 fitted[i] = expit(offset[i] + e1 * h[i] + e2 * u[i])
         s1 = s2 = i11 = i12 = i22 = bend = 0.0
-        for i in range(len(y)):
+        for i in range(n):
             variance = w[i] * (p[i] * (1 - p[i]) if logistic else 1.0)
             residual, curvature = w[i] * (y[i] - p[i]), variance * h[i] * h[i]
             s1 += h[i] * residual
@@ -94,7 +98,7 @@ def _newton(work: Array, has_slope: bool, logistic: bool) -> tuple[float, float,
             tolerance = _HALLEY_TOLERANCE if -1e-4 < halley < 1e-4 else _TOLERANCE
         e1, e2 = e1 + step1, e2 + step2
         decrement = s1 * step1 + s2 * step2
-        if decrement < tolerance * len(y) or not logistic:
+        if decrement < tolerance * n or not logistic:
             return e1, e2, True
     return e1, e2, False
 
@@ -121,30 +125,34 @@ def fit(
     (8, len(rows)).
     """
     all_converged, has_slope, has_gaps = True, len(slope) > 0, seen.shape[1] >= len(y)
-    start, initial, h, u, chance = work[2], work[3], work[4], work[5], work[7]
-    for j in range(len(rows)):
-        i, arm = rows[j], int(j >= controls)
-        work[0, j], work[1, j], start[j] = y[i], weight[i], offset[arm, i]
-        chance[j] = seen[arm, i] if has_gaps else 1.0
-    for j in range(len(rows)):
+    own_y, own_w, start, initial = at(work, 0), at(work, 1), at(work, 2), at(work, 3)
+    chance, row, n = at(work, 7), at(rows), len(rows)
+    for j in range(n):
+        i, arm = row[j], j >= controls
+        own_y[j], own_w[j], start[j] = at(y)[i], at(weight)[i], at(offset, arm)[i]
+        chance[j] = at(seen, arm)[i] if has_gaps else 1.0
+    for j in range(n):
         initial[j] = expit(start[j]) if logistic else start[j]
     for m in range(len(g)):
+        p, u, given = at(work, 6), at(work, 5), at(g, m)
+        for j in range(n):
+            p[j] = given[row[j]]
         for arm in range(2):
-            first, stop = (controls, len(rows)) if arm else (0, controls)
-            form, own, own_chance = _form(forms, arm), rows[first:stop], chance[first:stop]
-            p, own_h, own_u = work[6, first:stop], h[first:stop], u[first:stop]
-            for j in range(len(own)):
-                p[j] = g[m, own[j]]
-            for j in range(len(own)):
+            first, form = controls * arm, _form(at(forms, arm))
+            p, own_chance = at(work, 6, first), at(work, 7, first)
+            own_h, own_u = at(work, 4, first), at(work, 5, first)
+            for j in range(n - controls if arm else controls):
                 own_h[j], change = _clever(form, p[j], own_chance[j])
                 own_u[j] = change if has_slope else 0.0
         if has_slope:
-            for j in range(len(rows)):
-                u[j] *= slope[m, rows[j]]
+            given = at(slope, m)
+            for j in range(n):
+                u[j] *= given[row[j]]
         e1, e2, converged = _newton(work, has_slope, logistic)
         all_converged &= converged
-        for arm in range(int(controls == 0), 1 + int(controls < len(rows))):
-            epsilon[m, arm, 0], epsilon[m, arm, 1] = (e1 if converged else _NAN), e2
+        for arm in range(controls == 0, 1 + (controls < n)):
+            own = at(epsilon, m, arm)
+            own[0], own[1] = (e1 if converged else _NAN), e2
     return all_converged
 
 
@@ -175,33 +183,35 @@ def score(
     ``measures`` (10, m) starts as zeros. It receives the training and validation loss, the same
     two variances of D*, the arms' training means, and the score.
     """
-    loss, d, q0, q1, no_slope = work[0], work[1], work[2], work[3], work[4]
-    form0, form1 = _form(forms, 0), _form(forms, 1)
-    sign0, scored0, among0 = forms[0, 8], forms[0, 9], forms[0, 10]
-    sign1, scored1, among1 = forms[1, 8], forms[1, 9], forms[1, 10]
-    for start in range(0, len(y), CHUNK):
-        outcome, arm, w = y[start : start + CHUNK], a[start:], weight[start:]
-        offset0, offset1 = offset[0, start:], offset[1, start:]
-        first = start if seen.shape[1] >= len(y) else 0
-        seen0, seen1, observed = seen[0, first:], seen[1, first:], seen[2, first:]
+    loss, d, q0, q1, no_slope = at(work, 0), at(work, 1), at(work, 2), at(work, 3), at(work, 4)
+    control, treated, n = at(forms, 0), at(forms, 1), len(y)
+    form0, sign0, scored0, among0 = _form(control), control[8], control[9], control[10]
+    form1, sign1, scored1, among1 = _form(treated), treated[8], treated[9], treated[10]
+    for start in range(0, n, CHUNK):
+        count = CHUNK if start + CHUNK < n else n - start
+        outcome, arm, w = at(y, start), at(a, start), at(weight, start)
+        offset0, offset1 = at(offset, 0, start), at(offset, 1, start)
+        first = start if seen.shape[1] >= n else 0
+        seen0, seen1, observed = at(seen, 0, first), at(seen, 1, first), at(seen, 2, first)
         for m in range(len(g)):
-            p, change = g[m, start:], slope[m, start:] if len(slope) else no_slope
-            e0, f0, e1, f1 = epsilon[m, 0, 0], epsilon[m, 0, 1], epsilon[m, 1, 0], epsilon[m, 1, 1]
-            for i in range(len(outcome)):
+            p, change = at(g, m, start), at(slope, m, start) if len(slope) else no_slope
+            e = at(epsilon, m)
+            e0, f0, e1, f1 = e[0], e[1], e[2], e[3]
+            for i in range(count):
                 h0, u0 = _clever(form0, p[i], seen0[i])
                 h1, u1 = _clever(form1, p[i], seen1[i])
                 q0[i] = offset0[i] + e0 * h0 + f0 * change[i] * u0
                 q1[i] = offset1[i] + e1 * h1 + f1 * change[i] * u1
                 d[i] = h1 if arm[i] > 0 else h0
             if log_loss:
-                for i in range(len(outcome)):
+                for i in range(count):
                     eta = arm[i] * q1[i] + (1 - arm[i]) * q0[i]
                     loss[i] = softplus(eta) - outcome[i] * eta
             if logistic:
-                for i in range(len(outcome)):
+                for i in range(count):
                     q0[i], q1[i] = expit(q0[i]), expit(q1[i])
             t0 = t1 = t2 = t3 = v0 = v1 = v2 = v3 = mean0 = mean1 = 0.0
-            for i in range(len(outcome)):
+            for i in range(count):
                 is_treated, own0, own1, own_loss = arm[i] > 0, q0[i], q1[i], loss[i]
                 among, scored = among1 if is_treated else among0, scored1 if is_treated else scored0
                 residual = observed[i] * (outcome[i] - (own1 if is_treated else own0))
@@ -216,12 +226,12 @@ def score(
                 mean0, mean1 = mean0 + training * among * own0, mean1 + training * among * own1
             sums = (t0, v0, t1, v1, mean0, mean1, t2, v2, t3, v3)
             for k in range(10):
-                measures[k, m] += sums[k]
+                at(measures, k)[m] += sums[k]
     for m in range(len(g)):
         for part in range(2):
-            population = totals[part, 1]
-            psi = measures[6 + part, m] / population if population > 0 else 0.0
-            squares = measures[2 + part, m] - psi * (2 * measures[8 + part, m] - psi * population)
-            measures[2 + part, m] = squares * totals[part, 2] if squares > 0 else 0.0
-            measures[4 + part, m] /= totals[0, 1]
-        measures[6, m] = measures[0, m] + measures[2, m] * totals[0, 3]
+            variance, own = at(measures, 2 + part, m), at(totals, part)
+            psi = at(measures, 6 + part)[m] / own[1] if own[1] > 0 else 0.0
+            squares = variance[0] - psi * (2 * at(measures, 8 + part)[m] - psi * own[1])
+            variance[0] = squares * own[2] if squares > 0 else 0.0
+            at(measures, 4 + part)[m] /= at(totals)[1]
+        at(measures, 6)[m] = at(measures, 0)[m] + at(measures, 2)[m] * at(totals)[3]

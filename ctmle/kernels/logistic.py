@@ -12,8 +12,10 @@ import math
 from typing import Any
 
 from ctmle.kernels.arrays import Array
-from ctmle.kernels.columns import hessian, scores
+from ctmle.kernels.columns import combine, products, span, weighted
 from ctmle.kernels.compiling import helper, kernel
+from ctmle.kernels.elementary import expit
+from ctmle.kernels.pointers import at
 
 MAX_ITERATIONS = 80
 
@@ -26,11 +28,29 @@ _CURVATURE_FLOOR = 1e-4  # Keeps the factor well conditioned when a rare level p
 
 
 @helper
-def _dot(u: Array, v: Array, size: int) -> float:
+def _dot(u: Any, v: Any, size: int) -> float:
     total = 0.0
     for j in range(size):
         total += u[j] * v[j]
     return total
+
+
+@helper
+def _add(u: Any, factor: float, v: Any, size: int) -> None:
+    for j in range(size):
+        u[j] += factor * v[j]
+
+
+@helper
+def _set(u: Any, v: Any, size: int) -> None:
+    for j in range(size):
+        u[j] = v[j]
+
+
+@helper
+def _clear(u: Any, size: int) -> None:
+    for j in range(size):
+        u[j] = 0.0
 
 
 @kernel
@@ -58,53 +78,63 @@ def fit_extensions(
     fitted and only ``p`` is filled. Working memory: ``factor`` (K, K), ``scratch``
     (3, max(n, MAX_ITERATIONS)) and ``work`` (2 MAX_ITERATIONS + 4, K).
     """
-    n, is_fitting = len(y), len(parent_p) > 0
-    score, previous, direction, step = work[0], work[1], work[2], work[3]
-    moves, changes = work[4 : 4 + MAX_ITERATIONS], work[4 + MAX_ITERATIONS :]
-    buffer, curvature, rho = scratch[0], scratch[1, :n], scratch[2]
+    n, is_fitting, width = len(y), len(parent_p) > 0, len(factor)
+    score, previous, direction, step = at(work, 0), at(work, 1), at(work, 2), at(work, 3)
+    v, alpha, rho, chunk = at(scratch, 0), at(scratch, 0), at(scratch, 2), span(x, n)
+    curvature, start_p, w, observed = at(scratch, 1), at(parent_p), at(weight), at(y)
     for i in range(len(parent_p)):
-        curvature[i] = weight[i] * (parent_p[i] * (1 - parent_p[i]) + _CURVATURE_FLOOR)
-    known = parent_size - parent_size  # A plain 0 would compile each helper twice.
+        curvature[i] = w[i] * (start_p[i] * (1 - start_p[i]) + _CURVATURE_FLOOR)
+    known = zero = n - n  # A plain 0 would compile each helper twice.
     for m in range(len(p)):
-        size, beta, own, fitted = sizes[m], coef[m], columns[m], p[m]
+        size, beta, own, state = at(sizes)[m], at(coef, m), at(columns, m), at(status, m)
         if is_fitting:
+            _clear(at(factor, known), (size - known) * width)
+            for start in range(0, n, chunk):
+                count = chunk if start + chunk < n else n - start
+                for j in range(known, size):
+                    weighted(x, own[j], start, count, at(scratch, 1, start), v)
+                    products(x, own, zero, j + 1, start, count, v, at(factor, j))
             for j in range(known, size):
-                for k in range(factor.shape[1]):
-                    factor[j, k] = 0.0
-            hessian(x, own, known, size, curvature, buffer, factor)
-            for j in range(known, size):
-                row = factor[j]
+                row = at(factor, j)
                 for k in range(j):
-                    row[k] = (row[k] - _dot(row, factor[k], k)) / factor[k, k]
+                    row[k] = (row[k] - _dot(row, at(factor, k), k)) / at(factor, k)[k]
                 pivot = row[j] - _dot(row, row, j)
                 if not pivot > smallest_pivot * row[j]:
-                    status[m] = DOUBTFUL
+                    state[0] = DOUBTFUL
                     break
                 row[j] = math.sqrt(pivot)
                 known = j + 1 if j < parent_size else known
-            if status[m] == DOUBTFUL:
+            if state[0] == DOUBTFUL:
                 continue
-            for i in range(n):
-                fitted[i] = parent_p[i]
+            _set(at(p, m), start_p, n)
         pairs, length, slope = 0, 0.0, 0.0
         for iteration in range(MAX_ITERATIONS):
-            for j in range(len(score)):
-                score[j] = 0.0
             # The parent has solved its own columns' equations.
             is_parent = is_fitting and iteration == 0
-            first = parent_size if is_parent else 0
-            scores(x, own, beta, first, size, is_parent, y, weight, fitted, buffer, score)
+            _clear(score, width)
+            for start in range(0, n, chunk):
+                count = chunk if start + chunk < n else n - start
+                fitted, own_w, own_y = at(p, m, start), at(weight, start), at(y, start)
+                if not is_parent:
+                    _clear(v, count)
+                    combine(x, own, beta, size, start, count, v)
+                    for i in range(count):
+                        fitted[i] = expit(v[i])
+                if is_fitting:
+                    for i in range(count):
+                        v[i] = own_w[i] * (own_y[i] - fitted[i])
+                    products(x, own, parent_size * is_parent, size, start, count, v, score)
             if not is_fitting:
                 break
 
             # From here on the coordinates are those in which the starting Hessian is the identity.
             for j in range(size):
-                score[j] = (score[j] - _dot(factor[j], score, j)) / factor[j, j]
+                score[j] = (score[j] - _dot(at(factor, j), score, j)) / at(factor, j)[j]
             if _dot(score, score, size) < _TOLERANCE * n:
-                status[m] = SEPARATED
+                state[0], fitted = SEPARATED, at(p, m)
                 for i in range(n):
-                    if weight[i] > 0 and not -1e-3 < y[i] - fitted[i] < 1e-3:
-                        status[m] = SOLVED
+                    if w[i] > 0 and not -1e-3 < observed[i] - fitted[i] < 1e-3:
+                        state[0] = SOLVED
                         break
                 break
 
@@ -112,35 +142,28 @@ def fit_extensions(
                 new_slope = _dot(score, direction, size)
                 if new_slope < -0.5 * slope:  # Far past the maximum along this line: go back.
                     length *= 0.5
-                    for j in range(size):
-                        beta[j] -= length * step[j]
+                    _add(beta, -length, step, size)
                     continue
                 if new_slope < slope:
+                    move, change = at(work, 4 + 2 * pairs), at(work, 5 + 2 * pairs)
                     for j in range(size):
-                        moves[pairs, j] = length * direction[j]
-                        changes[pairs, j] = previous[j] - score[j]
+                        move[j], change[j] = length * direction[j], previous[j] - score[j]
                     rho[pairs] = 1 / (length * (slope - new_slope))
                     pairs += 1
 
             # The two-loop recursion of BFGS (Nocedal and Wright, Algorithm 7.4).
-            for j in range(size):
-                previous[j] = direction[j] = score[j]
+            _set(previous, score, size)
+            _set(direction, score, size)
+            for k in range(pairs - 1, -1, -1):
+                alpha[k] = rho[k] * _dot(at(work, 4 + 2 * k), direction, size)
+                _add(direction, -alpha[k], at(work, 5 + 2 * k), size)
             for k in range(pairs):
-                last = pairs - 1 - k
-                buffer[last] = rho[last] * _dot(moves[last], direction, size)
-                for j in range(size):
-                    direction[j] -= buffer[last] * changes[last, j]
-            for k in range(pairs):
-                correction = buffer[k] - rho[k] * _dot(changes[k], direction, size)
-                for j in range(size):
-                    direction[j] += correction * moves[k, j]
+                correction = alpha[k] - rho[k] * _dot(at(work, 5 + 2 * k), direction, size)
+                _add(direction, correction, at(work, 4 + 2 * k), size)
             length, slope = 1.0, _dot(score, direction, size)
 
-            for j in range(size):
-                step[j] = direction[j]
-            for k in range(size):
-                j = size - 1 - k
-                step[j] /= factor[j, j]
-                for i in range(j):
-                    step[i] -= factor[j, i] * step[j]
-                beta[j] += step[j]
+            _set(step, direction, size)
+            for j in range(size - 1, -1, -1):
+                step[j] /= at(factor, j)[j]
+                _add(step, -step[j], at(factor, j), j)
+            _add(beta, length, step, size)

@@ -6,6 +6,7 @@
 from ctmle.studies.claims import simulate_claims
 from ctmle.studies.designs import (
     Design,
+    clinics,
     kang_schafer,
     positivity,
     scalable,
@@ -19,6 +20,7 @@ from ctmle.studies.runner import Study, run
 __all__ = [
     "Design",
     "Study",
+    "clinics",
     "kang_schafer",
     "nsaid_lasso",
     "nsaid_scalable",

@@ -138,9 +138,7 @@ class Targeting:
     def covariates(self, g: Array, slope: Array | None = None) -> Array:
         """(arm, covariate, n): the clever covariate of ``g`` (n), then any derivative covariate."""
         h, g = np.empty((2, 2, len(g))), np.require(g, requirements=["C", "W"])
-        for arm in (0, 1):
-            seen = np.ones(len(g)) if self.p_observed is None else self._seen[arm]
-            compiled("fluctuation").covariates(self._forms, g, seen, h[arm], arm)
+        compiled("fluctuation").covariates(self._forms, g, self._seen, h)
         if slope is None:
             return h[:, :1]
         h[:, 1] *= slope
