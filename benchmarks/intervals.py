@@ -1,54 +1,58 @@
-"""How often each kind of interval covers the truth.
+"""How often each kind of interval covers the truth, on one split and on the mean of ten.
 
 Usage: python benchmarks/intervals.py DESIGN [DESIGN ...] [--reps 200] [--n-boot 200]
 """
 
-import argparse
-from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import pandas as pd
+from simulation import options_parser, report
 
 import ctmle
 from ctmle import studies
 
 DESIGNS = {
-    "simulation-1": (studies.scalable(1), ctmle.ctmleDiscrete),
-    "simulation-4": (studies.scalable(4), ctmle.ctmleDiscrete),
-    "positivity-0": (studies.positivity(0), ctmle.ctmleTruncation),
+    "simulation-1": (studies.scalable(1), ctmle.ctmleSL),
+    "simulation-4": (studies.scalable(4), ctmle.ctmleSL),
+    "simulation-4-all": (studies.scalable(4), partial(ctmle.ctmleSL, g_rows="all")),
     "positivity-2": (studies.positivity(2), ctmle.ctmleTruncation),
-    # Without an outcome formula, HAL fits the outcome too.
-    "kang-schafer": (replace(studies.kang_schafer(True, 500), misspecified="Y"), ctmle.ctmleHAL),
 }
+REPEATS = 10
 
 
 def intervals(design, estimator, n_boot, data, seed):
-    """One estimate, from the misspecified outcome model, with each of its intervals."""
+    """The estimates from the misspecified outcome model, with each of their intervals."""
     fit = partial(estimator, design.misspecified, "A ~ .", data=data, seed=seed)
-    fits = {variance: fit(variance=variance) for variance in ("influence", "robust")}
-    rows = {name: (each.est, *each.CI) for name, each in fits.items()}
+    one, robust, many = fit(), fit(variance="robust"), fit(repeats=REPEATS)
+    rows = {
+        "one split, influence": (one.est, one.se),
+        "one split, robust": (one.est, robust.se),
+        "mean, influence": (many.est, many.se),
+    }
     if n_boot:
-        resampled = fit(variance="bootstrap", n_boot=n_boot)
-        rows["bootstrap"] = (resampled.est, *resampled.CI)
-        rows["bootstrap, percentile"] = (resampled.est, *resampled.conf_int(method="percentile"))
-    return pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "lower", "upper"])
+        se = fit(repeats=REPEATS, variance="bootstrap", n_boot=n_boot).se
+        averaged_away = (1 - 1 / REPEATS) * many.splits["estimate"].var()
+        rows["one split, bootstrap"] = (one.est, se)  # Repeats do not change the resamples.
+        rows["mean, bootstrap"] = (many.est, se)
+        rows["mean, bootstrap less the splits' variance"] = (
+            many.est,
+            np.sqrt(max(se**2 - averaged_away, se**2 / REPEATS)),
+        )
+    table = {name: (est, est - 1.96 * se, est + 1.96 * se) for name, (est, se) in rows.items()}
+    return pd.DataFrame.from_dict(table, orient="index", columns=["estimate", "lower", "upper"])
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser = options_parser(__doc__, reps=200)
     parser.add_argument(
         "designs", nargs="+", choices=DESIGNS, metavar="DESIGN", help=", ".join(DESIGNS)
     )
-    parser.add_argument("--reps", type=int, default=200)
-    parser.add_argument("--n-boot", type=int, default=200, help="0 leaves the bootstrap out")
-    parser.add_argument("--jobs", type=int, default=-1)
     options = parser.parse_args()
     for name in options.designs:
         design, estimator = DESIGNS[name]
-        estimators = {name: partial(intervals, design, estimator, options.n_boot)}
-        table = studies.run(design, estimators, options.reps, seed=1, n_jobs=options.jobs).summary()
-        table["length / (3.92 se)"] = table["length"] / (2 * 1.96 * table["se"])
-        print(f"{design.name}, {estimator.__name__}\n{table.round(3).to_string()}\n", flush=True)
+        print(name)
+        report(design, {name: partial(intervals, design, estimator, options.n_boot)}, options)
 
 
 if __name__ == "__main__":

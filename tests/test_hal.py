@@ -85,3 +85,16 @@ def test_only_the_outcome_adaptive_score_ignores_an_instrument():
     )
     correlations = [np.corrcoef(fit.g1W, data.W5)[0, 1] for fit in (adaptive, plain)]
     assert correlations[0] < correlations[1] - 0.2
+
+
+@pytest.mark.parametrize("stratify", [False, True])
+def test_undersmoothing_fits_the_outcome_more_closely(df, stratify):
+    def error(**options):
+        fit = ctmle.ctmleHAL(
+            "y", "a ~ x + k", data=df, max_degree=1, stratify=stratify, seed=1, **options
+        )
+        return np.std(df.y - fit.Qinit.predictions[df.index, df.a])
+
+    assert error() > error(undersmooth=5) > error(undersmooth=5000)
+    with pytest.raises(InputError, match="undersmooth acts on the outcome's HAL"):
+        error(undersmooth=5, SL_library="SL.glm")

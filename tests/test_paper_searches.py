@@ -291,3 +291,14 @@ def test_the_papers_variance_is_corrected_with_a_factors_dummies(df):
     assert with_factor.varIC < with_factor.varDstar
     as_r = call("a ~ x + group", step=2)
     assert as_r.varIC == as_r.varDstar
+
+
+@pytest.mark.parametrize("order", [None, "logistic", "partial_correlation"])
+def test_g_rows_all_gives_every_fold_the_full_datas_g_and_ordering(order, monkeypatch):
+    d, propensity = plain.simulate(1, p=5), plain.propensity
+    fit = ctmle.ctmleSL(**d, orders=[order or "greedy"], g_rows="all", folds=FOLDS)
+    monkeypatch.setattr(plain, "propensity", lambda d, terms, _: propensity(d, terms, EVERYONE))
+    ordering = order and (lambda d, *_: ORDERINGS[order](d, EVERYONE))
+    assert_agrees(fit, *plain.risks(d, partial(plain.stepwise, d, ordering=ordering), FOLDS))
+    with pytest.raises(ctmle.InputError, match="g_rows needs algorithm='paper'"):
+        ctmle.ctmleDiscrete(**d, g_rows="all")

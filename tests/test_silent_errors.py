@@ -154,6 +154,19 @@ def test_an_overfitted_super_learner_warns_and_names_the_remedy(df):
     assert fit(cvQinit=True).se > 1.25 * overfitted.se
 
 
+def test_hals_interval_allows_for_poor_overlap_that_its_own_g_smooths_over():
+    """With noise of 0.25, no estimator that adjusts for W has an error below 0.0214."""
+    fits = [
+        ctmle.ctmleHAL("Y", "A ~ .", data=ctmle.studies.univariate_hal().sample(seed), seed=seed)
+        for seed in range(5)
+    ]
+    assert (
+        np.mean([fit.se for fit in fits])
+        > 0.0214
+        > np.mean([np.sqrt(fit.varDstar / 1000) for fit in fits])
+    )
+
+
 def test_hals_interval_does_not_shrink_with_its_own_fit():
     """More knots fit the sample's noise more closely, which held-out residuals see through."""
     data = ctmle.studies.kang_schafer(n=200).sample(seed=1)
@@ -161,6 +174,7 @@ def test_hals_interval_does_not_shrink_with_its_own_fit():
     g, a, (q0, q1) = fit.g1W, data.A, fit.Qstar.T
     in_sample = a / g * (data.Y - q1) - (1 - a) / (1 - g) * (data.Y - q0) + q1 - q0
     assert fit.est == pytest.approx(np.mean(q1 - q0)) and fit.se > 1.25 * in_sample.sem()
+    assert fit.varDstar == pytest.approx(in_sample.var())
 
 
 @pytest.mark.filterwarnings("ignore:The smallest lambda")

@@ -30,7 +30,7 @@ def warn_of_positivity(fit: Fit, variance: str) -> None:
 def warn_of_overfit(fit: Fit, variance: str) -> None:
     """Warn when the Super Learner fits its own rows so closely that D* is too small."""
     problem = fit.problem
-    is_covered = fit.held_out_residuals or problem.settings.cross_validate_initial
+    is_covered = fit.held_out_g is not None or problem.settings.cross_validate_initial
     if problem.initial.held_out is None or is_covered or variance == "bootstrap":
         return
     own, held_out = (

@@ -30,6 +30,7 @@ def ctmleHAL(
     num_knots: Any = DEFAULT_KNOTS,
     stratify: bool = False,
     gamma: float = 1.0,
+    undersmooth: float = 1.0,
     Qform: str | None = None,
     SL_library: Any = None,
     cvQinit: bool = False,
@@ -66,6 +67,7 @@ def ctmleHAL(
     """C-TMLE on the highly adaptive lasso, for confounding of unknown shape.
 
     The initial fit is a HAL of the outcome, unless ``Q``, a formula or ``SL_library`` gives one.
+    With a learned initial fit, the variance is that of a cross-validated influence curve.
 
     Parameters
     ----------
@@ -78,6 +80,8 @@ def ctmleHAL(
         Whether the outcome's HAL is fitted in each arm, or once and additive in the treatment.
     gamma : float
         The power of the penalty weights.
+    undersmooth : float
+        The initial fit's penalty is the cross-validated one over this. It trades bias for variance.
 
     Examples
     --------
@@ -111,5 +115,11 @@ def ctmleHAL(
             "gamma and stratify have nothing to act on here. Set outcome_adaptive=True, or "
             "leave them out."
         )
-    method = HighlyAdaptive(basis, gamma if adaptive else None, stratify, own_fit)
+    undersmooth = checks.number("undersmooth", undersmooth, 1, math.inf, "[)")
+    if undersmooth > 1 and not own_fit:
+        raise InputError(
+            "undersmooth acts on the outcome's HAL, which is not the initial fit here. Leave it "
+            "out, or give Y as a column, without Q, Qform or SL_library."
+        )
+    method = HighlyAdaptive(basis, gamma if adaptive else None, stratify, own_fit, undersmooth)
     return Call.read(arguments).run(method)

@@ -1,7 +1,7 @@
 """The estimate of one or several splits, and the variance that the caller asked for."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -32,19 +32,25 @@ class Split:
     def of(cls, fit: Fit, robust: bool) -> "Split":
         problem = fit.problem
         design, n = problem.sample.design, problem.sample.n
-        pieces = Pieces.of(problem, fit.chosen, fit.held_out_residuals)
-        influence = pieces.curve()
-        curve = influence + correction(pieces, fit.corrected_for)
-        var_dstar, variance = n * design.variance(influence), design.variance(curve)
+        final = Pieces.of(problem, fit.chosen)
+        influence = final.curve()
+        curve = influence + correction(final, fit.corrected_for)
+        var_dstar, pieces = n * design.variance(influence), final
+        if fit.held_out_g is not None:
+            # A flexible fit's own residuals are too small, and a collaborative g is too smooth to
+            # show how much that fit varies where the arms overlap poorly.
+            pieces = Pieces.of(problem, replace(fit.chosen, g=fit.held_out_g), held_out=True)
+            curve = pieces.curve()
+        variance = design.variance(curve)
         var_ic = n * variance
         if fit.last_step is not None:
-            pieces = Pieces.of(problem, fit.final, fit.held_out_residuals)
-            influence = pieces.curve()
+            pieces = final = Pieces.of(problem, fit.final)
+            influence = final.curve()
         if fit.plain_variance:
             curve, variance = influence, design.variance(influence)
         variance = robust_variance(pieces) if robust else variance
         value = problem.contrast(fit.final)
-        return cls(value, variance, var_ic, var_dstar, pieces, influence, curve)
+        return cls(value, variance, var_ic, var_dstar, final, influence, curve)
 
 
 @dataclass(frozen=True)

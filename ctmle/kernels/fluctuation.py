@@ -128,7 +128,7 @@ def fit(
     own_y, own_w, start, initial = at(work, 0), at(work, 1), at(work, 2), at(work, 3)
     chance, row, n = at(work, 7), at(rows), len(rows)
     for j in range(n):
-        i, arm = row[j], j >= controls
+        i, arm = row[j], 1 if j >= controls else 0
         own_y[j], own_w[j], start[j] = at(y)[i], at(weight)[i], at(offset, arm)[i]
         chance[j] = at(seen, arm)[i] if has_gaps else 1.0
     for j in range(n):
@@ -150,7 +150,7 @@ def fit(
                 u[j] *= given[row[j]]
         e1, e2, converged = _newton(work, has_slope, logistic)
         all_converged &= converged
-        for arm in range(controls == 0, 1 + (controls < n)):
+        for arm in range(0 if controls else 1, 2 if controls < n else 1):
             own = at(epsilon, m, arm)
             own[0], own[1] = (e1 if converged else _NAN), e2
     return all_converged

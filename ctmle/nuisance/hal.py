@@ -1,9 +1,14 @@
 """The lasso that the highly adaptive lasso runs on its basis."""
 
+from dataclasses import replace
+
+import numpy as np
+
+from ctmle.core.folds import training_masks
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.matrices import Matrix
-from ctmle.nuisance.glmnet import PathOptions, penalty_factors
-from ctmle.nuisance.lasso_cv import CrossValidatedPath, cross_validate
+from ctmle.nuisance.glmnet import LassoPath, PathOptions, penalty_factors
+from ctmle.nuisance.lasso_cv import CrossValidatedPath, cross_validate, paths_by_fold
 
 FOLDS = 5
 
@@ -33,3 +38,19 @@ def cross_validated(
     """The lasso on the folds ``labels``. The first ``unpenalised`` columns have no penalty."""
     penalty = penalty_factors(range(unpenalised), basis.shape[1])
     return cross_validate(basis, y, weights, path_options(binomial, penalty), labels)
+
+
+def paths_down_to(
+    top: float,
+    penalty: float,
+    basis: Matrix,
+    y: Array,
+    weights: Array,
+    binomial: bool,
+    labels: Array,
+    unpenalised: int,
+) -> list[LassoPath]:
+    """The paths of all rows and of each training set, for a ``penalty`` below the usual ones."""
+    options = path_options(binomial, penalty_factors(range(unpenalised), basis.shape[1]))
+    options = replace(options, lambdas=np.geomspace(top, penalty, 60))
+    return paths_by_fold(basis, y, weights, options, [None, *training_masks(labels)])

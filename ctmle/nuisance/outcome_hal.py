@@ -1,5 +1,7 @@
 """The outcome's highly adaptive lasso: an initial fit, and the size |α| of each coefficient."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ctmle.core.folds import FoldSource
@@ -12,45 +14,57 @@ from ctmle.nuisance.glmnet import LassoPath
 from ctmle.nuisance.outcome import InitialFit, glm_predictions
 
 
-def _lasso(
-    x: Array, rows: Array, unpenalised: int, sample: Sample, settings: Settings, source: FoldSource
-) -> tuple[LassoPath, Array]:
-    """The cross-validated fit to ``rows``, and its held-out predictions of them."""
-    y = Scale.of(sample.y, settings).clip(sample.y)[rows]
-    x = x if len(rows) == len(x) else x[rows]
-    labels = source.within(rows).draw_for_glmnet(len(rows), hal.FOLDS)
-    cv = hal.cross_validated(x, y, sample.weights[rows], settings.binomial, labels, unpenalised)
-    penalty, held_out = cv.lambda_min, np.empty(len(rows))
-    for v, path in enumerate(cv.by_fold):
-        held_out[labels == v] = path.at(penalty).predict(x[labels == v])[0]
-    return cv.path.at(penalty), held_out
+@dataclass(frozen=True)
+class OutcomeHAL:
+    """The initial fit has the cross-validated penalty over ``undersmooth``; |α| has it as it is."""
 
+    sample: Sample
+    settings: Settings
+    source: FoldSource
+    undersmooth: float
 
-def additive_hal(
-    x: Array, sample: Sample, settings: Settings, source: FoldSource
-) -> tuple[InitialFit, Array]:
-    """One HAL on the basis ``x`` (n, k), with unpenalised terms for the treatment."""
-    if not x.shape[1]:
-        y, weights = Scale.of(sample.y, settings).clip(sample.y), sample.weights * sample.observed
-        arms_only = sample.main_terms(sample.candidates)
-        q = glm_predictions(arms_only, y, weights, settings.binomial, settings.engine)
-        return InitialFit(q), np.zeros(0)
-    treatment, rows = sample.treatment_columns().values, np.flatnonzero(sample.observed)
-    features, q, held_out = np.vstack([treatment, x.T]).T, np.empty((2, sample.n)), sample.y.copy()
-    fit, held_out[rows] = _lasso(features, rows, len(treatment), sample, settings, source)
-    for arm in (0, 1):
-        features[:, : len(treatment)] = sample.treatment_columns(arm).values.T
-        q[arm] = fit.predict(features)[0]
-    return InitialFit(q, held_out=held_out), np.abs(fit.coefs[0, len(treatment) :])
+    @property
+    def _y(self) -> Array:
+        return Scale.of(self.sample.y, self.settings).clip(self.sample.y)
 
+    def _lasso(self, x: Array, rows: Array, unpenalised: int) -> tuple[LassoPath, Array, Array]:
+        """The fit to ``rows``, its held-out predictions of them, and |α|."""
+        x = x if len(rows) == len(x) else x[rows]
+        labels = self.source.within(rows).draw_for_glmnet(len(rows), hal.FOLDS)
+        problem = (x, self._y[rows], self.sample.weights[rows], self.settings.binomial, labels)
+        cv = hal.cross_validated(*problem, unpenalised)
+        penalty, paths = cv.lambda_min / self.undersmooth, [cv.path, *cv.by_fold]
+        if self.undersmooth > 1 and 0 < penalty < cv.lambdas[-1]:
+            paths = hal.paths_down_to(cv.lambdas[0], penalty, *problem, unpenalised)
+        held_out = np.empty(len(rows))
+        for v, path in enumerate(paths[1:]):
+            held_out[labels == v] = path.at(penalty).predict(x[labels == v])[0]
+        return paths[0].at(penalty), held_out, np.abs(cv.best().coefs[0, unpenalised:])
 
-def hal_by_arm(
-    x: Array, sample: Sample, settings: Settings, source: FoldSource
-) -> tuple[InitialFit, Array]:
-    """One HAL for each arm. A function's |α| is the mean of the two."""
-    q, strengths, held_out = np.empty((2, sample.n)), np.empty((2, x.shape[1])), sample.y.copy()
-    for arm in (0, 1):
-        rows = np.flatnonzero((sample.a == arm) & sample.observed)
-        fit, held_out[rows] = _lasso(x, rows, 0, sample, settings, source)
-        q[arm], strengths[arm] = fit.predict(x)[0], np.abs(fit.coefs[0])
-    return InitialFit(q, held_out=held_out), strengths.mean(axis=0)
+    def additive(self, x: Array) -> tuple[InitialFit, Array]:
+        """One HAL on the basis ``x`` (n, k), with unpenalised terms for the treatment."""
+        sample, settings = self.sample, self.settings
+        if not x.shape[1]:
+            arms_only, weights = (
+                sample.main_terms(sample.candidates),
+                sample.weights * sample.observed,
+            )
+            q = glm_predictions(arms_only, self._y, weights, settings.binomial, settings.engine)
+            return InitialFit(q), np.zeros(0)
+        treatment, rows = sample.treatment_columns().values, np.flatnonzero(sample.observed)
+        features, q, held_out = np.vstack([treatment, x.T]).T, np.empty((2, sample.n)), self._y
+        fit, held_out[rows], strengths = self._lasso(features, rows, len(treatment))
+        for arm in (0, 1):
+            features[:, : len(treatment)] = sample.treatment_columns(arm).values.T
+            q[arm] = fit.predict(features)[0]
+        return InitialFit(q, held_out=held_out), strengths
+
+    def by_arm(self, x: Array) -> tuple[InitialFit, Array]:
+        """One HAL for each arm. A function's |α| is the mean of the two."""
+        sample, held_out = self.sample, self._y
+        q, strengths = np.empty((2, sample.n)), np.empty((2, x.shape[1]))
+        for arm in (0, 1):
+            rows = np.flatnonzero((sample.a == arm) & sample.observed)
+            fit, held_out[rows], strengths[arm] = self._lasso(x, rows, 0)
+            q[arm] = fit.predict(x)[0]
+        return InitialFit(q, held_out=held_out), strengths.mean(axis=0)

@@ -9,7 +9,7 @@ from ctmle.nuisance import hal
 from ctmle.nuisance.glmnet import PathOptions
 from ctmle.nuisance.hal_basis import BasisOptions
 from ctmle.nuisance.outcome_adaptive import after_forced, outcome_strengths, rescaled, split_forced
-from ctmle.nuisance.outcome_hal import additive_hal, hal_by_arm
+from ctmle.nuisance.outcome_hal import OutcomeHAL
 from ctmle.search.lasso_sequence import search_lasso_path
 from ctmle.search.problem import Fit, Problem
 
@@ -41,13 +41,14 @@ class HighlyAdaptive:
     gamma: float | None
     stratify: bool
     gives_initial_fit: bool
+    undersmooth: float
 
     def __call__(self, sample: Sample, settings: Settings, source: FoldSource) -> Fit:
         covariates = sample.candidates.dense().T
         x, initial = self.basis.build(covariates, sample.weights).evaluate(covariates), None
         if self.gives_initial_fit or self.gamma is not None:
-            outcome_fit = hal_by_arm if self.stratify else additive_hal
-            own, strengths = outcome_fit(x, sample, settings, source)
+            outcome = OutcomeHAL(sample, settings, source, self.undersmooth)
+            own, strengths = outcome.by_arm(x) if self.stratify else outcome.additive(x)
             initial = own if self.gives_initial_fit else None
         problem = Problem.start(sample, settings, source, per_arm=True, initial=initial)
         forced = covariates[:, sample.candidates.columns_of(sample.forced)]
@@ -55,5 +56,8 @@ class HighlyAdaptive:
             (columns, factors), options = after_forced(x, forced), hal.path_options(binomial=True)
         else:
             (columns, factors), options = rescaled(x, strengths, self.gamma, forced), _PATH
-        fit = search_lasso_path(problem, columns, replace(options, penalty_factor=factors))
-        return fit.then(lambda split: replace(split, held_out_residuals=True))
+        options, is_learned = (
+            replace(options, penalty_factor=factors),
+            problem.initial.held_out is not None,
+        )
+        return search_lasso_path(problem, columns, options, with_held_out_g=is_learned)

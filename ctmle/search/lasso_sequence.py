@@ -26,6 +26,7 @@ def search_lasso_path(
     options: PathOptions,
     lambdas: Array | None = None,
     derivative: bool = False,
+    with_held_out_g: bool = False,
 ) -> Fit:
     """C-TMLE along the lasso of the treatment on ``x`` (n, p); by default at its own lambdas.
 
@@ -45,12 +46,27 @@ def search_lasso_path(
             return Stage(rows, scores(trained[v]), applied=full, fitted_on=problem.all_rows)
         return Stage.of(rows, scores(trained[v]))
 
-    def again(folds: Array, source: FoldSource) -> Fit:
-        return search.select(folds, partial(stage, paths([*training_masks(folds)])))
+    def select(folds: Array, trained: list[LassoPath]) -> Fit:
+        fit = search.select(folds, partial(stage, trained))
+        if not with_held_out_g:
+            return fit
+        return replace(
+            fit, held_out_g=_likeliest(problem, x, folds, [each.at(grid) for each in trained])
+        )
 
     full = scores(whole)
     search = SequenceSearch(problem, "lambda", grid.tolist(), full)
-    return replace(search.select(folds, partial(stage, trained)), again=again)
+    return replace(
+        select(folds, trained), again=lambda new, _: select(new, paths([*training_masks(new)]))
+    )
+
+
+def _likeliest(problem: Problem, x: Matrix, folds: Array, trained: list[LassoPath]) -> Array:
+    """Each row's held-out score, at the lambda whose held-out scores best predict the treatment."""
+    sample, g = problem.sample, np.empty((len(trained[0].lambdas), len(folds)))
+    for v, path in enumerate(trained):
+        g[:, folds == v] = problem.targeting.bounded(path.predict(x[folds == v]))
+    return g[sample.design.mean(np.log(np.where(sample.a == 1, g, 1 - g))).argmax()].copy()
 
 
 def _lasso(sample: Sample) -> PathOptions:

@@ -169,7 +169,7 @@ class Fit:
     ``last_step`` is a further fluctuation of the ``chosen`` fit, with the label of its g.
     ``glm_terms`` are the terms of g where it is a logistic regression, and ``corrected_for`` those
     whose estimation ``varIC`` allows for. With ``plain_variance`` the interval uses D* regardless.
-    With ``held_out_residuals``, D* takes its residuals from the initial fit's cross-validation.
+    With ``held_out_g`` (n) it uses a cross-validated D*: that g, and held-out residuals.
     ``again(folds, source)`` repeats the selection, and only that, on other folds.
     """
 
@@ -180,7 +180,7 @@ class Fit:
     glm_terms: tuple[int, ...] | None = None
     corrected_for: tuple[int, ...] = ()
     plain_variance: bool = False
-    held_out_residuals: bool = False
+    held_out_g: Array | None = None
     warnings: tuple[str, ...] = ()
     again: Callable[[Array, FoldSource], "Fit"] | None = None
 

@@ -80,8 +80,7 @@ class _Search:
     def select(self, labels: Array, on_all_rows: PropensityModels) -> Fit:
         """Cross-validate every ordering on the folds ``labels``, and take the best candidate."""
         method, problem, sample = self._method, self._problem, self._problem.sample
-        as_r = problem.settings.rules.fits_on_validation_rows
-        shares_fits = as_r or method.g_from_all_rows
+        shares_fits = problem.settings.rules.fits_on_validation_rows or method.g_from_all_rows
         training_sets = problem.training_sets(labels)
         models = [on_all_rows if shares_fits else self._models_on(rows) for rows in training_sets]
 
@@ -92,7 +91,7 @@ class _Search:
                     problem,
                     rows,
                     own,
-                    full.moves if as_r else ordering.moves(problem, rows, own, method.step),
+                    full.moves if shares_fits else ordering.moves(problem, rows, own, method.step),
                 )
                 for rows, own in zip(training_sets, models, strict=True)
             ]

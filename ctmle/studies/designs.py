@@ -167,8 +167,8 @@ def _clinics(rng: Generator, n: int) -> pd.DataFrame:
     level, habit, benefit = (rng.normal(size=(3, 60)) * [[0.7], [0.4], [0.7]])[:, clinic]
     w = np.array([*rng.normal(size=(3, len(clinic))), rng.integers(2, size=len(clinic))])
     a = bernoulli(rng, expit(0.5 * w[0] + 0.3 * w[1] + w[2] + habit))
-    y = level + w[0] + w[1] + a * (2 * w[3] + benefit) + rng.normal(size=len(a))
-    seen = bernoulli(rng, expit(1.8 - 0.6 * a - 0.9 * a * w[1] + 0.3 * w[1]))
+    y = level + w[0] + w[1] + a * (w[1] + 2 * w[3] + benefit) + rng.normal(size=len(a))
+    seen = bernoulli(rng, expit(1.8 - 0.6 * a - (0.4 + 0.4 * a) * w[1]))
     chance = np.where(w[3] == 1, 0.75, 0.25)
     frame = _frame(np.where(seen, y, np.nan), a, w).assign(clinic=clinic, weight=1 / chance)
     return frame[bernoulli(rng, chance) == 1].reset_index(drop=True)
@@ -178,11 +178,11 @@ def clinics(n: int = 1200) -> Design:
     """About ``n`` patients of 60 clinics, sampled unequally, some of whose outcomes are lost.
 
     Each ``clinic`` has its own level, habit of treating and effect. W1 and W2 confound, and W3 is
-    an instrument. W4 modifies the effect, and triples the chance of being sampled, whose inverse is
-    ``weight``. ``Y`` is lost by the treatment and W2, as ``Delta="~ A * W2"`` models it.
+    an instrument. W2 and W4 modify the effect. W4 triples the chance of being sampled, whose
+    inverse is ``weight``. ``Y`` is lost by the treatment and W2, as in ``Delta="~ A * W2"``.
     """
     n = checks.whole("n", n, 120)
-    return Design("60 clinics", 1.0, n, _clinics, "Y ~ A * W4 + W1 + W2", formula(1))
+    return Design("60 clinics", 1.0, n, _clinics, "Y ~ A * (W2 + W4) + W1", formula(1))
 
 
 def _shortreed(coefficients: Array, rng: Generator, n: int) -> pd.DataFrame:
