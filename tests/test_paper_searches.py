@@ -302,3 +302,26 @@ def test_g_rows_all_gives_every_fold_the_full_datas_g_and_ordering(order, monkey
     assert_agrees(fit, *plain.risks(d, partial(plain.stepwise, d, ordering=ordering), FOLDS))
     with pytest.raises(ctmle.InputError, match="g_rows needs algorithm='paper'"):
         ctmle.ctmleDiscrete(**d, g_rows="all")
+
+
+def test_the_ordering_without_an_intercept():
+    d = plain.simulate(2, p=5)
+    d["W"] += np.arange(5)
+    scores = [expit(w * plain.logistic(w[:, None], d["A"])).clip(0.025, 0.975) for w in d["W"].T]
+    losses = [
+        plain.loss(d, plain.fluctuate(d, logit(d["Q"]), g, EVERYONE), EVERYONE) for g in scores
+    ]
+    fit = ctmle.ctmleSL(**d, orders=["logistic_no_intercept"], folds=FOLDS)
+    assert fit.path["term"].tolist()[1:] == [f"W{k + 1}" for k in np.argsort(losses)]
+    assert (np.argsort(losses) != plain.logistic_order(d, EVERYONE)).any()
+
+
+@pytest.mark.parametrize("estimator", [ctmle.ctmleTruncation, ctmle.ctmleOAL, ctmle.ctmleHAL])
+def test_a_shared_epsilon_is_one_clever_covariate(estimator):
+    d = plain.simulate(1, p=2)
+    fit = estimator(**d, epsilon="shared", folds=FOLDS, seed=1)
+    by_arm = np.stack([1 - d["A"], d["A"]]) / [1 - fit.g1W, fit.g1W] * (d["Y"] - fit.Qstar.T)
+    control, treated = by_arm.mean(axis=1)
+    assert treated == pytest.approx(control, abs=1e-9) and abs(treated) > 1e-5
+    with pytest.raises(ctmle.InputError, match="epsilon='shared' targets the ATE alone"):
+        estimator(**d, epsilon="shared", estimand="RR")

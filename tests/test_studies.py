@@ -1,6 +1,7 @@
 """The simulation designs, the runner, and the published tables."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -130,7 +131,7 @@ def test_the_published_tables_are_whole():
         "ohal-1": (3, 1, 2),
         "ohal-2": (6, 3, 3),
         "ohal-3": (6, 3, 3),
-        "ohal-4": (5, 4, 3),
+        **dict.fromkeys(["ohal-4", "ohal-4-few"], (5, 4, 3)),
     }
     for name in TABLES:
         keys = published(name)[["estimator", "setting", "measure"]]
@@ -143,6 +144,30 @@ def test_the_command_prints_our_figures_beside_the_papers(capsys):
     printed = capsys.readouterr().out
     assert printed.count("| misspecified |") == 9 and "| correct |" not in printed
     assert "Data sets: 3 (paper: 1,000)" in printed
+
+
+def test_runs_are_kept_side_by_side_in_the_papers_order(tmp_path):
+    for analysis, reps in (("SL-C-TMLE", "2"), ("rivals", "2"), ("rivals", "3")):
+        options = ["--analysis", analysis, "--reps", reps, "--jobs", "1", "--write", str(tmp_path)]
+        main(["thesis-2.4", *options])
+    kept = pd.read_csv(tmp_path / "figures.csv").groupby("estimator", sort=False)["reps"].max()
+    assert list(kept.items()) == [
+        *dict.fromkeys(["A-IPTW", "IPTW", "MLE", "TMLE"], 3).items(),
+        ("SL-C-TMLE", 2),
+    ]
+    assert "| misspecified | SL-C-TMLE | 2 | 0.37 |" in (tmp_path / "thesis-2.4.md").read_text()
+    assert (tmp_path / "overview.png").stat().st_size > 5000
+
+
+def test_the_clinics_design_needs_its_weights_and_its_model_of_being_observed():
+    design = studies.clinics(n=60_000)
+    data = design.sample(seed=1)
+    assert data.clinic.nunique() == 60 and 0.1 < data.Y.isna().mean() < 0.3
+    fit = partial(ctmle.tmle, "Y ~ A", "A ~ W1 + W2 + W3 + factor(clinic)", data=data)
+    right = fit(weights="weight", id="clinic", Delta="~ A * W2")
+    assert right.CI[0] < design.truth < right.CI[1]
+    assert fit(Delta="~ A * W2").est - right.est == pytest.approx(0.5, abs=0.05)
+    assert fit(weights="weight", missing="drop").est < right.est - 0.05
 
 
 def test_one_data_set_is_not_called_an_agreement(capsys):

@@ -71,6 +71,7 @@ class Settings:
     stop_factor: float
     missingness_learner: Learner | None
     repeats: int
+    shares_epsilon: bool
 
 
 @dataclass(frozen=True)

@@ -44,6 +44,7 @@ class Selecting:
     algorithm: str = "paper"
     stopFactor: float = math.inf
     repeats: int = 1
+    epsilon: str = "per_arm"
 
 
 @dataclass(frozen=True)
@@ -93,6 +94,14 @@ class Arguments:
                 f"like_type={loss!r} needs fitted probabilities, which fluctuation='linear' does "
                 "not give. Use like_type='RSS' or fluctuation='logistic'."
             )
+        shares_epsilon = (
+            checks.choice("epsilon", selecting.epsilon, ("per_arm", "shared")) == "shared"
+        )
+        if shares_epsilon and given.estimand != "ATE":
+            raise InputError(
+                f"epsilon='shared' targets the ATE alone, not estimand={given.estimand!r}. Leave "
+                "epsilon out."
+            )
         library = ["SL.glm", "SL.glmnet"] if given.SL_library is None else given.SL_library
         return Settings(
             rules=RULES[checks.choice("algorithm", selecting.algorithm, RULES)],
@@ -112,6 +121,7 @@ class Arguments:
             stop_factor=checks.number("stopFactor", selecting.stopFactor, 1, math.inf, "[]"),
             missingness_learner=self._missingness_learner(),
             repeats=self._repeats(),
+            shares_epsilon=shares_epsilon,
         )
 
     def _missingness_learner(self) -> Learner | None:

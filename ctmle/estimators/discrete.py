@@ -85,7 +85,7 @@ def ctmleDiscrete(
     ----------
     preOrder : bool
         Whether terms enter in a fixed order, which takes time linear in their number.
-    order : list, {"logistic", "partial_correlation"} or callable
+    order : list, {"logistic", "logistic_no_intercept", "partial_correlation"} or callable
         Term names or positions, by default as written. A named ordering, or a function
         ``order(Y, A, W, Q)`` that returns names, implies ``preOrder``.
     patience : int or False

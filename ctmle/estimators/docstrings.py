@@ -31,6 +31,7 @@ _SHARED = {
     "keep": "Terms that every propensity model holds: names, or a formula such as '~ age + sex'.",
     "repeats": "The number of splits into folds to select on. The estimate is their mean.",
     "g_rows": 'The rows that give each fold its g and its ordering: "training" or "all".',
+    "epsilon": '"per_arm", as in R, or "shared" for the one clever covariate of the papers.',
     "weights": "Sampling weights: a column's name or a vector, as are the next three.",
     "id": "Clusters. Folds and resamples keep them whole, and the variance allows for them.",
     "strata": "Sampling strata, in which the labels of ``id`` are nested.",

@@ -31,6 +31,7 @@ def ctmleHAL(
     stratify: bool = False,
     gamma: float = 1.0,
     undersmooth: float = 1.0,
+    epsilon: str = "per_arm",
     Qform: str | None = None,
     SL_library: Any = None,
     cvQinit: bool = False,
@@ -98,7 +99,7 @@ def ctmleHAL(
             estimand, family, fluctuation, alpha, gbound, Qbounds, SL_library, cvQinit, engine
         ),
         Running(seed, variance, n_boot, n_jobs, progress, verbose, detailed),
-        Selecting(V, like_type, PEN, repeats=repeats),
+        Selecting(V, like_type, PEN, repeats=repeats, epsilon=epsilon),
     )
     basis = BasisOptions.read(max_degree, num_knots)
     gamma = checks.number("gamma", gamma, 0, math.inf, "[)")

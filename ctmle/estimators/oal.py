@@ -24,6 +24,7 @@ def ctmleOAL(
     Q: Any = None,
     *,
     gamma: float = 1.0,
+    epsilon: str = "per_arm",
     Qform: str | None = None,
     SL_library: Any = None,
     cvQinit: bool = False,
@@ -79,7 +80,7 @@ def ctmleOAL(
             estimand, family, fluctuation, alpha, gbound, Qbounds, SL_library, cvQinit, engine
         ),
         Running(seed, variance, n_boot, n_jobs, progress, verbose, detailed),
-        Selecting(V, like_type, PEN, repeats=repeats),
+        Selecting(V, like_type, PEN, repeats=repeats, epsilon=epsilon),
     )
     call = Call.read(arguments)
     return call.run(OutcomeAdaptive(checks.number("gamma", gamma, 0, math.inf, "[)")))

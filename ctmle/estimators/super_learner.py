@@ -69,8 +69,8 @@ def ctmleSL(
     Parameters
     ----------
     orders : list
-        Each entry is ``"logistic"``, ``"partial_correlation"``, ``"greedy"``, a list of terms, or
-        a function as for ``ctmleDiscrete``.
+        Each entry is ``"greedy"``, or an ``order`` of ``ctmleDiscrete``: a name such as
+        ``"logistic"``, a list of terms, or a function.
     patience : int or False
         An ordering stops after this many candidates that do not improve its cross-validated risk.
     step : int

@@ -31,6 +31,7 @@ def ctmleTruncation(
     side: str = "upper",
     g1W: Any = None,
     selector: str = "ctmle",
+    epsilon: str = "per_arm",
     Qform: str | None = None,
     SL_library: Any = None,
     cvQinit: bool = False,
@@ -95,7 +96,7 @@ def ctmleTruncation(
             estimand, family, fluctuation, alpha, gbound, Qbounds, SL_library, cvQinit, engine
         ),
         Running(seed, variance, n_boot, n_jobs, progress, verbose, detailed),
-        Selecting(V, like_type, PEN, repeats=repeats),
+        Selecting(V, like_type, PEN, repeats=repeats, epsilon=epsilon),
     )
     side = checks.choice("side", side, ("upper", "lower", "both"))
     name = _NAMES[checks.choice("selector", selector, _NAMES)]

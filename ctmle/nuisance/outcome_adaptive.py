@@ -21,10 +21,13 @@ def has_outcome_regression(sample: Sample) -> bool:
     return 0 < len(sample.candidates.names) < sample.observed.sum() - 2
 
 
-def outcome_strengths(sample: Sample, binomial: bool, engine: str) -> tuple[Matrix, Array]:
+def outcome_strengths(
+    sample: Sample, binomial: bool, engine: str, standardise: bool = True
+) -> tuple[Matrix, Array]:
     """The standardised columns (n, p), and |α|: their coefficients' size in a GLM of Y.
 
     Sparse columns are scaled but not centred, which changes no coefficient but the intercept.
+    With ``standardise``, unlike in the paper, a continuous outcome is scaled too.
     """
     if not has_outcome_regression(sample):
         raise InputError(
@@ -37,7 +40,7 @@ def outcome_strengths(sample: Sample, binomial: bool, engine: str) -> tuple[Matr
     spreads = np.sqrt(np.where(variances > (TOLERANCE * means) ** 2, variances, np.inf))
     x = scaled(x if is_sparse(x) else x - means, 1 / spreads)
     y, weights = sample.y[seen], sample.weights[seen]
-    if not binomial:
+    if standardise and not binomial:
         mean, variance = moments(y[:, None], weights)
         y = (y - mean) / np.sqrt(variance)
     columns = sample.main_terms(replace(sample.candidates, values=x.T)).observed
@@ -72,12 +75,18 @@ def split_forced(sample: Sample, x: Matrix, strengths: Array) -> tuple[Matrix, A
     return x[:, columns], np.where(np.isin(np.arange(len(strengths)), columns), 0, strengths)
 
 
-def balancing_score(sample: Sample, binomial: bool, engine: str, gbound: float) -> Array:
+def balancing_score(
+    sample: Sample, binomial: bool, engine: str, gbound: float, standardise: bool = True
+) -> Array:
     """The unbounded score whose λ minimises the weighted absolute mean difference (equation 4).
 
     For each λ, γ solves λ n^(γ/2 - 1) = n².
     """
-    (x, strengths), a, n = outcome_strengths(sample, binomial, engine), sample.a, sample.n
+    (x, strengths), a, n = (
+        outcome_strengths(sample, binomial, engine, standardise),
+        sample.a,
+        sample.n,
+    )
     forced, free = split_forced(sample, x, strengths)
     scores, differences = [], []
     for exponent in _EXPONENTS:

@@ -7,12 +7,14 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from scipy.special import expit
 
 from ctmle.core.errors import InputError, listing, suggestion
 from ctmle.core.terms import TermMatrix
 from ctmle.kernels.aliasing import TOLERANCE, independent
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.matrices import moments
+from ctmle.kernels.solvers import glm_coefficients
 from ctmle.nuisance.propensity import PropensityModels
 from ctmle.search.problem import Problem
 from ctmle.search.stepwise import Moves, single_term_losses
@@ -32,6 +34,20 @@ def _logistic(problem: Problem, rows: Rows, models: PropensityModels) -> list[in
     """Algorithm 2: by the loss after targeting with each term alone."""
     terms = problem.sample.free_terms
     return [terms[j] for j in _ascending(single_term_losses(problem, rows, models, terms))]
+
+
+def _logistic_without_intercept(
+    problem: Problem, rows: Rows, models: PropensityModels
+) -> list[int]:
+    """Algorithm 2 as the authors' Julia code has it, in which a covariate's origin matters."""
+    sample, targeting, losses = problem.sample, problem.targeting, []
+    model = (sample.a[rows.mask], True, problem.settings.engine, sample.weights[rows.mask])
+    for term in sample.candidates.terms:
+        x = sample.candidates.dense(term.columns).T
+        g = expit(x @ glm_coefficients(x[rows.mask], *model))[None]
+        epsilon = targeting.fit(problem.offset, g, rows)
+        losses.append(targeting.measure(problem.offset, g, epsilon, rows).loss[0, 0])
+    return _ascending(np.array(losses))
 
 
 def _partial_correlation(problem: Problem, rows: Rows, models: PropensityModels) -> list[int]:
@@ -107,6 +123,7 @@ class Ordering:
 GREEDY = Ordering("greedy")
 _NAMED = {
     "logistic": Ordering("logistic", _logistic),
+    "logistic_no_intercept": Ordering("logistic_no_intercept", _logistic_without_intercept),
     "partial_correlation": Ordering("partial_correlation", _partial_correlation),
     "greedy": GREEDY,
 }

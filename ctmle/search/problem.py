@@ -59,7 +59,7 @@ class Problem:
             estimand,
             scale,
             settings.gbound,
-            per_arm or not estimand.shares_epsilon,
+            (per_arm and not settings.shares_epsilon) or not estimand.shares_epsilon,
             settings.log_loss,
             settings.engine,
         )

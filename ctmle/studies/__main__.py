@@ -2,8 +2,10 @@
 
 import argparse
 import time
+from pathlib import Path
 
 from ctmle.core.errors import InputError
+from ctmle.studies.report import write
 from ctmle.studies.reproduction import markdown, reproduce
 from ctmle.studies.tables import TABLES
 
@@ -21,6 +23,8 @@ def main(arguments: list[str] | None = None) -> None:
         "--reps", type=int, help="data sets for each setting (default: the paper's)"
     )
     parser.add_argument("--setting", help="run one setting alone, such as 'n = 500'")
+    parser.add_argument("--analysis", help="run one group of estimators alone, such as HAL")
+    parser.add_argument("--write", type=Path, metavar="DIRECTORY", help="keep the figures there")
     parser.add_argument("--seed", type=int, default=1, help="default: 1")
     parser.add_argument("--jobs", type=int, default=-1, help="processes (default: all cores)")
     options = parser.parse_args(arguments)
@@ -28,9 +32,13 @@ def main(arguments: list[str] | None = None) -> None:
         table, start = TABLES[name], time.perf_counter()
         reps = table.reps if options.reps is None else options.reps
         try:
-            figures = reproduce(name, reps, options.seed, options.jobs, options.setting)
+            figures = reproduce(
+                name, reps, options.seed, options.jobs, options.setting, options.analysis
+            )
         except InputError as error:
             parser.error(str(error))
+        if options.write:
+            write(options.write, name, figures)
         seconds = time.perf_counter() - start
         print(f"{name}. {table.title}\n\n{markdown(figures)}\n")
         verdict = f"Beyond Monte Carlo error, in bold: {figures['gap'].sum()} of {len(figures)}."

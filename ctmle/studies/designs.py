@@ -117,18 +117,22 @@ def scalable(simulation: int, n: int = 1000) -> Design:
     }[simulation]
 
 
-def _positivity(C: float, rng: Generator, n: int) -> pd.DataFrame:
+def _positivity(C: float, correlation: float, rng: Generator, n: int) -> pd.DataFrame:
     w = rng.normal(size=(20, n))
+    if correlation:
+        w = np.sqrt(1 - correlation) * w + np.sqrt(correlation) * rng.normal(size=n)
     a = bernoulli(rng, expit(C - w[0] - w[1] - 3 / 20 * w[2:].sum(axis=0)))
     return _frame(2 + 2 * w[[0, 1, 4, 5, 7]].sum(axis=0) + 2 * a + rng.normal(size=n), a, w)
 
 
-def positivity(C: float, n: int = 1000) -> Design:
+def positivity(C: float, n: int = 1000, correlation: float = 0.0) -> Design:
     """Ju's thesis, section 4.4. Overlap worsens as ``C`` grows from 0 to 2.
 
-    The thesis calls the covariates weakly correlated and gives no figure; ours are independent.
+    The thesis calls the covariates weakly correlated and gives no figure. Here every pair has the
+    same ``correlation``.
     """
-    draw = partial(_positivity, checks.number("C", C, -math.inf, math.inf))
+    C = checks.number("C", C, -math.inf, math.inf)
+    draw = partial(_positivity, C, checks.number("correlation", correlation, 0, 1, "[)"))
     return Design(
         f"positivity, C = {C:g}", 2.0, n, draw, formula(1, 2, 5, 6, 8), formula(*range(3, 11))
     )

@@ -18,46 +18,60 @@ _GAP = 3
 def published(table: str) -> pd.DataFrame:
     """A table's figures as text, which keeps their precision, in the outcome's own units."""
     figures = pd.read_csv(Path(__file__).with_name("published.csv"), dtype=str)
-    return figures[figures["table"] == table]
+    return figures[figures["table"] == (TABLES[table].source or table)]
 
 
 @cache
-def _study(experiment: Experiment, reps: int, seed: int, n_jobs: int) -> Study:
+def _study(
+    experiment: Experiment, analysis: str | None, reps: int, seed: int, n_jobs: int
+) -> Study:
     """Some tables report on the same runs."""
     design = experiment.design()
-    return run(design, experiment.estimators(design), reps, seed=seed, n_jobs=n_jobs)
+    estimators = experiment.estimators(design)
+    if analysis is not None:
+        estimators = {analysis: estimators[checks.choice("analysis", analysis, estimators)]}
+    return run(design, estimators, reps, seed=seed, n_jobs=n_jobs)
 
 
 def _ours(study: Study, summary: pd.Series, measure: str) -> tuple[float, float]:
     if measure == "absolute bias":
         return abs(summary["bias"]), summary["bias_mcse"]
+    if measure == "negated bias":
+        return -summary["bias"], summary["bias_mcse"]
     if measure == "mean":
         return summary["bias"] + study.truth, summary["bias_mcse"]
     return summary[measure], summary[f"{measure}_mcse"]
 
 
 def reproduce(
-    table: str, reps: int, seed: int, n_jobs: int, only: str | None = None
+    table: str,
+    reps: int,
+    seed: int,
+    n_jobs: int,
+    only: str | None = None,
+    analysis: str | None = None,
 ) -> pd.DataFrame:
     """A row for each published figure: the ``paper``'s, ``ours``, its ``mcse``, and any ``gap``.
 
-    ``only`` names one of the table's settings.
+    ``only`` names one of the table's settings, and ``analysis`` one group of its estimators.
     """
     lines, settings = [], dict(iter(published(table).groupby("setting", sort=False)))
     if only is not None:
         settings = {only: settings[checks.choice("setting", only, settings)]}
     for setting, figures in settings.items():
-        study = _study(TABLES[table].settings[setting], reps, seed, n_jobs)
+        study = _study(TABLES[table].settings[setting], analysis, reps, seed, n_jobs)
         summary = study.summary()
-        for figure in figures.itertuples():
+        for figure in figures[figures["estimator"].isin(summary.index)].itertuples():
             ours, mcse = _ours(study, summary.loc[figure.estimator], figure.measure)
             # The paper's figure has a Monte Carlo error too, and was rounded.
             noise = _GAP * mcse * np.sqrt(1 + reps / TABLES[table].reps)
             rounding = 0.5 * 10.0 ** int(Decimal(figure.value).as_tuple().exponent)
             gap = abs(ours - float(figure.value)) > noise + rounding
-            lines.append((setting, figure.estimator, figure.measure, figure.value, ours, mcse, gap))
+            keys = (setting, figure.estimator, figure.measure)
+            lines.append((*keys, figure.value, ours, mcse, gap, reps, seed))
     return pd.DataFrame(
-        lines, columns=["setting", "estimator", "measure", "paper", "ours", "mcse", "gap"]
+        lines,
+        columns=["setting", "estimator", "measure", "paper", "ours", "mcse", "gap", "reps", "seed"],
     )
 
 
@@ -75,11 +89,12 @@ def markdown(figures: pd.DataFrame) -> str:
     header = [
         "setting",
         "estimator",
+        "data sets",
         *(f"{m}: {who}" for m in measures for who in ("paper", "ours")),
     ]
-    lines = [header, ["---"] * 2 + ["---:"] * 2 * len(measures)]
+    lines = [header, ["---"] * 2 + ["---:"] * (1 + 2 * len(measures))]
     for (setting, estimator), group in figures.groupby(["setting", "estimator"], sort=False):
-        cells = [setting, estimator.replace("*", r"\*")]
+        cells = [setting, estimator.replace("*", r"\*"), f"{group['reps'].iloc[0]:,}"]
         for figure in group.itertuples():
             ours = _with_error(figure.ours, figure.mcse)
             cells += [figure.paper, f"**{ours}**" if figure.gap else ours]

@@ -88,7 +88,6 @@ class Targeting:
     per_arm: bool
     log_loss: bool
     engine: str
-    scores_variance: bool = True
 
     @cached_property
     def _forms(self) -> Array:
@@ -120,7 +119,7 @@ class Targeting:
                 weight,
                 own / inflation,
                 inflation**2 * rows / max(rows - 1, 1) / (weight or 1),
-                weight / n * self.scores_variance,
+                weight / n,
             )
             for weight, own, rows in zip(sums, among, (count, n - count), strict=True)
         ]

@@ -1,0 +1,221 @@
+"""The estimators that each paper applies to its designs, with its authors' settings."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import ctmle
+from ctmle.core.options import SMALLEST_BOUND
+from ctmle.inputs.reader import read
+from ctmle.inputs.request import Request, Variables
+from ctmle.nuisance.outcome_adaptive import balancing_score
+from ctmle.studies.designs import Design
+from ctmle.studies.runner import Estimator
+
+_ALL = "A ~ ."
+
+
+def _stacked(fits: dict[str, ctmle.Result]) -> pd.DataFrame:
+    """Results under a paper's names for them."""
+    return pd.concat(fit.to_frame() for fit in fits.values()).set_axis(list(fits))
+
+
+def _compared(
+    names: dict[str, str], *arguments: Any, suffix: str = "", **options: Any
+) -> pd.DataFrame:
+    """Rows of ``compare`` under a paper's names for them."""
+    table = ctmle.compare(*arguments, estimators=list(names.values()), **options)
+    return table.set_axis([name + suffix for name in names])
+
+
+_SCALABLE_RIVALS = {
+    "unadj": "unadjusted",
+    "A-IPTW": "A-IPW",
+    "IPTW": "IPW",
+    "MLE": "G-computation",
+    "TMLE": "TMLE",
+}
+_SCALABLE_ORDERS = {
+    "greedy C-TMLE": ["greedy"],
+    "logRank C-TMLE": ["logistic_no_intercept"],
+    "partRank C-TMLE": ["partial_correlation"],
+    "SL-C-TMLE": ["logistic_no_intercept", "partial_correlation"],
+}
+
+
+def _stratified_folds(data: pd.DataFrame, seed: int) -> list[Any]:
+    """Ten folds, stratified by the treatment and by any binary outcome."""
+    from sklearn.model_selection import StratifiedKFold
+
+    cells = data["A"] + (2 * data["Y"] if data["Y"].nunique() == 2 else 0)
+    return [
+        rows for _, rows in StratifiedKFold(10, shuffle=True, random_state=seed).split(data, cells)
+    ]
+
+
+def scalable(model: str, design: Design, patience: int = False) -> dict[str, Estimator]:
+    """The scalable paper's, with the defaults of its Julia package, TargetedLearning.jl."""
+    outcome = getattr(design, model)
+
+    def collaborative(orders: list[str], data: pd.DataFrame, seed: int) -> ctmle.Result:
+        # With one ordering, ctmleSL is ctmleDiscrete under the paper's rules.
+        return ctmle.ctmleSL(
+            outcome,
+            _ALL,
+            data=data,
+            orders=orders,
+            patience=patience,
+            family=design.family,
+            like_type="loglike",
+            g_rows="all",
+            folds=_stratified_folds(data, seed),
+        )
+
+    def rivals(data: pd.DataFrame, seed: int) -> pd.DataFrame:
+        return _compared(_SCALABLE_RIVALS, outcome, _ALL, data=data, family=design.family)
+
+    return {"rivals": rivals} | {
+        name: partial(collaborative, orders) for name, orders in _SCALABLE_ORDERS.items()
+    }
+
+
+def truncation(design: Design) -> dict[str, Estimator]:
+    """The thesis's, with its log loss and its one clever covariate."""
+
+    def analyse(data: pd.DataFrame, seed: int) -> pd.DataFrame:
+        fit = partial(
+            ctmle.ctmleTruncation,
+            design.misspecified,
+            _ALL,
+            data=data,
+            like_type="loglike",
+            epsilon="shared",
+            seed=seed,
+        )
+        by_likelihood = fit(selector="cv")
+        fits = {
+            "CV-TMLE": by_likelihood,
+            "MV-TMLE": fit(selector="mv"),
+            "C-TMLE": fit(),
+            "C-TMLE (robust)": fit(variance="robust"),
+        }
+        augmented = _compared(
+            {"CV-AIPW": "A-IPW"},
+            design.misspecified,
+            "A",
+            data=data,
+            g1W=by_likelihood.g1W,
+            gbound=0,
+        )
+        return pd.concat([_stacked(fits), augmented])
+
+    return {"truncation": analyse}
+
+
+_LASSO_RIVALS = {
+    "WR": "weighted regression",
+    "Hajek-BC": "Hajek bias-corrected",
+    "IPW": "IPW",
+    "Hajek-IPW": "Hajek IPW",
+    "DR-IPW": "A-IPW",
+    "TMLE": "TMLE",
+}
+
+
+def lasso(design: Design) -> dict[str, Estimator]:
+    """The lasso paper's."""
+    outcome = design.misspecified
+    confounders = str(design.correct).replace("Y ~ A +", "A ~")
+
+    def analyse(data: pd.DataFrame, seed: int) -> pd.DataFrame:
+        x = data.drop(columns=["Y", "A"])
+        is_confounder = np.array([f"`{name}`" in confounders for name in x])
+        cv = ctmle.cv_glmnet(x, data["A"], family="binomial", nlambda=20, nfolds=5, seed=seed)
+        lambdas = cv.lambdas[cv.lambdas <= cv.lambda_min]
+        fit = ctmle.ctmleGlmnet(outcome, _ALL, data=data, lambdas=lambdas, seed=seed)
+        frames = [
+            _compared(
+                {"unadj": "unadjusted", "G-comp": "G-computation"},
+                outcome,
+                "A",
+                data=data,
+                g1W=fit.g1W,
+            ),
+            _stacked({"CTMLE1": fit, "oracle": ctmle.tmle(outcome, confounders, data=data)}),
+        ]
+        for star, selector, penalty in (("", "CV", cv.lambda_min), ("*", "C-TMLE1", fit.selected)):
+            g, nearby = cv.predict(x, [penalty, 1.05 * penalty]).T
+            type_3 = ctmle.ctmleGlmnet(outcome, "A", data=data, ctmletype=3, g1W=g, g1WPrev=nearby)
+            kept = cv.coef(penalty)[1:] != 0
+            counts = {
+                f"{selector}: covariates": kept.sum(),
+                f"{selector}: confounders": kept[is_confounder].sum(),
+            }
+            frames += [
+                _compared(_LASSO_RIVALS, outcome, "A", data=data, g1W=g, suffix=star),
+                _stacked({f"CTMLE0{star}": type_3}),
+                pd.Series(counts).to_frame("estimate"),
+            ]
+        return pd.concat(frames)
+
+    return {"lasso": analyse}
+
+
+def _highly_adaptive(stratify: bool, data: pd.DataFrame, seed: int) -> pd.DataFrame:
+    adaptive = ctmle.ctmleHAL("Y", _ALL, data=data, stratify=stratify, seed=seed)
+    shared = {"data": data, "Q": adaptive.Qinit.predictions, "seed": seed}
+    return _stacked(
+        {
+            "TMLE-HAL": ctmle.tmle("Y", _ALL, g1W=ctmle.HAL(), **shared),
+            "CTMLE-HAL": ctmle.ctmleHAL("Y", _ALL, outcome_adaptive=False, **shared),
+            "CTMLE-OHAL": adaptive,
+        }
+    )
+
+
+def _weighted_by(name: str, g: Any, data: pd.DataFrame) -> pd.DataFrame:
+    return _compared({name: "Hajek IPW"}, "Y ~ A", "A", data=data, g1W=g, gbound=0)
+
+
+def _outcome_adaptive_weighting(data: pd.DataFrame) -> pd.DataFrame:
+    """As the paper has it, on the outcome in its own units."""
+    sample = read(Request(Variables("Y", _ALL, data=data)))[0]
+    g = balancing_score(sample, False, "batched", SMALLEST_BOUND, standardise=False)
+    return _weighted_by("SIPTW-OAL", g, data)
+
+
+def univariate(design: Design) -> dict[str, Estimator]:
+    """The outcome-adaptive paper's three estimators on HAL."""
+    return {"HAL": partial(_highly_adaptive, False)}
+
+
+def kang_schafer(design: Design) -> dict[str, Estimator]:
+    """Those and three parametric ones. Both outcome regressions are fitted in each arm."""
+
+    def parametric(data: pd.DataFrame, seed: int) -> pd.DataFrame:
+        names = {"GCOMP": "G-computation", "SIPTW": "Hajek IPW"}
+        rivals = _compared(names, "Y ~ A * .", _ALL, data=data, gbound=0)
+        return pd.concat([rivals, _outcome_adaptive_weighting(data)])
+
+    return {"parametric": parametric, "HAL": partial(_highly_adaptive, True)}
+
+
+def shortreed(design: Design) -> dict[str, Estimator]:
+    """That paper's estimators for many covariates."""
+
+    def weighting(data: pd.DataFrame, seed: int) -> pd.DataFrame:
+        x = data.drop(columns=["Y", "A"])
+        cv = ctmle.cv_glmnet(x, data["A"], family="binomial", nlambda=10, nfolds=5, seed=seed)
+        by_lasso = _weighted_by("SIPTW-L", cv.predict(x, "lambda_min"), data)
+        return pd.concat([by_lasso, _outcome_adaptive_weighting(data)])
+
+    def collaborative(data: pd.DataFrame, seed: int) -> pd.DataFrame:
+        adaptive = ctmle.ctmleOAL(design.correct, _ALL, data=data, seed=seed)
+        Q = adaptive.Qinit.predictions
+        plain = ctmle.ctmleOAL("Y", _ALL, data=data, Q=Q, gamma=0, seed=seed)
+        regression = pd.DataFrame({"estimate": np.diff(Q).mean()}, ["GCOMP"])
+        return pd.concat([regression, _stacked({"CTMLE-L": plain, "CTMLE-OAL": adaptive})])
+
+    return {"weighting": weighting, "C-TMLE": collaborative}
