@@ -1,6 +1,6 @@
 """The effects among the treated and the controls, and contrasts of arms and of subgroups.
 
-Usage: python benchmarks/questions.py [--reps 500]
+Usage: python benchmarks/questions.py [--reps 500] [--n-boot 200] [--only NAME]
 """
 
 from functools import partial
@@ -53,21 +53,29 @@ def arms(*given):
     return ctmle.contrast(*(fit(*given, estimand="EY1", treated=arm) for arm in (1, 2)))
 
 
-def subgroups(*given):
-    return ctmle.contrast(*(fit(*given, subset=f"~ S == {level}") for level in (1, 0)))
+def subgroups(*given, **options):
+    return ctmle.contrast(*(fit(*given, subset=f"~ S == {level}", **options) for level in (1, 0)))
 
 
 def main():
-    options = options_parser(__doc__, reps=500).parse_args()
+    parser = options_parser(__doc__, reps=500)
+    parser.add_argument("--only", default="", help="the start of a question's name")
+    options = parser.parse_args()
     questions = (
         ("ATT", among(1), cohort, partial(fit, estimand="ATT")),
         ("ATC", among(0), cohort, partial(fit, estimand="ATC")),
         ("arm 1 less arm 2, of three", 1.0, partial(cohort, third_arm=True), arms),
-        ("the effect where S = 1, less where S = 0", 1.0, cohort, subgroups),
+        ("subgroups: S = 1 less S = 0", 1.0, cohort, subgroups),
     )
     for name, truth, draw, analyse in questions:
         estimators = {label: partial(analyse, models) for label, models in MODELS.items()}
-        report(studies.Design(name, truth, 1000, draw), estimators, options)
+        if options.n_boot and analyse is subgroups:
+            resampled = {"variance": "bootstrap", "n_boot": options.n_boot}
+            estimators["both right, bootstrap"] = partial(
+                analyse, MODELS["both right"], **resampled
+            )
+        if name.startswith(options.only):
+            report(studies.Design(name, truth, 1000, draw), estimators, options)
 
     design = studies.Design(
         "ATT, strong instrument", among(1, 2.5), 1000, partial(cohort, instrument=2.5)
@@ -77,7 +85,8 @@ def main():
         for label in ("both right", "only g right")
         for name, estimator in (("C-TMLE", ctmle.ctmleSL), ("TMLE", ctmle.tmle))
     }
-    report(design, estimators, options)
+    if design.name.startswith(options.only):
+        report(design, estimators, options)
 
 
 if __name__ == "__main__":

@@ -306,6 +306,8 @@ NESTED = StackingRegressor([("lasso", LassoCV())], LinearRegression())
         ),
         (None, DESIGN | {"subset": "~ psu == 1"}, "no degrees of freedom"),
         (None, {"subset": "~ x > 99"}, "subset 'x > 99' is empty"),
+        (None, {"subset": "x > 0"}, "starts with ~, as in subset='~ x > 0'"),
+        (None, {"Delta": True}, "Delta=True is neither a column nor a formula"),
         (None, {"subset": "k"}, "subset 'k' must be 0/1"),
         (None, {"subset": "~ x + z"}, "must be 0/1"),
         (None, {"subset": "y ~ z"}, "subset takes a formula with nothing on the left"),

@@ -1,7 +1,9 @@
 """Sparse columns give the answers of dense ones, and stay sparse."""
 
 import pickle
+import sys
 import tracemalloc
+import types
 
 import numpy as np
 import pandas as pd
@@ -13,7 +15,7 @@ from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
 import ctmle
-from ctmle.kernels import solvers
+from ctmle.kernels import matrices, solvers
 from ctmle.nuisance import standardised
 
 pytestmark = pytest.mark.filterwarnings("ignore:The smallest lambda")
@@ -140,3 +142,8 @@ def test_a_term_that_the_search_never_reaches_is_never_prepared(monkeypatch):
         **d | {"W": d["W"].toarray()}, preOrder=True, patience=2, algorithm="paper"
     )
     assert len(prepared) == np.isfinite(fit.cv_res.penlikelihood).sum() - 1 < 30
+
+
+def test_a_half_loaded_scipy_means_a_dense_matrix(monkeypatch):
+    monkeypatch.setitem(sys.modules, "scipy.sparse", types.ModuleType("scipy.sparse"))
+    assert not matrices.is_sparse(np.ones(2))

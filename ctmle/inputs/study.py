@@ -67,6 +67,14 @@ class StudyColumns:
                     "for a sample in several stages, id is the first stage's unit."
                 )
             value = right.value
+        is_absent = isinstance(value, str) and not (table and value in table)
+        is_expression = is_absent and any(symbol in value for symbol in "<>=+*&|")
+        if argument in ("subset", "Delta") and (is_expression or isinstance(value, bool)):
+            example = value if is_expression else "a + age" if argument == "Delta" else "TRUE"
+            raise InputError(
+                f"{argument}={value!r} is neither a column nor a formula. A formula starts with ~, "
+                f"as in {argument}={f'~ {example}'!r}."
+            )
         if isinstance(value, str):
             self.columns[argument] = (f"{argument} {value!r}", self._scope.column(argument, value))
             self.taken.add(value)

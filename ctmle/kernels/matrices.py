@@ -23,9 +23,10 @@ class NonZeros(NamedTuple):
 
 
 def is_sparse(value: Any) -> bool:
-    """Whether ``value`` is a SciPy sparse matrix. If SciPy's module is not loaded, it cannot be."""
-    module = sys.modules.get("scipy.sparse")
-    return module is not None and module.issparse(value)
+    """Whether ``value`` is a SciPy sparse matrix. Until SciPy's module is loaded, it cannot be."""
+    # Another thread may be half way through loading it.
+    check = getattr(sys.modules.get("scipy.sparse"), "issparse", None)
+    return check is not None and check(value)
 
 
 def dense(x: Matrix) -> Array:
