@@ -123,10 +123,12 @@ class _Factor(patsy.LookupFactor):
 
     def eval(self, memorize_state: object, data: dict[Node, _Variable]) -> Any:
         variable = data[self._varname]
-        if isinstance(variable.values, pd.Series):
-            levels = list(variable.values.cat.categories)
-            return patsy.builtins.C(variable.values.array, variable.contrast, levels)
-        return variable.values
+        if not isinstance(variable.values, pd.Series):
+            return variable.values
+        if variable.contrast is None:  # Inside C(), patsy would read it value by value.
+            return variable.values.array
+        levels = list(variable.values.cat.categories)
+        return patsy.builtins.C(variable.values.array, variable.contrast, levels)
 
 
 class Coding:
