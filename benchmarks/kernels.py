@@ -3,10 +3,8 @@
 Usage: python benchmarks/kernels.py
 """
 
-import os
 import subprocess
 import sys
-import tempfile
 import timeit
 
 import numba
@@ -31,8 +29,8 @@ def quickest(function, number=1, repeat=7):
     return min(timeit.repeat(function, number=number, repeat=repeat)) / number
 
 
-def run_python(code, **environment):
-    subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | environment)
+def run_python(code):
+    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 def main():
@@ -55,13 +53,6 @@ def main():
         for names in ("ctmle", "pandas, scipy.special")
     )
     print(f"import ctmle: {ours:.2f} s, {ours / theirs:.2f}× pandas and scipy.special")
-
-    call = "import ctmle; ctmle.ctmleSL('re78 ~ .', 'treat ~ .', data=ctmle.load_data('lalonde'))"
-    with tempfile.TemporaryDirectory() as cache:
-        first, later = (
-            quickest(lambda: run_python(call, NUMBA_CACHE_DIR=cache), repeat=1) for _ in range(2)
-        )
-    print(f"a whole script: {first:.1f} s the first time, which compiles, then {later:.1f} s")
 
 
 if __name__ == "__main__":

@@ -3,12 +3,16 @@
 Usage: python benchmarks/release.py DIRECTORY [WORKLOAD ...] [--right-heart rhc.csv]
 
 DIRECTORY holds the release, as `pip install --no-deps --target DIRECTORY` puts it there. The right
-heart data have the outcome Y, the treatment A and the covariates.
+heart data have the outcome Y, the treatment A and the covariates. Each time is the best of three
+rounds, in which the two take turns.
 """
 
 import argparse
 import os
+import subprocess
 import sys
+import tempfile
+import timeit
 
 import numpy as np
 import pandas as pd
@@ -35,9 +39,9 @@ def claims(**options):
 # The title, the function, its arguments, the number of timed calls, and the goal
 CASES = {
     "lasso": ("`ctmleGlmnet`, 49,653 × 500, 4% ones", "ctmleGlmnet", claims, 1, 6),
-    "sl": ("`ctmleSL(patience=10)`, the same", "ctmleSL", lambda: claims(patience=10), 3, 3),
-    "heart": ("greedy, right heart data", "ctmleDiscrete", right_heart, 3, 2),
-    "bootstrap": ("greedy, 1,000 × 6, bootstrap", "ctmleDiscrete", resampled, 3, 2.5),
+    "sl": ("`ctmleSL(patience=10)`, the same", "ctmleSL", lambda: claims(patience=10), 1, 3),
+    "heart": ("greedy, right heart data", "ctmleDiscrete", right_heart, 1, 2),
+    "bootstrap": ("greedy, 1,000 × 6, bootstrap", "ctmleDiscrete", resampled, 1, 2.5),
 } | {
     name: (f"{each.name}, {each.n:,} × {each.p}", each.function, each.arguments, 9, 1)
     for name, each in WORKLOADS.items()
@@ -56,6 +60,25 @@ def measure(name, weighted):
     return seconds, fit.est, fit.best_k
 
 
+def side_by_side(name, directory):
+    sys.path.insert(0, directory)  # A new process inherits the path.
+    before = in_new_process(measure, name, False)
+    sys.path.pop(0)
+    return before, in_new_process(measure, name, False), in_new_process(measure, name, True)
+
+
+def first_script(directory):
+    """The seconds of a small script that must compile the kernels, in the best of three runs."""
+    call = "import ctmle; ctmle.ctmleSL('re78 ~ .', 'treat ~ .', data=ctmle.load_data('lalonde'))"
+
+    def run():
+        with tempfile.TemporaryDirectory() as cache:
+            environment = os.environ | {"NUMBA_CACHE_DIR": cache, "PYTHONPATH": directory}
+            subprocess.run([sys.executable, "-c", call], check=True, cwd=cache, env=environment)
+
+    return min(timeit.repeat(run, number=1, repeat=3))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("directory")
@@ -68,10 +91,8 @@ def main():
     print_row("workload", *times, "same candidate", "estimates differ by", "cost of weights")
     print_row("---", *["---:"] * 7)
     for name in names:
-        sys.path.insert(0, options.directory)  # A new process inherits the path.
-        before = in_new_process(measure, name, False)
-        sys.path.pop(0)
-        now, weighted = (in_new_process(measure, name, flag) for flag in (False, True))
+        rounds = [side_by_side(name, options.directory) for _ in range(3)]
+        before, now, weighted = map(min, zip(*rounds, strict=True))
         print_row(
             CASES[name][0],
             *(
@@ -84,6 +105,9 @@ def main():
             f"{abs(now[1] / before[1] - 1):.0e}",
             f"{weighted[0] / now[0]:.2f}×",
         )
+    before, now = first_script(os.path.abspath(options.directory)), first_script("")
+    times = (f"{before:.1f}", f"{now:.1f}", f"{before / now:.1f}×", "2×")
+    print_row("the first script after installing", *times, "", "", "")
 
 
 if __name__ == "__main__":

@@ -108,7 +108,7 @@ def test_failed_resamples_are_counted_and_reported(df):
 
 
 def test_a_resample_of_one_person_cannot_be_cross_validated():
-    copies = FoldSource(ctmle.RRandom(1), groups=np.zeros(3))
+    copies = FoldSource(ctmle.RRandom(1), groups=np.zeros(3, dtype=int))
     with pytest.raises(InputError, match="too few"):
         copies.draw_for_glmnet(3, 5)
 

@@ -12,9 +12,13 @@ from ctmle.core.rng import RRandom
 from ctmle.kernels.arrays import Array
 
 
+def _without_gaps(labels: Array) -> Array:
+    return ((np.bincount(labels) > 0).cumsum() - 1)[labels]
+
+
 def renumbered(labels: Array) -> Array:
     """Labels from 0 with no gap, after rows were dropped or resampled."""
-    result = (np.cumsum(np.bincount(labels) > 0) - 1)[labels]
+    result = _without_gaps(labels)
     if result.max() == 0:
         raise InputError("All remaining rows lie in one of the folds. Give other folds.")
     return result
@@ -46,7 +50,8 @@ def check_arms(labels: Array, a: Array) -> Array:
 class FoldSource:
     """Draws folds from R's stream. Rows with the same ``groups`` value stay together.
 
-    The groups are the copies of a row in a resample or, if ``clustered``, the study's clusters.
+    The groups, whole numbers, are the copies of a row in a resample or, if ``clustered``, the
+    study's clusters.
     """
 
     rng: RRandom
@@ -70,9 +75,7 @@ class FoldSource:
         return self if self.groups is None else replace(self, groups=self.groups[rows])
 
     def _units(self, n: int) -> tuple[int, Array]:
-        distinct = unit_of_row = np.arange(n)
-        if self.groups is not None:
-            distinct, unit_of_row = np.unique(self.groups, return_inverse=True)
-        if len(distinct) < 2:
+        unit_of_row = np.arange(n) if self.groups is None else _without_gaps(self.groups)
+        if (count := int(unit_of_row.max(initial=0)) + 1) < 2:
             raise InputError("One person is too few to cross-validate a learner. Use more rows.")
-        return len(distinct), unit_of_row
+        return count, unit_of_row

@@ -2,7 +2,7 @@
 
 import secrets
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable
 from numbers import Integral
 from typing import Any
 
@@ -96,10 +96,13 @@ class RRandom:
     def sample(self, n: int) -> Array:
         """``sample(n)``: a permutation of 1, ..., n."""
         n = checks.whole("n", n, 0)
-        shuffled = np.arange(1, n + 1, dtype=np.int64)
+        shuffled, left = np.arange(1, n + 1, dtype=np.int64), n
         pool = shuffled.data  # Quicker to index than an array, and smaller than a list.
-        for last, index in zip(range(n - 1, -1, -1), self._indices(n), strict=True):
-            pool[index], pool[last] = pool[last], pool[index]
+        while left:
+            for index in self._tries(left):
+                if index < left:
+                    left -= 1
+                    pool[index], pool[left] = pool[left], pool[index]
         return shuffled[::-1].copy()
 
     def folds(self, n: int, V: int) -> list[Array]:
@@ -108,23 +111,19 @@ class RRandom:
         rows = self.sample(checks.whole("n", n, V)) - 1
         return [rows[v::V] for v in range(V)]
 
-    def _indices(self, n: int) -> Iterator[int]:
-        """One index below each of n, n - 1, ..., 1."""
+    def _tries(self, left: int) -> Iterable[int]:
+        """Tries at an index below ``left``, then below one less, and so on. Some are too large."""
         if self.sample_kind == "Rounding":
-            yield from (np.arange(n, 0, -1) * self.runif(n)).astype(np.int64).data
-            return
-        left = n
-        while left:
-            # Each index needs at least one try, so a batch of no more tries than there are
-            # indices of this bit length never takes a number that R would not have taken.
-            bits = (left - 1).bit_length()
-            tries = min(left - (1 << bits) // 2, _BATCH)
-            chunks = self._bits.random_raw((tries, bits // 16 + 1)) >> np.uint64(16)
-            joined = chunks.astype(np.int64) @ 65536 ** np.arange(bits // 16, -1, -1)
-            for index in (joined & ((1 << bits) - 1)).tolist():
-                if index < left:
-                    yield index
-                    left -= 1
+            return (np.arange(left, 0, -1) * self.runif(left)).astype(np.int64).data
+        # Each index needs at least one try, so a batch of no more tries than there are indices of
+        # this bit length never takes a number that R would not have taken.
+        bits = (left - 1).bit_length()
+        tries, mask = min(left - (1 << bits) // 2, _BATCH), (1 << bits) - 1
+        if tries < 8 and bits < 16:  # Too few to be worth an array
+            return [self._bits.random_raw() >> 16 & mask]
+        chunks = self._bits.random_raw((bits // 16 + 1) * tries).view(np.int64) >> 16
+        joined = chunks if bits < 16 else chunks[::2] << 16 | chunks[1::2]
+        return (joined & mask).tolist()
 
 
 def stream(seed: "int | RRandom | None") -> RRandom:

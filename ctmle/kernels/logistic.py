@@ -107,7 +107,7 @@ def fit_extensions(
             if state[0] == DOUBTFUL:
                 continue
             _set(at(p, m), start_p, n)
-        pairs, length, slope = 0, 0.0, 0.0
+        pairs, length, slope, before, is_last = 0, 0.0, 0.0, 0.0, not is_fitting
         for iteration in range(MAX_ITERATIONS):
             # The parent has solved its own columns' equations.
             is_parent = is_fitting and iteration == 0
@@ -120,7 +120,7 @@ def fit_extensions(
                     combine(x, own, beta, size, start, count, v)
                     for i in range(count):
                         fitted[i] = expit(v[i])
-                if is_fitting:
+                if not is_last:
                     for i in range(count):
                         v[i] = own_w[i] * (own_y[i] - fitted[i])
                     products(x, own, parent_size * is_parent, size, start, count, v, score)
@@ -130,7 +130,8 @@ def fit_extensions(
             # From here on the coordinates are those in which the starting Hessian is the identity.
             for j in range(size):
                 score[j] = (score[j] - _dot(at(factor, j), score, j)) / at(factor, j)[j]
-            if _dot(score, score, size) < _TOLERANCE * n:
+            decrement = _dot(score, score, size)
+            if decrement < _TOLERANCE * n:
                 state[0], fitted = SEPARATED, at(p, m)
                 for i in range(n):
                     if w[i] > 0 and not -1e-3 < observed[i] - fitted[i] < 1e-3:
@@ -167,3 +168,5 @@ def fit_extensions(
                 step[j] /= at(factor, j)[j]
                 _add(step, -step[j], at(factor, j), j)
             _add(beta, length, step, size)
+            # If this step gains a tenth of what the one before did, no gradient need confirm it.
+            is_last, before = 10 * decrement * decrement < _TOLERANCE * n * before, decrement

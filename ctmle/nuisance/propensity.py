@@ -149,4 +149,6 @@ def _starting_from(parent: Models, added: Array) -> Models:
     columns, coef = np.zeros(shape, dtype=np.int64), np.zeros(shape)
     columns[:, :size], coef[:, :size] = parent.columns[0, :size], parent.coef[0, :size]
     columns[:, size : size + count] = added
-    return Models(columns, coef, size + np.add.reduce(added > 0, axis=1))
+    return Models(
+        columns, coef, size + (np.count_nonzero(added, 1) if count > 1 else added[:, 0] > 0)
+    )

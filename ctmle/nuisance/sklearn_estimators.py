@@ -171,7 +171,8 @@ class HAL(_Glmnet):
             seed = check_random_state(
                 0 if self.random_state is None else self.random_state
             ).randint(2**31 - 1)
-            source = FoldSource(RRandom(seed), None if groups is None else np.asarray(groups)[rows])
+            codes = None if groups is None else np.unique(groups, return_inverse=True)[1][rows]
+            source = FoldSource(RRandom(seed), codes)
             if isinstance(cv, list):
                 labels = renumbered(labels_of([split[-1] for split in cv], len(rows))[rows])
             else:

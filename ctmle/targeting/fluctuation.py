@@ -105,15 +105,25 @@ class Targeting:
         among = self.estimand.population(self.a)
         return among * (self.weights.sum() / np.einsum("i,i", among, self.weights))
 
+    @cached_property
+    def _inflation(self) -> float:
+        return float(self.population.max())
+
+    @cached_property
+    def _observed_by_arm(self) -> list[Array]:
+        """Unsigned indices compile to quicker code."""
+        return [np.flatnonzero(self.observed & (self.a == arm)).astype(np.uint32) for arm in (0, 1)]
+
     def means(self, q: Array) -> Array:
         """The means of ``q`` (2, n) in the estimand's population."""
         return np.einsum("...i,i", q, self.population * self.weights) / len(self.y)
 
     def rows(self, training: Array) -> Rows:
         """The training set of the mask ``training``."""
-        sides, count = np.stack([training, ~training]) * self.weights, int(training.sum())
+        n, count, inflation = len(training), int(np.count_nonzero(training)), self._inflation
+        sides = np.empty((2, n))
+        np.subtract(self.weights, np.multiply(self.weights, training, out=sides[0]), out=sides[1])
         sums, among = sides.sum(axis=1).tolist(), np.einsum("si,i", sides, self.population).tolist()
-        inflation, n = float(self.population.max()), len(training)
         totals = [
             (
                 weight,
@@ -123,9 +133,7 @@ class Targeting:
             )
             for weight, own, rows in zip(sums, among, (count, n - count), strict=True)
         ]
-        fitted = training & self.observed
-        # Unsigned indices compile to quicker code.
-        arms = [np.flatnonzero(fitted & (self.a == arm)).astype(np.uint32) for arm in (0, 1)]
+        arms = [rows[training[rows]] for rows in self._observed_by_arm]
         groups = [(np.concatenate(arms), len(arms[0]))]
         if self.per_arm:
             groups = [(arms[arm], 0 if arm else len(arms[0])) for arm in self.estimand.arms]
@@ -145,7 +153,7 @@ class Targeting:
 
     def arm_weights(self, g: Array) -> Array:
         """(2, n): what each arm's observed rows weigh in that arm's mean; 0 for the other rows."""
-        counted = np.stack([1 - self.a, self.a]) * (self.observed * self.population.max())
+        counted = np.stack([1 - self.a, self.a]) * (self.observed * self._inflation)
         return counted * np.abs(self.covariates(g)[:, 0])
 
     def elasticities(self, g: Array) -> Array:
