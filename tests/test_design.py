@@ -22,7 +22,7 @@ from ctmle import CTMLEWarning, InputError
 from ctmle.core.folds import FoldSource
 from ctmle.core.sampling import SamplingDesign, quantiles
 
-pytestmark = pytest.mark.filterwarnings("ignore:The smallest lambda")
+pytestmark = pytest.mark.filterwarnings("ignore:The smallest lambda", "ignore:side=.both. raises")
 
 N = 240
 MODELS = ("y ~ a + z", "a ~ x + z + group")

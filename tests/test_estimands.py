@@ -13,7 +13,7 @@ from scipy.special import expit
 import ctmle
 from ctmle import InputError
 
-pytestmark = pytest.mark.filterwarnings("ignore:The smallest lambda")
+pytestmark = pytest.mark.filterwarnings("ignore:The smallest lambda", "ignore:side=.both. raises")
 
 NEW = ["ATT", "ATC", "EY1", "EY0"]
 MODELS = ("y ~ a + z", "a ~ x + z + group")
@@ -83,6 +83,15 @@ def test_a_sequence_search_agrees_with_the_plain_one(estimand):
     path, risk = plain.risks(d, build, folds)
     assert_allclose(fit.cv_res.penlikelihood, risk, rtol=1e-7)
     assert fit.est == pytest.approx(plain.effect(path[np.argmin(risk)][0], d=d))
+
+
+def test_truncation_cuts_the_tail_that_gives_the_large_weights(df):
+    fit = partial(ctmle.ctmleTruncation, *MODELS, data=df, quantiles=[0.8], seed=1)
+    g = ctmle.tmle(*MODELS, data=df, gbound=0).g1W
+    assert_allclose(fit(estimand="ATT").g1W, g.clip(None, np.quantile(g, 0.8)))
+    assert_allclose(fit(estimand="ATC").g1W, g.clip(np.quantile(g, 0.2), None))
+    with pytest.warns(ctmle.CTMLEWarning, match="side='lower' raises.*Use side='upper'"):
+        fit(estimand="ATT", side="lower")
 
 
 def test_the_att_bounds_g_from_above_only(df):

@@ -18,7 +18,7 @@ import ctmle
 from ctmle.kernels import matrices, solvers
 from ctmle.nuisance import standardised
 
-pytestmark = pytest.mark.filterwarnings("ignore:The smallest lambda")
+pytestmark = pytest.mark.filterwarnings("ignore:The smallest lambda", "ignore:side=.both. raises")
 
 
 def claims(n=500, p=9, share=0.15):

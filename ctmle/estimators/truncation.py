@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ctmle.core import checks
-from ctmle.core.errors import InputError
+from ctmle.core.errors import InputError, warn
 from ctmle.core.rng import RRandom
 from ctmle.estimators.arguments import Arguments, Modelling, Running, Selecting
 from ctmle.estimators.docstrings import with_shared_parameters
@@ -28,7 +28,7 @@ def ctmleTruncation(
     Q: Any = None,
     *,
     quantiles: Any = None,
-    side: str = "upper",
+    side: str | None = None,
     g1W: Any = None,
     selector: str = "ctmle",
     epsilon: str = "per_arm",
@@ -72,7 +72,8 @@ def ctmleTruncation(
     quantiles : increasing numbers
         By default 0.60, 0.61, ..., 1. The quantile 1 truncates nothing.
     side : {"upper", "lower", "both"}
-        The upper tail is cut at the quantile, and the lower at one minus it.
+        The upper tail is cut at the quantile, and the lower at one minus it. By default it is the
+        upper; for the ATC and EY1, whose large weights come from small scores, the lower.
     g1W : vector or learner
         The propensity score, or its learner. By default a logistic regression on all terms.
     selector : {"ctmle", "cv", "mv"}
@@ -98,7 +99,13 @@ def ctmleTruncation(
         Running(seed, variance, n_boot, n_jobs, progress, verbose, detailed),
         Selecting(V, like_type, PEN, repeats=repeats, epsilon=epsilon),
     )
-    side = checks.choice("side", side, ("upper", "lower", "both"))
+    heavy = "lower" if estimand in ("ATC", "EY1") else "upper"
+    side = checks.choice("side", heavy if side is None else side, ("upper", "lower", "both"))
+    if estimand in ("ATT", "ATC") and side != heavy:
+        warn(
+            f"side={side!r} raises the weights of people unlike the {estimand}'s population, which "
+            f"can bias it badly. Use side={heavy!r}."
+        )
     name = _NAMES[checks.choice("selector", selector, _NAMES)]
     grid = np.arange(60, 101) / 100 if quantiles is None else quantiles
     grid = checks.ordered_values("quantiles", grid, decreasing=False)

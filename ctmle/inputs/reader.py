@@ -22,8 +22,10 @@ from ctmle.inputs.checksums import checksums
 from ctmle.inputs.counterfactual import outcome_design
 from ctmle.inputs.derived import warn_of_derived
 from ctmle.inputs.design import design_of_rows, warn_of_weak_design
-from ctmle.inputs.request import NO_OUTCOME, Model, Request, Sources, Variable
+from ctmle.inputs.request import NO_OUTCOME, Model, Request, Variable
 from ctmle.inputs.scope import Scope
+from ctmle.inputs.sources import Sources
+from ctmle.inputs.used_rows import rows_used
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.matrices import dense
 
@@ -95,7 +97,7 @@ def _predictions(
 
 def _sample(sources: Sources) -> tuple[Sample, Provenance]:
     request, treatment, study = sources.request, sources.treatment, sources.study
-    given, (keep, observed, dropped) = request.given, sources.rows_used()
+    given, (keep, observed, dropped) = request.given, rows_used(sources)
     design = design_of_rows(
         study.whole, keep, request.counts_all or given.sampling.subset is not None
     )

@@ -1,0 +1,223 @@
+"""Finding what a call's ``Y``, ``A``, ``W`` and the rest refer to. Nothing is computed yet."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ctmle.core.errors import InputError, warn, warn_unused
+from ctmle.formula.algebra import Terms, expand, main_terms
+from ctmle.formula.evaluation import Environment
+from ctmle.formula.syntax import name_node, parse
+from ctmle.inputs.keep import kept_products
+from ctmle.inputs.request import NO_OUTCOME, Model, Request, Variable, is_formula
+from ctmle.inputs.scope import Scope
+from ctmle.inputs.study import StudyColumns
+from ctmle.inputs.tables import Rows, Table, equal_columns
+
+
+class Sources:
+    """The variables, models and tables of a request, and the columns that they use."""
+
+    def __init__(self, request: Request) -> None:
+        self.request, self.rows, self.environment = request, Rows(), Environment.of_caller()
+        data = request.given.data
+        if not (
+            data is None or isinstance(data, pd.DataFrame | Mapping) or hasattr(data, "to_pandas")
+        ):
+            raise InputError(f"data must be a data frame, not {type(data).__name__}.")
+        self.data = self.new_scope(None if data is None else self.rows.table("data", data))
+        self.outcome_scope = self.new_scope(self.data.table)
+        self.outcome = self.variable("Y", "outcome", request.given.Y, self.outcome_scope)
+        self.treatment = self.variable("A", "treatment", request.given.A, self.data)
+        self.study = StudyColumns(
+            request.given.sampling, self.new_scope(self.data.table), self.rows
+        )
+        self.study.taken.update(self.column_names(request.scores.get("pDelta1")) or ())
+        if set(self.outcome.names) & set(self.treatment.names):
+            raise InputError("Y and A use the same column. Give the outcome, then the treatment.")
+
+        formula = self.treatment_formula()
+        if formula and request.given.Wg is not None:
+            raise InputError("The formula for A and Wg both list the candidate terms. Give one.")
+        W, Wg = self.covariates("W", request.given.W), self.covariates("Wg", request.given.Wg)
+        self.learners_see = (W or formula or Wg) if request.needs_covariates else None
+        self.candidates = formula or Wg or W
+        self.forced, self.kept_apart = self.kept_terms(request.given.keep)
+        self.regression = self.outcome_formula(W or formula or Wg)
+        self.missingness = self.missingness_formula(W or formula or Wg)
+        in_use = [model.scope for model in (self.regression, self.missingness) if model]
+        is_idle = request.given.Qform is None and not (
+            W and W.scope is not self.data and W.scope in in_use
+        )
+        if formula and not request.needs_covariates and is_idle:
+            warn_unused("the formula for A lists the candidate terms", W=request.given.W)
+        for model in (self.learners_see, self.candidates, self.kept_apart):
+            if model:
+                model.scope.use(model.argument, model.terms)
+        predictions = {"Q": request.given.Q, **request.scores}.items()
+        self.tables = {name: self.predictions(name, v) for name, v in predictions if v is not None}
+
+    def new_scope(self, table: Table | None) -> Scope:
+        return Scope(table, self.environment, self.rows)
+
+    def variable(self, argument: str, role: str, value: Any, scope: Scope) -> Variable:
+        table = scope.table
+        if value is NO_OUTCOME:
+            return Variable(role)
+        if is_formula(value, self.request.given.data):
+            left, right = parse(value)
+            scope.use(argument, Terms(((left,),)))
+            names = tuple(name for name in left.names() if name in scope.used)
+            return Variable(role, None, left, right, tuple(dict.fromkeys(names)))
+        if isinstance(value, str) or (table is not None and isinstance(value, int | np.integer)):
+            scope.use_columns(argument, [str(value)])
+            return Variable(role, None, name_node(str(value)), None, (str(value),))
+        given = self.rows.vector(argument, value)
+        return Variable(role, given, names=_copies(given, table) if table else ())
+
+    def other_columns(self, *variables: Variable) -> list[str]:
+        taken = {name for variable in variables for name in variable.names} | self.study.taken
+        return [n for n in (self.data.table.names if self.data.table else ()) if n not in taken]
+
+    def refuse(self, argument: str, names: list[str], *variables: Variable) -> None:
+        for variable in variables:
+            for name in set(variable.names).intersection(names):
+                raise InputError(
+                    f"{argument} uses the {variable.role} {name!r} as a covariate. Covariates "
+                    "come before the treatment: remove it."
+                )
+
+    def treatment_formula(self) -> Model | None:
+        if self.treatment.right is None:
+            return None
+        terms = expand(self.treatment.right, self.other_columns(self.outcome, self.treatment))
+        self.refuse("The treatment formula", terms.names(), self.outcome, self.treatment)
+        if not terms.intercept:
+            raise InputError("Propensity models always have an intercept. Remove '- 1' or '0 +'.")
+        return Model("The treatment formula", terms, self.data)
+
+    def covariates(self, argument: str, value: Any) -> Model | None:
+        if value is None:
+            return None
+        names = self.column_names(value)
+        if names is None:
+            table = self.rows.table(argument, value)
+            names, scope = table.names, self.new_scope(table)
+        else:
+            scope = self.data
+            self.new_scope(scope.table).use_columns(argument, names)
+        if scope is self.data or (scope.table and scope.table.named):
+            self.refuse(argument, names, self.outcome, self.treatment)
+        return Model(argument, main_terms(dict.fromkeys(names)), scope)
+
+    def kept_terms(self, keep: Any) -> tuple[tuple[int, ...], Model | None]:
+        """The positions of ``keep`` among the candidates, which gain those that they lack.
+
+        Terms from another table than the candidates' come back as a model, to follow them.
+        """
+        if keep is None:
+            return (), None
+        model = self.candidates or Model("keep", Terms(()), self.data)
+        wanted = kept_products(keep, model.terms)
+        known = {frozenset(product): j for j, product in enumerate(model.terms.products)}
+        added = Terms(tuple(each for each in wanted if frozenset(each) not in known))
+        self.refuse("keep", added.names(), self.outcome, self.treatment)
+        known |= {frozenset(each): j for j, each in enumerate(added.products, len(known))}
+        forced, table = tuple(known[frozenset(each)] for each in wanted), model.scope.table
+        in_own_table = table is not None and any(name in table for name in added.names())
+        if added.products and not (model.scope is self.data or in_own_table or not self.data.table):
+            return forced, Model("keep", added, self.data)
+        model.scope.use("keep", added)
+        products = model.terms.products + added.products
+        enlarged = replace(model, terms=replace(model.terms, products=products))
+        if self.learners_see is self.candidates and self.request.needs_covariates:
+            self.learners_see = enlarged
+        self.candidates = enlarged
+        return forced, None
+
+    def column_names(self, value: Any) -> list[str] | None:
+        """The columns of ``data`` that ``value`` lists, or None if it holds values itself."""
+        if isinstance(value, str):
+            return [value]
+        if not isinstance(value, list | tuple | pd.Index | pd.Series | np.ndarray):
+            return None
+        if getattr(value, "ndim", 1) != 1 or not all(np.isscalar(item) for item in value[:1]):
+            return None
+        table = self.data.table
+        if len(value) == self.rows.n:
+            names = (
+                [str(item) for item in value] if table and len(value) <= len(table.names) else []
+            )
+            return names if table and names and all(name in table for name in names) else None
+        is_text = all(isinstance(item, str) for item in value)
+        by_label = table is not None and all(str(item) in table for item in value)
+        return [str(item) for item in value] if is_text or by_label else None
+
+    def predictions(self, argument: str, value: Any) -> Table:
+        names = self.column_names(value)
+        if names is not None:
+            scope = self.new_scope(self.data.table)
+            scope.use_columns(argument, names)
+            value = {name: scope.used[name] for name in names}
+        return self.rows.table(argument, value)
+
+    def outcome_formula(self, covariates: Model | None) -> Model | None:
+        """The outcome's GLM."""
+        names = self.treatment.names
+        if self.outcome.right is not None:
+            argument, scope = "The outcome formula", self.data
+            terms = expand(self.outcome.right, self.other_columns(self.outcome))
+        elif self.request.given.Qform is not None:
+            argument, scope = "Qform", covariates.scope if covariates else self.data
+            if not is_formula(self.request.given.Qform, None):
+                raise InputError("Qform must be a formula in a string, such as 'Y ~ A + age'.")
+            left, right = parse(self.request.given.Qform)
+            if left.kind != "name" or left.value not in ("Y", *self.outcome.names):
+                raise InputError(f"The left side of Qform must be Y, not {left.text!r}.")
+            others = covariates.terms.names() if covariates else []
+            if "A" in others or "Y" in others:
+                raise InputError("In Qform, A and Y mean treatment and outcome. Rename the column.")
+            terms = expand(right, ["A", *others])
+            self.refuse(argument, terms.names(), Variable("outcome", names=("Y",)))
+            names = ("A", *names)
+        else:
+            return None
+        self.refuse(argument, terms.names(), self.outcome)
+        model = self.with_treatment(argument, terms, scope, names)
+        if not model.treatment_names:
+            warn(f"{argument} does not use the treatment, so its fit is the same in both arms.")
+        return model
+
+    def missingness_formula(self, covariates: Model | None) -> Model | None:
+        """``Delta``'s model of being observed."""
+        right, argument = self.study.formulas.get("Delta"), "Delta"
+        if right is None:
+            return None
+        if covariates is None or self.data.table:
+            scope, others = self.data, self.other_columns(self.outcome)
+        else:
+            scope, others = covariates.scope, covariates.terms.names()
+        unnamed = [] if self.treatment.names or "A" in others else ["A"]
+        terms = expand(right, [*unnamed, *others])
+        self.refuse(argument, terms.names(), self.outcome)
+        return self.with_treatment(argument, terms, scope, self.treatment.names)
+
+    def with_treatment(
+        self, argument: str, terms: Terms, scope: Scope, names: tuple[str, ...]
+    ) -> Model:
+        """A model in which ``names`` mean the treatment, as does A if that is a vector."""
+        if self.treatment.given is not None and not (scope.table and "A" in scope.table):
+            names = ("A", *names)
+        scope.use(argument, terms, provided=names)
+        self.data.use_columns(argument, set(self.treatment.names).intersection(terms.names()))
+        return Model(argument, terms, scope, tuple(set(names).intersection(terms.names())))
+
+
+def _copies(given: pd.Series, table: Table) -> tuple[str, ...]:
+    """The columns of ``table`` that a vector was taken from: those of its name or its values."""
+    if given.name is not None and str(given.name) in table:
+        return (str(given.name),)
+    return equal_columns(given, table)

@@ -1,0 +1,48 @@
+"""Which rows an analysis uses: those of the subset that are complete, or lack only an outcome."""
+
+import numpy as np
+
+from ctmle.core.errors import InputError
+from ctmle.inputs import supplied
+from ctmle.inputs.sources import Sources
+from ctmle.inputs.tables import Gaps, complete_rows, without
+from ctmle.kernels.arrays import Array
+
+_USE_DELTA = (
+    " To keep the rows whose outcome is missing, model who was observed, as in Delta='~ a + age'."
+)
+
+
+def rows_used(sources: Sources) -> tuple[Array, Array, int]:
+    """The masks of the rows to keep and of those with an outcome, and the number dropped."""
+    given = sources.request.given
+    wanted, unplaced = sources.study.wanted(given.missing)
+    models = (
+        sources.learners_see,
+        sources.candidates,
+        sources.kept_apart,
+        sources.regression,
+        sources.missingness,
+    )
+    scopes = dict.fromkeys([sources.data, *(model.scope for model in models if model)])
+    of_outcome = sources.outcome_scope.gaps(wanted)
+    found = [gaps for scope in scopes for gaps in scope.column_gaps()]
+    if sources.outcome.given is not None:
+        of_outcome.append(Gaps.of("Y", sources.outcome.given))
+    if sources.treatment.given is not None:
+        found.append(Gaps.of("A", sources.treatment.given))
+    if "Delta" in sources.study.columns:
+        found.append(Gaps.of(*sources.study.columns["Delta"]))
+    for argument, table in sources.tables.items():
+        parts = enumerate(supplied.select(argument, table), start=1)
+        found += [Gaps.of(f"column {j} of {argument}", part) for j, part in parts]
+    has_outcome, advice = without(of_outcome, wanted), ""
+    if not given.sampling.keeps_gaps:
+        found = of_outcome + found
+        advice = "" if np.array_equal(has_outcome, wanted) else _USE_DELTA
+    found += [gaps for scope in scopes for gaps in scope.term_gaps(without(found, wanted))]
+    keep = complete_rows(found, wanted, given.missing, advice)
+    observed = sources.study.observed(has_outcome, keep)
+    if not observed.any():
+        raise InputError("No row has an observed outcome. Check Y and Delta.")
+    return keep, observed, unplaced + int(wanted.sum() - keep.sum())
