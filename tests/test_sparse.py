@@ -123,13 +123,14 @@ def test_a_learner_gets_the_kind_of_matrix_that_was_given():
     ],
 )
 def test_no_dense_copy_is_made(name, options):
-    d = claims(10_000, 4000, 0.002)
+    n, p = (40_000, 1000) if name == "ctmleGlmnet" else (10_000, 4000)  # A lasso needs more rows.
+    d = claims(n, p, 0.002)
     getattr(ctmle, name)(**claims(), **options)  # Imports and compiling are not what is measured.
     tracemalloc.start()
     ctmle.balance(getattr(ctmle, name)(**d, **options, n_jobs=1))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 8 * 10_000 * 4000 / 3
+    assert peak < 8 * n * p / 3
 
 
 def test_a_term_that_the_search_never_reaches_is_never_prepared(monkeypatch):
