@@ -35,6 +35,8 @@ def statsmodels_glm(y: Any, x: Any, binomial: bool, **model_options: Any) -> Any
             pass
         try:  # Newton's steps overshot, as they can near separation. BFGS searches along each.
             fit = model.fit(start, method="bfgs", maxiter=2000, gtol=1e-10, max_start_irls=0)
+            if binomial and not _is_stationary(fit):
+                fit = model.fit(_likeliest(model), method="bfgs", maxiter=0, max_start_irls=0)
             if not _is_stationary(fit):
                 raise ValueError("it did not converge")
             return fit
@@ -42,6 +44,24 @@ def statsmodels_glm(y: Any, x: Any, binomial: bool, **model_options: Any) -> Any
             raise np.linalg.LinAlgError(
                 f"A regression failed ({error}). Use fewer terms."
             ) from error
+
+
+def _likeliest(model: Any) -> Array:
+    """A logistic model's coefficients. statsmodels' own likelihood is clipped, so can stall."""
+    from scipy.optimize import minimize
+
+    x, y, weights, offset = (
+        model.exog,
+        model.endog,
+        model.var_weights,
+        getattr(model, "offset", None),
+    )
+
+    def loss(coef: Array) -> tuple[float, Array]:
+        link = x @ coef + (0 if offset is None else offset)
+        return weights @ (np.logaddexp(0, link) - y * link), (weights * (expit(link) - y)) @ x
+
+    return minimize(loss, np.zeros(x.shape[1]), jac=True, method="BFGS", tol=1e-9).x
 
 
 def _is_stationary(fit: Any) -> bool:
