@@ -34,8 +34,8 @@ def training_masks(labels: Array) -> list[Array]:
     return [labels != v for v in range(labels.max() + 1)]
 
 
-def check_arms(labels: Array, a: Array) -> Array:
-    """``labels``, if every training set has both arms."""
+def check_arms(labels: Array, a: Array) -> None:
+    """Refuse folds of which a training set lacks an arm."""
     for arm, name in enumerate(("control", "treated")):
         folds = np.flatnonzero(np.bincount(labels[a == arm]))
         if len(folds) == 1:
@@ -43,7 +43,6 @@ def check_arms(labels: Array, a: Array) -> Array:
                 f"All {name} rows lie in fold {folds[0] + 1}, so its training fold has one arm "
                 "only. Use folds that spread both arms, such as sklearn's StratifiedKFold."
             )
-    return labels
 
 
 @dataclass(frozen=True)

@@ -124,15 +124,7 @@ def contrast(first: Result, second: Result, scale: str = "difference") -> Estima
     """
     is_ratio = checks.choice("scale", scale, ("difference", "ratio")) == "ratio"
     one, other = _joint_part("first", first), _joint_part("second", second)
-    if (
-        len(
-            {
-                (each.kind, each.link)
-                for each in map(ESTIMANDS.__getitem__, (first.estimand, second.estimand))
-            }
-        )
-        > 1
-    ):
+    if ESTIMANDS[first.estimand].scale != ESTIMANDS[second.estimand].scale:
         raise InputError(
             f"first estimates the {first.estimand} and second the {second.estimand}, which are on "
             "different scales. Give both the same estimand."

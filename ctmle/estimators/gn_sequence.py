@@ -6,7 +6,7 @@ import numpy as np
 
 from ctmle.core import checks
 from ctmle.core.errors import one_analysis
-from ctmle.core.folds import as_lists, check_arms
+from ctmle.core.folds import as_lists
 from ctmle.core.options import read_workers
 from ctmle.core.parallel import running_with
 from ctmle.core.rng import RRandom, stream
@@ -88,7 +88,7 @@ def build_gn_seq(
     for learner in learners:
         check_design(learner, sample.design.is_weighted, sample.design.clustered)
     labels = (
-        check_arms(source.draw(sample.n, V), sample.a) if sample.folds is None else sample.folds
+        sample.checked_folds(source.draw(sample.n, V)) if sample.folds is None else sample.folds
     )
     with (
         one_analysis(),

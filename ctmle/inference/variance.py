@@ -79,7 +79,7 @@ class Inference:
 
     @property
     def variance(self) -> float:
-        """The resamples', or else that of Chernozhukov et al. (2018, definition 3.3)."""
+        """The resamples', or else the mean of each split's variance plus its squared deviation."""
         if self.resamples is not None:
             return float(self.resamples.variance)
         return float(np.mean(self.variances + (self.values - self.value) ** 2))

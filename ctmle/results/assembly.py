@@ -130,7 +130,9 @@ def _joint(sample: Sample, inference: Inference, provenance: Provenance) -> Reco
     whole, resamples = provenance.whole, inference.resamples
     counts_all = len(sample.design.strata) == len(whole.strata)
     in_whole = replace(sample.design, units=whole.units[provenance.kept], strata=whole.strata)
-    between = inference.variance - sample.design.variance(inference.curve)
+    between = 0.0
+    if len(inference.values) > 1:
+        between = max(0.0, inference.variance - sample.design.variance(inference.curve))
     return Record(
         {
             "checksums": Record(provenance.checksums),
@@ -140,7 +142,7 @@ def _joint(sample: Sample, inference: Inference, provenance: Provenance) -> Reco
             "totals": in_whole.totals(inference.curve),
             "present": in_whole.present,
             "counts_all": counts_all,
-            "between": max(0.0, between) if len(inference.values) > 1 else 0.0,
+            "between": between,
             "seeds": resamples and resamples.seeds,
             "worked": resamples and resamples.worked,
         }

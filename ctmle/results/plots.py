@@ -200,7 +200,7 @@ def _common_axis(names: set[str]) -> tuple[str, str]:
     """What these estimands all are (mean, difference or ratio), and the axis's label."""
     known = [ESTIMANDS[name] for name in names if name in ESTIMANDS]
     kinds = {each.kind for each in known} | names.difference(ESTIMANDS)
-    if len(kinds) > 1 or len({each.link for each in known}) > 1:
+    if len(kinds) > 1 or len({each.scale for each in known}) > 1:
         raise InputError("These fits have different estimands. Give each its own plot.")
     kind = kinds.pop()
     return kind, known[0].description if len(known) == len(names) == 1 else kind

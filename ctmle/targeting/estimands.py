@@ -39,6 +39,11 @@ class Estimand:
         return "mean" if self.is_mean else "ratio" if self.is_ratio else "difference"
 
     @property
+    def scale(self) -> tuple[str, str]:
+        """Equal for estimands whose values can be compared."""
+        return self.kind, self.link
+
+    @property
     def shares_epsilon(self) -> bool:
         """Whether one coefficient for both arms is enough to solve the influence curve."""
         return not self.is_ratio and self.scored_arms == (0, 1)
