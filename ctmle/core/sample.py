@@ -79,7 +79,7 @@ class Sample:
         return self.design.weights
 
     @property
-    def seen(self) -> Array | slice:
+    def with_outcome(self) -> Array | slice:
         """An index of the rows whose outcome is observed."""
         return slice(None) if self.observed.all() else np.flatnonzero(self.observed)
 
@@ -134,7 +134,7 @@ class Sample:
 
     def checked_folds(self, labels: Array) -> Array:
         """``labels``, if every training set has an observed outcome in both arms."""
-        check_arms(labels[self.seen], self.a[self.seen])
+        check_arms(labels[self.with_outcome], self.a[self.with_outcome])
         return labels
 
     def check_candidates(self) -> None:
@@ -146,7 +146,7 @@ class Sample:
 
     def check_variation(self) -> None:
         """Refuse data in which no effect can be estimated."""
-        smaller_arm = np.bincount(self.a[self.seen].astype(int), minlength=2).min()
+        smaller_arm = np.bincount(self.a[self.with_outcome].astype(int), minlength=2).min()
         if smaller_arm < 2:
             which = "" if self.observed.all() else " with an outcome"
             raise InputError(

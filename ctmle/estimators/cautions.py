@@ -48,7 +48,9 @@ def warn_of_overfit(fit: Fit, variance: str) -> None:
 def warn_of_no_width(fit: Fit, variance: float, name: str) -> None:
     """Warn of a standard error that is nothing beside the outcome's own spread."""
     problem = fit.problem
-    spread = 1 if problem.estimand.is_ratio else problem.outcome()[problem.sample.seen].std()
+    spread = (
+        1 if problem.estimand.is_ratio else problem.outcome()[problem.sample.with_outcome].std()
+    )
     if np.sqrt(variance * problem.sample.n) < 1e-5 * spread:
         warn(
             f"The interval of {name} has no width (standard error {np.sqrt(variance):.1g}): the "

@@ -28,7 +28,7 @@ from ctmle.inputs.study import Sampling
 from ctmle.kernels.arrays import Array
 from ctmle.nuisance.outcome_adaptive import has_outcome_regression
 from ctmle.nuisance.scores import OneScore
-from ctmle.results.figures import estimates_frame
+from ctmle.results.wald_fields import estimates_frame
 from ctmle.search.problem import Fit
 from ctmle.targeting.estimands import ESTIMANDS, Estimand
 

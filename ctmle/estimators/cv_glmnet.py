@@ -12,7 +12,7 @@ from ctmle.core.folds import FoldSource
 from ctmle.core.rng import RRandom, stream
 from ctmle.formula import columns
 from ctmle.inputs import binary
-from ctmle.inputs.tables import Rows, Table, check_complete
+from ctmle.inputs.tables import Aligner, Table, check_complete
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.matrices import Matrix, compressed, is_mostly_zeros
 from ctmle.nuisance.glmnet import PathOptions
@@ -53,7 +53,7 @@ class CVGlmnet(CrossValidatedPath):
 
     def predict(self, x: Any, s: Any = "lambda_1se") -> Array:
         """The response at one penalty, (n), or at several, (n, len(s))."""
-        table, lambdas = Rows().table("x", x), self._lambdas(s)
+        table, lambdas = Aligner().table("x", x), self._lambdas(s)
         parts = table.by_position
         if self.names is not None and table.named:
             absent = [name for name in self.names if name not in table]
@@ -100,16 +100,16 @@ def cv_glmnet(
     """
     binomial = checks.choice("family", family, ("gaussian", "binomial")) == "binomial"
     options = PathOptions(binomial, nlambda=checks.whole("nlambda", nlambda, 3))
-    rows = Rows()
-    table, given = rows.table("x", x), rows.vector("y", y)
+    aligner = Aligner()
+    table, given = aligner.table("x", x), aligner.vector("y", y)
     matrix = _matrix(table, table.by_position)
     check_complete({"y": given})
     response = binary.outcome("y", columns.plain("y", given), binary=binomial)
     if response.min() == response.max():
         raise InputError("y is constant, so there is nothing to fit. Check the column.")
-    if checks.whole("nfolds", nfolds, 3) > rows.n:
-        raise InputError(f"nfolds={nfolds} needs more than {rows.n} rows. Lower it.")
-    labels = FoldSource(stream(seed)).draw_for_glmnet(rows.n, int(nfolds))
+    if checks.whole("nfolds", nfolds, 3) > aligner.n:
+        raise InputError(f"nfolds={nfolds} needs more than {aligner.n} rows. Lower it.")
+    labels = FoldSource(stream(seed)).draw_for_glmnet(aligner.n, int(nfolds))
     with one_analysis():
-        fit = cross_validate(matrix, response, np.ones(rows.n), options, labels)
+        fit = cross_validate(matrix, response, np.ones(aligner.n), options, labels)
     return CVGlmnet(fit.path, fit.cvm, fit.cvsd, (), tuple(table.names) if table.named else None)

@@ -188,7 +188,7 @@ def _check_initial_fit(given: Variables, modelling: Modelling) -> bool:
 
 def check_estimand(sample: Sample, settings: Settings) -> None:
     """Refuse observed outcomes for which the estimand is not defined."""
-    ESTIMANDS[settings.estimand].check(sample.y[sample.seen], sample.a[sample.seen])
+    ESTIMANDS[settings.estimand].check(sample.y[sample.with_outcome], sample.a[sample.with_outcome])
 
 
 def _estimate(method: Method, settings: Settings, sample: Sample, source: FoldSource) -> Array:

@@ -22,7 +22,7 @@ from ctmle.inputs.checksums import checksums
 from ctmle.inputs.counterfactual import outcome_design
 from ctmle.inputs.derived import warn_of_derived
 from ctmle.inputs.design import design_of_rows, warn_of_weak_design
-from ctmle.inputs.request import NO_OUTCOME, Model, Request, Variable
+from ctmle.inputs.request import NO_OUTCOME, Request, ScopedTerms, Variable
 from ctmle.inputs.scope import Scope
 from ctmle.inputs.sources import Sources
 from ctmle.inputs.used_rows import rows_used
@@ -36,7 +36,7 @@ def _column(scope: Scope, variable: Variable, keep: Array) -> pd.Series:
     return vector(variable.left, scope.evaluator(keep)(variable.left), int(keep.sum()))
 
 
-def _matrix(model: Model | None, keep: Array, y: Array) -> TermMatrix:
+def _matrix(model: ScopedTerms | None, keep: Array, y: Array) -> TermMatrix:
     if model is None:
         return TermMatrix.of_numbers(np.empty((0, len(y))), ())
     matrix = Coding(model.argument, model.terms, model.scope.evaluator(keep)).matrix()
@@ -50,7 +50,12 @@ def _matrix(model: Model | None, keep: Array, y: Array) -> TermMatrix:
 
 
 def _counterfactuals(
-    sources: Sources, model: Model | None, keep: Array, a: Array, labels: pd.Series, is_factor: bool
+    sources: Sources,
+    model: ScopedTerms | None,
+    keep: Array,
+    a: Array,
+    labels: pd.Series,
+    is_factor: bool,
 ) -> OutcomeDesign | None:
     if model is None:
         return None
@@ -150,7 +155,7 @@ def _checksums(sources: Sources) -> dict[str, int]:
     if sources.candidates and (scope := sources.candidates.scope).table and scope.table.named:
         named |= scope.used
     parts = behind(sources.outcome, sources.outcome_scope), behind(sources.treatment, sources.data)
-    return checksums(sources.rows.n, sources.rows.index, *parts, named)
+    return checksums(sources.aligner.n, sources.aligner.index, *parts, named)
 
 
 def _level(variable: Variable, column: pd.Series, coded: Array) -> Any:

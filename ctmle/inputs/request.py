@@ -73,7 +73,7 @@ class Variable:
 
 
 @dataclass(frozen=True)
-class Model:
+class ScopedTerms:
     """Terms, the scope in which their names are found, and those names that mean the treatment."""
 
     argument: str

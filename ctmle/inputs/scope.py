@@ -12,15 +12,15 @@ from ctmle.formula.algebra import Terms
 from ctmle.formula.columns import Columns, has_gaps
 from ctmle.formula.evaluation import UNDEFINED, Environment, Evaluator, may_fill_gaps, may_make_gaps
 from ctmle.formula.syntax import Node
-from ctmle.inputs.tables import Gaps, Rows, Table, without
+from ctmle.inputs.tables import Aligner, Gaps, Table, without
 from ctmle.kernels.arrays import Array
 
 
 class Scope:
     """The columns that some terms use, gathered before any row is dropped."""
 
-    def __init__(self, table: Table | None, environment: Environment, rows: Rows) -> None:
-        self.table, self._environment, self._rows = table, environment, rows
+    def __init__(self, table: Table | None, environment: Environment, aligner: Aligner) -> None:
+        self.table, self._environment, self._aligner = table, environment, aligner
         self.used: dict[str, pd.Series] = {}
         self._bare: set[str] = set()
         self._computed: dict[Node, None] = {}
@@ -57,9 +57,9 @@ class Scope:
                 continue
             value = self._environment.value(name)
             is_vector = isinstance(value, pd.Series | np.ndarray | list)
-            if is_vector and (name in alone or len(np.atleast_1d(value)) == self._rows.n):
+            if is_vector and (name in alone or len(np.atleast_1d(value)) == self._aligner.n):
                 if name in needed:
-                    self.used[name] = self._rows.vector(f"The variable {name!r}", value)
+                    self.used[name] = self._aligner.vector(f"The variable {name!r}", value)
             elif value is UNDEFINED or name in alone or name not in needed:
                 raise self._unknown(argument, name)
 

@@ -12,28 +12,28 @@ from ctmle.formula.algebra import Terms, expand, main_terms
 from ctmle.formula.evaluation import Environment
 from ctmle.formula.syntax import name_node, parse
 from ctmle.inputs.keep import kept_products
-from ctmle.inputs.request import NO_OUTCOME, Model, Request, Variable, is_formula
+from ctmle.inputs.request import NO_OUTCOME, Request, ScopedTerms, Variable, is_formula
 from ctmle.inputs.scope import Scope
 from ctmle.inputs.study import StudyColumns
-from ctmle.inputs.tables import Rows, Table, equal_columns
+from ctmle.inputs.tables import Aligner, Table, equal_columns
 
 
 class Sources:
     """The variables, models and tables of a request, and the columns that they use."""
 
     def __init__(self, request: Request) -> None:
-        self.request, self.rows, self.environment = request, Rows(), Environment.of_caller()
+        self.request, self.aligner, self.environment = request, Aligner(), Environment.of_caller()
         data = request.given.data
         if not (
             data is None or isinstance(data, pd.DataFrame | Mapping) or hasattr(data, "to_pandas")
         ):
             raise InputError(f"data must be a data frame, not {type(data).__name__}.")
-        self.data = self.new_scope(None if data is None else self.rows.table("data", data))
+        self.data = self.new_scope(None if data is None else self.aligner.table("data", data))
         self.outcome_scope = self.new_scope(self.data.table)
         self.outcome = self.variable("Y", "outcome", request.given.Y, self.outcome_scope)
         self.treatment = self.variable("A", "treatment", request.given.A, self.data)
         self.study = StudyColumns(
-            request.given.sampling, self.new_scope(self.data.table), self.rows
+            request.given.sampling, self.new_scope(self.data.table), self.aligner
         )
         self.study.taken.update(self.column_names(request.scores.get("pDelta1")) or ())
         if set(self.outcome.names) & set(self.treatment.names):
@@ -61,7 +61,7 @@ class Sources:
         self.tables = {name: self.predictions(name, v) for name, v in predictions if v is not None}
 
     def new_scope(self, table: Table | None) -> Scope:
-        return Scope(table, self.environment, self.rows)
+        return Scope(table, self.environment, self.aligner)
 
     def variable(self, argument: str, role: str, value: Any, scope: Scope) -> Variable:
         table = scope.table
@@ -75,7 +75,7 @@ class Sources:
         if isinstance(value, str) or (table is not None and isinstance(value, int | np.integer)):
             scope.use_columns(argument, [str(value)])
             return Variable(role, None, name_node(str(value)), None, (str(value),))
-        given = self.rows.vector(argument, value)
+        given = self.aligner.vector(argument, value)
         return Variable(role, given, names=_copies(given, table) if table else ())
 
     def other_columns(self, *variables: Variable) -> list[str]:
@@ -90,37 +90,37 @@ class Sources:
                     "come before the treatment: remove it."
                 )
 
-    def treatment_formula(self) -> Model | None:
+    def treatment_formula(self) -> ScopedTerms | None:
         if self.treatment.right is None:
             return None
         terms = expand(self.treatment.right, self.other_columns(self.outcome, self.treatment))
         self.refuse("The treatment formula", terms.names(), self.outcome, self.treatment)
         if not terms.intercept:
             raise InputError("Propensity models always have an intercept. Remove '- 1' or '0 +'.")
-        return Model("The treatment formula", terms, self.data)
+        return ScopedTerms("The treatment formula", terms, self.data)
 
-    def covariates(self, argument: str, value: Any) -> Model | None:
+    def covariates(self, argument: str, value: Any) -> ScopedTerms | None:
         if value is None:
             return None
         names = self.column_names(value)
         if names is None:
-            table = self.rows.table(argument, value)
+            table = self.aligner.table(argument, value)
             names, scope = table.names, self.new_scope(table)
         else:
             scope = self.data
             self.new_scope(scope.table).use_columns(argument, names)
         if scope is self.data or (scope.table and scope.table.named):
             self.refuse(argument, names, self.outcome, self.treatment)
-        return Model(argument, main_terms(dict.fromkeys(names)), scope)
+        return ScopedTerms(argument, main_terms(dict.fromkeys(names)), scope)
 
-    def kept_terms(self, keep: Any) -> tuple[tuple[int, ...], Model | None]:
+    def kept_terms(self, keep: Any) -> tuple[tuple[int, ...], ScopedTerms | None]:
         """The positions of ``keep`` among the candidates, which gain those that they lack.
 
         Terms from another table than the candidates' come back as a model, to follow them.
         """
         if keep is None:
             return (), None
-        model = self.candidates or Model("keep", Terms(()), self.data)
+        model = self.candidates or ScopedTerms("keep", Terms(()), self.data)
         wanted = kept_products(keep, model.terms)
         known = {frozenset(product): j for j, product in enumerate(model.terms.products)}
         added = Terms(tuple(each for each in wanted if frozenset(each) not in known))
@@ -129,7 +129,7 @@ class Sources:
         forced, table = tuple(known[frozenset(each)] for each in wanted), model.scope.table
         in_own_table = table is not None and any(name in table for name in added.names())
         if added.products and not (model.scope is self.data or in_own_table or not self.data.table):
-            return forced, Model("keep", added, self.data)
+            return forced, ScopedTerms("keep", added, self.data)
         model.scope.use("keep", added)
         products = model.terms.products + added.products
         enlarged = replace(model, terms=replace(model.terms, products=products))
@@ -147,7 +147,7 @@ class Sources:
         if getattr(value, "ndim", 1) != 1 or not all(np.isscalar(item) for item in value[:1]):
             return None
         table = self.data.table
-        if len(value) == self.rows.n:
+        if len(value) == self.aligner.n:
             names = (
                 [str(item) for item in value] if table and len(value) <= len(table.names) else []
             )
@@ -162,9 +162,9 @@ class Sources:
             scope = self.new_scope(self.data.table)
             scope.use_columns(argument, names)
             value = {name: scope.used[name] for name in names}
-        return self.rows.table(argument, value)
+        return self.aligner.table(argument, value)
 
-    def outcome_formula(self, covariates: Model | None) -> Model | None:
+    def outcome_formula(self, covariates: ScopedTerms | None) -> ScopedTerms | None:
         """The outcome's GLM."""
         names = self.treatment.names
         if self.outcome.right is not None:
@@ -191,7 +191,7 @@ class Sources:
             warn(f"{argument} does not use the treatment, so its fit is the same in both arms.")
         return model
 
-    def missingness_formula(self, covariates: Model | None) -> Model | None:
+    def missingness_formula(self, covariates: ScopedTerms | None) -> ScopedTerms | None:
         """``Delta``'s model of being observed."""
         right, argument = self.study.formulas.get("Delta"), "Delta"
         if right is None:
@@ -207,13 +207,13 @@ class Sources:
 
     def with_treatment(
         self, argument: str, terms: Terms, scope: Scope, names: tuple[str, ...]
-    ) -> Model:
+    ) -> ScopedTerms:
         """A model in which ``names`` mean the treatment, as does A if that is a vector."""
         if self.treatment.given is not None and not (scope.table and "A" in scope.table):
             names = ("A", *names)
         scope.use(argument, terms, provided=names)
         self.data.use_columns(argument, set(self.treatment.names).intersection(terms.names()))
-        return Model(argument, terms, scope, tuple(set(names).intersection(terms.names())))
+        return ScopedTerms(argument, terms, scope, tuple(set(names).intersection(terms.names())))
 
 
 def _copies(given: pd.Series, table: Table) -> tuple[str, ...]:

@@ -13,7 +13,7 @@ from ctmle.formula.columns import on_rows
 from ctmle.formula.syntax import Node, parse_one_sided
 from ctmle.inputs.design import Labelled, indicator, whole_design
 from ctmle.inputs.scope import Scope
-from ctmle.inputs.tables import Gaps, Rows, complete_rows, equal_columns
+from ctmle.inputs.tables import Aligner, Gaps, complete_rows, equal_columns
 from ctmle.kernels.arrays import Array
 
 
@@ -45,14 +45,14 @@ class StudyColumns:
     ``taken`` names the table's columns that they are, which '.' leaves out.
     """
 
-    def __init__(self, given: Sampling, scope: Scope, rows: Rows) -> None:
-        self._scope, self._rows = scope, rows
+    def __init__(self, given: Sampling, scope: Scope, aligner: Aligner) -> None:
+        self._scope, self._aligner = scope, aligner
         self.columns: dict[str, Labelled] = {}
         self.formulas: dict[str, Node] = {}
         self.taken: set[str] = set()
         for argument in (name for name in given.declared if name != "pDelta1"):
             self._read(argument, getattr(given, argument))
-        self.whole = whole_design(self.columns, rows.n)
+        self.whole = whole_design(self.columns, aligner.n)
 
     def _read(self, argument: str, value: Any) -> None:
         table = self._scope.table
@@ -79,7 +79,7 @@ class StudyColumns:
             self.columns[argument] = (f"{argument} {value!r}", self._scope.column(argument, value))
             self.taken.add(value)
         else:
-            column = self._rows.vector(argument, value)
+            column = self._aligner.vector(argument, value)
             label = argument if column.name is None else f"{argument} {str(column.name)!r}"
             self.columns[argument] = (label, column)
             self.taken.update(equal_columns(column, table) if table else ())

@@ -63,7 +63,7 @@ def _without_views(column: pd.Series) -> pd.Series:
     return pd.Series(column.array.__arrow_array__().to_pylist(), column.index, object, column.name)
 
 
-class Rows:
+class Aligner:
     """Reads arguments, and holds each to the length and the index of the first."""
 
     def __init__(self) -> None:
@@ -136,7 +136,7 @@ def _sparse_frame(matrix: Any) -> pd.DataFrame:
 def _has_dimensions(value: Any, allowed: tuple[int, ...]) -> bool:
     try:
         return np.ndim(value) in allowed
-    except ValueError:  # Rows of different lengths
+    except ValueError:  # Aligner of different lengths
         return False
 
 

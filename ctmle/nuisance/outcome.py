@@ -55,7 +55,7 @@ def _glm(
 def _super_learner(
     sample: Sample, scale: Scale, settings: Settings, source: FoldSource
 ) -> InitialFit:
-    y, seen = scale.to_unit(scale.clip(sample.y)), sample.seen
+    y, rows = scale.to_unit(scale.clip(sample.y)), sample.with_outcome
     x, *arms = (sample.treatment_columns(arm).joined(sample.covariates) for arm in (None, 0, 1))
     model = (settings.binomial, settings.engine)
     task = Task(x, y, sample.weights, *model, source, scale, sample.treatment_name)
@@ -69,7 +69,7 @@ def _super_learner(
     )
     held_out = fits.held_out()
     own_arm = np.where(sample.a[:, None] == 1, held_out[1], held_out[0])
-    shares, _ = mixture(own_arm[seen], y[seen], sample.weights[seen])
+    shares, _ = mixture(own_arm[rows], y[rows], sample.weights[rows])
     q = (held_out if settings.cross_validate_initial else fits.from_all) @ shares
     names = [learner.name for learner in settings.learners]
     return InitialFit(

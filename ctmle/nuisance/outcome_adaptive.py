@@ -35,16 +35,16 @@ def outcome_strengths(
             f"columns, which {sample.observed.sum()} rows cannot do. Use fewer covariates, or "
             "ctmleGlmnet."
         )
-    x, seen = sample.candidates.values.T, sample.seen
+    x, rows = sample.candidates.values.T, sample.with_outcome
     means, variances = moments(x, sample.weights)
     spreads = np.sqrt(np.where(variances > (TOLERANCE * means) ** 2, variances, np.inf))
     x = scaled(x if is_sparse(x) else x - means, 1 / spreads)
-    y, weights = sample.y[seen], sample.weights[seen]
+    y, weights = sample.y[rows], sample.weights[rows]
     if standardise and not binomial:
         mean, variance = moments(y[:, None], weights)
         y = (y - mean) / np.sqrt(variance)
     columns = sample.main_terms(replace(sample.candidates, values=x.T)).observed
-    coef = glm_coefficients(columns[seen], y, binomial, engine, weights)
+    coef = glm_coefficients(columns[rows], y, binomial, engine, weights)
     return x, np.abs(coef[-x.shape[1] :])
 
 

@@ -22,23 +22,23 @@ _FEW_COLUMNS = 256
 _NO_PARENT = np.empty(0)
 
 
-class Models(NamedTuple):
+class LogisticFits(NamedTuple):
     """m fitted models, laid out as ``kernels.columns`` describes."""
 
     columns: Array
     coef: Array
     sizes: Array
 
-    def only(self, m: int) -> "Models":
-        """Model ``m`` alone."""
-        return Models(self.columns[m : m + 1], self.coef[m : m + 1], self.sizes[m : m + 1])
+    def only(self, m: int) -> "LogisticFits":
+        """PropensityModel ``m`` alone."""
+        return LogisticFits(self.columns[m : m + 1], self.coef[m : m + 1], self.sizes[m : m + 1])
 
 
-class Model(NamedTuple):
+class PropensityModel(NamedTuple):
     """A model's terms in the order they entered, its fit, and its unbounded P(A = 1 | W), (n)."""
 
     terms: tuple[int, ...]
-    fit: Models
+    fit: LogisticFits
     p: Array
 
 
@@ -56,14 +56,14 @@ class PropensityModels:
         self._holds_out = not weight.all()
         self._span: Span | None = None
         self._forget_predictions()
-        self._fits: dict[object, Models] = {}
+        self._fits: dict[object, LogisticFits] = {}
         share = np.einsum("i,i", a, weight) / weight.sum()
         coef = np.array([[logit(share), 0, 0, 0]])
-        fit = Models(np.zeros((1, 4), dtype=np.int64), coef, np.ones(1, dtype=np.int64))
-        self.first = Model((), fit, self.predict(fit)[0])
+        fit = LogisticFits(np.zeros((1, 4), dtype=np.int64), coef, np.ones(1, dtype=np.int64))
+        self.first = PropensityModel((), fit, self.predict(fit)[0])
         if forced:
             fit, p = self._fit(self.first, np.array([forced]))
-            self.first = Model(forced, fit, p[0])
+            self.first = PropensityModel(forced, fit, p[0])
 
     def _forget_predictions(self) -> None:
         self._predictions: OrderedDict[object, Array] = OrderedDict()
@@ -76,12 +76,12 @@ class PropensityModels:
         other._forget_predictions()
         return other
 
-    def predict(self, models: Models) -> Array:
+    def predict(self, models: LogisticFits) -> Array:
         """P(A = 1 | W), (m, n)."""
         x = self._design.for_kernel
         return solvers.solve_extensions(x, self._a, self._weight, _NO_PARENT, 0, models)[0]
 
-    def extend(self, parent: Model, moves: Array) -> tuple[Models, Array]:
+    def extend(self, parent: PropensityModel, moves: Array) -> tuple[LogisticFits, Array]:
         """The models that add each line of terms in ``moves`` to ``parent``, and their P(A = 1)."""
         key = (frozenset(parent.terms), moves.tobytes(), len(moves))
         models, p = self._fits.get(key), self._predictions.get(key)
@@ -98,7 +98,7 @@ class PropensityModels:
                 self._cells -= self._predictions.popitem(last=False)[1].size
         return models, p
 
-    def _not_aliased(self, parent: Models, added: Array) -> Array:
+    def _not_aliased(self, parent: LogisticFits, added: Array) -> Array:
         """``added`` (m, q), with 0 for each column that R's glm would leave out."""
         design, base, span = self._design, parent.columns[0, : parent.sizes[0]], self._span
         if span is None:
@@ -108,7 +108,7 @@ class PropensityModels:
             self._span = span if is_small else None
         return span.new_columns(base, added)
 
-    def _fit(self, parent: Model, moves: Array) -> tuple[Models, Array]:
+    def _fit(self, parent: PropensityModel, moves: Array) -> tuple[LogisticFits, Array]:
         kernels, size = compiled("logistic"), int(parent.fit.sizes[0])
         data = (self._design.for_kernel, self._a, self._weight, parent.p, size)
         added = self._design.columns_of(moves)
@@ -140,7 +140,7 @@ class PropensityModels:
         return models, p
 
 
-def _starting_from(parent: Models, added: Array) -> Models:
+def _starting_from(parent: LogisticFits, added: Array) -> LogisticFits:
     """The parent's fit with each line of the columns ``added``, whose coefficients are 0."""
     size, (m, count) = parent.sizes[0], added.shape
     if count > 1:
@@ -149,6 +149,6 @@ def _starting_from(parent: Models, added: Array) -> Models:
     columns, coef = np.zeros(shape, dtype=np.int64), np.zeros(shape)
     columns[:, :size], coef[:, :size] = parent.columns[0, :size], parent.coef[0, :size]
     columns[:, size : size + count] = added
-    return Models(
+    return LogisticFits(
         columns, coef, size + (np.count_nonzero(added, 1) if count > 1 else added[:, 0] > 0)
     )

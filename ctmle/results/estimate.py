@@ -10,11 +10,11 @@ from ctmle.core.errors import InputError
 from ctmle.inference.intervals import Wald
 from ctmle.inference.sensitivity import EValue, e_value
 from ctmle.results import html, text
-from ctmle.results.figures import Figures, estimates_frame
+from ctmle.results.wald_fields import WaldFields, estimates_frame
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Estimate(Figures):
+class Estimate(WaldFields):
     """What ``contrast`` and ``pool`` return. For a ratio, ``se`` is that of its logarithm.
 
     ``estimand`` is the pooled fits' own, or for a contrast ``"difference"`` or ``"ratio"``.

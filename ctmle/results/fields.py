@@ -15,8 +15,8 @@ from ctmle.core.errors import InputError
 from ctmle.core.folds import as_lists
 from ctmle.inference.intervals import Wald
 from ctmle.kernels.arrays import Array
-from ctmle.results.figures import Figures
 from ctmle.results.record import OnDemand, Record, frozen
+from ctmle.results.wald_fields import WaldFields
 from ctmle.targeting.estimands import ESTIMANDS
 
 NOT_APPLICABLE = "Not Applicable"
@@ -24,7 +24,7 @@ NOT_APPLICABLE = "Not Applicable"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fields(Figures):
+class Fields(WaldFields):
     """The stored fields, and the figures that follow from them."""
 
     method: str

@@ -15,8 +15,8 @@ from ctmle.inference.sensitivity import EValue, e_value
 from ctmle.kernels.matrices import stacked
 from ctmle.results import html, text
 from ctmle.results.fields import Fields
-from ctmle.results.figures import estimates_frame
 from ctmle.results.stored import StoredRows
+from ctmle.results.wald_fields import estimates_frame
 from ctmle.targeting.estimands import ESTIMANDS
 
 _R_FIELDS = (

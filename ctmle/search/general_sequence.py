@@ -12,7 +12,7 @@ from ctmle.kernels.arrays import Array
 from ctmle.nuisance.scores import fit_scores
 from ctmle.search.problem import Fit, Problem
 from ctmle.search.sequence import Scores, SequenceSearch, Stage
-from ctmle.targeting.fluctuation import Rows
+from ctmle.targeting.fluctuation import TrainingSet
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class GeneralSequence:
             g = problem.targeting.bounded(columns.T)
             return Scores(g, np.vstack([g[:1], g[:-1]]) if self.derivative else None)
 
-        def stage(in_folds: Array, v: int, rows: Rows) -> Stage:
+        def stage(in_folds: Array, v: int, rows: TrainingSet) -> Stage:
             if as_r:
                 held_out = scores(in_folds)
                 return Stage(rows, held_out, applied=held_out, fitted_on=problem.all_rows)

@@ -14,7 +14,7 @@ from ctmle.nuisance.glmnet import LassoPath, PathOptions, lasso_path, penalty_fa
 from ctmle.nuisance.lasso_cv import CrossValidatedPath, cross_validate, paths_by_fold
 from ctmle.search.problem import Fit, Problem
 from ctmle.search.sequence import Scores, SequenceSearch, Stage, with_last_step
-from ctmle.targeting.fluctuation import Rows, slope_between
+from ctmle.targeting.fluctuation import TrainingSet, slope_between
 
 _LAMBDA_STEP = 0.005
 """R takes the slope of the first score of a list from the fit this far up the path."""
@@ -41,7 +41,7 @@ def search_lasso_path(
         leading = bounded(path.at(grid + _LAMBDA_STEP).predict(x)) if derivative else None
         return Scores(bounded(path.at(grid).predict(x)), leading)
 
-    def stage(trained: list[LassoPath], v: int, rows: Rows) -> Stage:
+    def stage(trained: list[LassoPath], v: int, rows: TrainingSet) -> Stage:
         if problem.settings.rules.fits_on_validation_rows:
             return Stage(rows, scores(trained[v]), applied=full, fitted_on=problem.all_rows)
         return Stage.of(rows, scores(trained[v]))

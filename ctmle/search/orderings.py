@@ -18,9 +18,9 @@ from ctmle.kernels.solvers import glm_coefficients
 from ctmle.nuisance.propensity import PropensityModels
 from ctmle.search.problem import Problem
 from ctmle.search.stepwise import Moves, single_term_losses
-from ctmle.targeting.fluctuation import Rows
+from ctmle.targeting.fluctuation import TrainingSet
 
-Ranking = Callable[[Problem, Rows, PropensityModels], Sequence[int]]
+Ranking = Callable[[Problem, TrainingSet, PropensityModels], Sequence[int]]
 
 
 def _ascending(values: Array) -> list[int]:
@@ -30,14 +30,14 @@ def _ascending(values: Array) -> list[int]:
     return order[np.lexsort((order, np.cumsum(is_new)))].tolist()
 
 
-def _logistic(problem: Problem, rows: Rows, models: PropensityModels) -> list[int]:
+def _logistic(problem: Problem, rows: TrainingSet, models: PropensityModels) -> list[int]:
     """Algorithm 2: by the loss after targeting with each term alone."""
     terms = problem.sample.free_terms
     return [terms[j] for j in _ascending(single_term_losses(problem, rows, models, terms))]
 
 
 def _logistic_without_intercept(
-    problem: Problem, rows: Rows, models: PropensityModels
+    problem: Problem, rows: TrainingSet, models: PropensityModels
 ) -> list[int]:
     """Algorithm 2 as the authors' Julia code has it, in which a covariate's origin matters."""
     sample, targeting, losses = problem.sample, problem.targeting, []
@@ -50,7 +50,9 @@ def _logistic_without_intercept(
     return _ascending(np.array(losses))
 
 
-def _partial_correlation(problem: Problem, rows: Rows, models: PropensityModels) -> list[int]:
+def _partial_correlation(
+    problem: Problem, rows: TrainingSet, models: PropensityModels
+) -> list[int]:
     """Algorithm 3: by the size of the correlation with the initial residual, given the treatment.
 
     A term of several columns has their multiple partial correlation. Only scored rows count.
@@ -84,7 +86,9 @@ def _partial_correlation(problem: Problem, rows: Rows, models: PropensityModels)
 class _Listed:
     terms: tuple[int, ...]
 
-    def __call__(self, problem: Problem, rows: Rows, models: PropensityModels) -> Sequence[int]:
+    def __call__(
+        self, problem: Problem, rows: TrainingSet, models: PropensityModels
+    ) -> Sequence[int]:
         return self.terms
 
 
@@ -92,7 +96,9 @@ class _Listed:
 class _UsersRanking:
     function: Callable[..., Any]
 
-    def __call__(self, problem: Problem, rows: Rows, models: PropensityModels) -> Sequence[int]:
+    def __call__(
+        self, problem: Problem, rows: TrainingSet, models: PropensityModels
+    ) -> Sequence[int]:
         design, kept = (
             problem.sample.candidates,
             np.flatnonzero(rows.mask & problem.sample.observed),
@@ -111,7 +117,9 @@ class Ordering:
     name: str
     ranking: Ranking | None = None
 
-    def moves(self, problem: Problem, rows: Rows, models: PropensityModels, step: int) -> Moves:
+    def moves(
+        self, problem: Problem, rows: TrainingSet, models: PropensityModels, step: int
+    ) -> Moves:
         """The moves of a search, ranked on the training ``rows``."""
         free, forced = problem.sample.free_terms, problem.sample.forced
         if self.ranking is None or not free:

@@ -16,7 +16,7 @@ from ctmle.kernels.arrays import Array
 from ctmle.nuisance.missingness import p_observed
 from ctmle.nuisance.outcome import InitialFit, initial_fit
 from ctmle.targeting.estimands import ESTIMANDS, Estimand
-from ctmle.targeting.fluctuation import Measures, Rows, Targeting
+from ctmle.targeting.fluctuation import Measures, Targeting, TrainingSet
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class Problem:
         return self.targeting.estimand
 
     @cached_property
-    def all_rows(self) -> Rows:
+    def all_rows(self) -> TrainingSet:
         return self.targeting.rows(np.ones(self.sample.n, dtype=bool))
 
     def draw_folds(self) -> Array:
@@ -84,7 +84,7 @@ class Problem:
         """The user's fold labels, or else new ones."""
         return self.draw_folds() if self.sample.folds is None else self.sample.folds
 
-    def training_sets(self, labels: Array) -> list[Rows]:
+    def training_sets(self, labels: Array) -> list[TrainingSet]:
         return list(map(self.targeting.rows, training_masks(labels)))
 
     def target(self, g: Array, slope: Array | None = None) -> Targeted:

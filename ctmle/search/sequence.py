@@ -11,7 +11,7 @@ from ctmle.core.parallel import in_threads, progress_bar
 from ctmle.kernels.arrays import Array, blocks
 from ctmle.search.problem import Candidates, Fit, Problem, Selection, Targeted
 from ctmle.search.selection import beats, cross_validation, minimisers
-from ctmle.targeting.fluctuation import Measures, Rows, Targeting, slope_between
+from ctmle.targeting.fluctuation import Measures, Targeting, TrainingSet, slope_between
 
 
 @dataclass(frozen=True)
@@ -49,13 +49,13 @@ class Stage:
     ``applied``, their ε fitted on ``fitted_on``. Under the papers' rules each pair is the same.
     """
 
-    rows: Rows
+    rows: TrainingSet
     searched: Scores
     applied: Scores
-    fitted_on: Rows
+    fitted_on: TrainingSet
 
     @classmethod
-    def of(cls, rows: Rows, scores: Scores) -> "Stage":
+    def of(cls, rows: TrainingSet, scores: Scores) -> "Stage":
         return cls(rows, scores, scores, rows)
 
 
@@ -65,8 +65,8 @@ def _fluctuate(
     scores: Scores,
     span: range,
     head: int,
-    fitted_on: Rows,
-    rows: Rows,
+    fitted_on: TrainingSet,
+    rows: TrainingSet,
 ) -> tuple[Array, Measures]:
     """Fluctuate one offset with each of the scores in ``span``."""
     epsilons, measures = [], []
@@ -155,7 +155,7 @@ class SequenceSearch:
         points = self._points if self._shares_points else fluctuation_points(self._problem, stage)
         return build_candidates(self._problem, stage, points)[1]
 
-    def select(self, folds: Array, stage_of: Callable[[int, Rows], Stage]) -> Fit:
+    def select(self, folds: Array, stage_of: Callable[[int, TrainingSet], Stage]) -> Fit:
         """The candidate of least cross-validated risk. ``stage_of`` gives each fold's part."""
         problem, candidates = self._problem, self._candidates
         training_sets, measures = list(enumerate(problem.training_sets(folds))), []

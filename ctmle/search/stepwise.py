@@ -11,10 +11,10 @@ import numpy as np
 
 from ctmle.core.parallel import WORTH_A_THREAD, in_threads
 from ctmle.kernels.arrays import BLOCK_CELLS, Array
-from ctmle.nuisance.propensity import Model, Models, PropensityModels
+from ctmle.nuisance.propensity import LogisticFits, PropensityModel, PropensityModels
 from ctmle.search.problem import Problem, Targeted
 from ctmle.search.selection import beats, first_minimiser
-from ctmle.targeting.fluctuation import Measures, Rows
+from ctmle.targeting.fluctuation import Measures, TrainingSet
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Step(NamedTuple):
     """
 
     added: tuple[int, ...]
-    model: Models
+    model: LogisticFits
     covariate: int
     epsilon: Array
     score: float
@@ -55,17 +55,17 @@ class _Trial(NamedTuple):
     """A block of models, each used to fluctuate the same offset."""
 
     moves: Array
-    models: Models
+    models: LogisticFits
     p: Array
     epsilon: Array
     measures: Measures
 
-    def best(self, parent: Model, covariate: int) -> tuple[Step, Model]:
+    def best(self, parent: PropensityModel, covariate: int) -> tuple[Step, PropensityModel]:
         scores = self.measures.score.tolist()
         m = first_minimiser(scores)
         added, fit = tuple(self.moves[m].tolist()), self.models.only(m)
         step = Step(added, fit, covariate, self.epsilon[m], scores[m], self.measures.table[:, m])
-        return step, Model(parent.terms + added, fit, self.p[m])
+        return step, PropensityModel(parent.terms + added, fit, self.p[m])
 
 
 def measures_of(steps: Sequence[Step]) -> Measures:
@@ -79,7 +79,7 @@ class Path:
     def __init__(
         self,
         problem: Problem,
-        rows: Rows,
+        rows: TrainingSet,
         models: PropensityModels,
         moves: Moves,
         stop_factor: float = math.inf,
@@ -116,15 +116,15 @@ class _Fluctuations:
     """Tries models of g on one training set."""
 
     problem: Problem
-    rows: Rows
+    rows: TrainingSet
     models: PropensityModels
 
-    def of(self, offset: Array, moves: Array, models: Models, p: Array) -> _Trial:
+    def of(self, offset: Array, moves: Array, models: LogisticFits, p: Array) -> _Trial:
         targeting = self.problem.targeting
         epsilon = targeting.fit(offset, p, self.rows)
         return _Trial(moves, models, p, epsilon, targeting.measure(offset, p, epsilon, self.rows))
 
-    def of_moves(self, offset: Array, parent: Model, moves: Array) -> Iterator[_Trial]:
+    def of_moves(self, offset: Array, parent: PropensityModel, moves: Array) -> Iterator[_Trial]:
         """Every move from ``parent``, in blocks of bounded memory."""
         cells = self.problem.sample.n * len(moves)
         count = min(len(moves), 2 * math.ceil(cells / BLOCK_CELLS))
@@ -137,8 +137,8 @@ class _Fluctuations:
         )
 
     def best(
-        self, offset: Array, parent: Model, moves: Array, covariate: int
-    ) -> tuple[Step, Model]:
+        self, offset: Array, parent: PropensityModel, moves: Array, covariate: int
+    ) -> tuple[Step, PropensityModel]:
         """The move of lowest score; the first, on a tie."""
         winners = (trial.best(parent, covariate) for trial in self.of_moves(offset, parent, moves))
         best = next(winners)
@@ -176,7 +176,7 @@ def _search(fluctuations: _Fluctuations, moves: Moves, stop_factor: float) -> It
 
 
 def single_term_losses(
-    problem: Problem, rows: Rows, models: PropensityModels, terms: Sequence[int]
+    problem: Problem, rows: TrainingSet, models: PropensityModels, terms: Sequence[int]
 ) -> Array:
     """The training loss when the initial fit is targeted with a g that adds one of ``terms``."""
     fluctuations, moves = _Fluctuations(problem, rows, models), np.array(terms)[:, None]

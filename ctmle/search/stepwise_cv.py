@@ -18,7 +18,7 @@ from ctmle.search.orderings import Ordering
 from ctmle.search.problem import Candidates, Fit, Problem, Selection, Validation
 from ctmle.search.selection import Patience, cross_validation, minimisers
 from ctmle.search.stepwise import Path, Step, measures_of
-from ctmle.targeting.fluctuation import Rows
+from ctmle.targeting.fluctuation import TrainingSet
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class _Search:
             for ordering in method.orderings
         ]
 
-    def _models_on(self, rows: Rows) -> PropensityModels:
+    def _models_on(self, rows: TrainingSet) -> PropensityModels:
         sample, engine = self._problem.sample, self._problem.settings.engine
         return PropensityModels(self._columns, sample.a, rows.weight, engine, sample.forced)
 

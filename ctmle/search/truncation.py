@@ -15,7 +15,7 @@ from ctmle.nuisance.scores import OneScore
 from ctmle.search.problem import Candidates, Fit, Problem, Selection, Validation
 from ctmle.search.selection import minimisers
 from ctmle.search.sequence import Scores, SequenceSearch, Stage, build_candidates, with_last_step
-from ctmle.targeting.fluctuation import Rows
+from ctmle.targeting.fluctuation import TrainingSet
 
 _MULTI_VIEW_SPLITS = 10
 
@@ -69,7 +69,7 @@ class Truncation:
         high = np.ones(count) if self.side == "lower" else quantiles(g, levels, weights)
         return low, high
 
-    def _truncated(self, problem: Problem, g: Array, rows: Rows) -> Scores:
+    def _truncated(self, problem: Problem, g: Array, rows: TrainingSet) -> Scores:
         """``g`` truncated at each of its quantiles among the training rows."""
         cutoffs = self._cutoffs(g[rows.mask], problem.sample.weights[rows.mask])
         low, high = map(problem.targeting.bounded, cutoffs)

@@ -22,7 +22,7 @@ from ctmle.targeting.estimands import Estimand
 _NO_SLOPE = np.empty((0, 0))
 
 
-class Rows(NamedTuple):
+class TrainingSet(NamedTuple):
     """A training set. The other rows are its validation set.
 
     ``groups`` lists the rows that share an ε, controls first, each with the number of its controls.
@@ -118,7 +118,7 @@ class Targeting:
         """The means of ``q`` (2, n) in the estimand's population."""
         return np.einsum("...i,i", q, self.population * self.weights) / len(self.y)
 
-    def rows(self, training: Array) -> Rows:
+    def rows(self, training: Array) -> TrainingSet:
         """The training set of the mask ``training``."""
         n, count, inflation = len(training), int(np.count_nonzero(training)), self._inflation
         sides = np.empty((2, n))
@@ -137,7 +137,7 @@ class Targeting:
         groups = [(np.concatenate(arms), len(arms[0]))]
         if self.per_arm:
             groups = [(arms[arm], 0 if arm else len(arms[0])) for arm in self.estimand.arms]
-        return Rows(training, sides[0] - sides[1], np.array(totals), groups)
+        return TrainingSet(training, sides[0] - sides[1], np.array(totals), groups)
 
     def bounded(self, g: Array) -> Array:
         return np.ascontiguousarray(g.clip(self._forms[0, 4], self._forms[0, 5]))
@@ -167,7 +167,7 @@ class Targeting:
         chances = np.stack([1 - g, g]) * (1 if self.p_observed is None else self.p_observed)
         return (chances[list(self.estimand.scored_arms)] <= self.gbound * (1 + 1e-7)).any(axis=0)
 
-    def fit(self, offset: Array, g: Array, rows: Rows, slope: Array | None = None) -> Array:
+    def fit(self, offset: Array, g: Array, rows: TrainingSet, slope: Array | None = None) -> Array:
         """The ``epsilon`` of each fluctuation, by maximum likelihood on the training rows."""
         epsilon, is_compiled = np.zeros((len(g), 2, 2)), self.engine == "batched"
         slopes = _NO_SLOPE if slope is None else slope
@@ -197,7 +197,7 @@ class Targeting:
         return np.append(fit.params / lengths[: x.shape[1]], 0.0)[:2]
 
     def measure(
-        self, offset: Array, g: Array, epsilon: Array, rows: Rows, slope: Array | None = None
+        self, offset: Array, g: Array, epsilon: Array, rows: TrainingSet, slope: Array | None = None
     ) -> Measures:
         """The losses, variances and means of the fluctuated fits."""
         kernels, table = compiled("fluctuation"), np.zeros((10, len(g)))

@@ -8,7 +8,7 @@ import pandas as pd
 from ctmle.inference.intervals import Wald
 
 
-class Figures:
+class WaldFields:
     """The figures that follow from ``_wald``."""
 
     @property
