@@ -10,11 +10,11 @@ from ctmle.core.options import Reporting
 from ctmle.core.provenance import Provenance
 from ctmle.core.sample import Sample
 from ctmle.inference.variance import Inference
+from ctmle.kernels.fluctuation_values import Measures
 from ctmle.results.fields import NOT_APPLICABLE
 from ctmle.results.record import OnDemand, Record
 from ctmle.results.result import Result
 from ctmle.search.problem import Candidates, Fit, Problem, Selection
-from ctmle.targeting.fluctuation import Measures
 
 
 def _candidates_record(problem: Problem, candidates: Candidates) -> Record:
@@ -194,7 +194,7 @@ def assemble(
         var_psi=inference.variance,
         varIC=first.var_ic,
         varDstar=first.var_dstar,
-        likelihood=float(measures.loss[0, 0]),
+        likelihood=float(measures.training_loss[0]),
         best_k=selection.best + 1 if selection else NOT_APPLICABLE,
         ab=initial.ab,
         Qinit=initial,

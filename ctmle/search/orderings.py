@@ -46,7 +46,7 @@ def _logistic_without_intercept(
         x = sample.candidates.dense(term.columns).T
         g = expit(x @ glm_coefficients(x[rows.mask], *model))[None]
         epsilon = targeting.fit(problem.offset, g, rows)
-        losses.append(targeting.measure(problem.offset, g, epsilon, rows).loss[0, 0])
+        losses.append(targeting.measure(problem.offset, g, epsilon, rows).training_loss[0])
     return _ascending(np.array(losses))
 
 

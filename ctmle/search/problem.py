@@ -13,10 +13,11 @@ from ctmle.core.options import Settings
 from ctmle.core.sample import Sample
 from ctmle.core.scale import Scale
 from ctmle.kernels.arrays import Array
+from ctmle.kernels.fluctuation_values import Measures
 from ctmle.nuisance.missingness import p_observed
 from ctmle.nuisance.outcome import InitialFit, initial_fit
 from ctmle.targeting.estimands import ESTIMANDS, Estimand
-from ctmle.targeting.fluctuation import Measures, Targeting, TrainingSet
+from ctmle.targeting.fluctuation import Targeting, TrainingSet
 
 
 @dataclass(frozen=True)
@@ -130,7 +131,13 @@ class Candidates:
         cls, kind: str, labels: Sequence[Any], covariate: Array, epsilon: Array, fits: Measures
     ) -> "Candidates":
         return cls(
-            kind, tuple(labels), covariate, epsilon, fits.means, fits.loss[0], fits.variance[0]
+            kind,
+            tuple(labels),
+            covariate,
+            epsilon,
+            fits.means,
+            fits.training_loss,
+            fits.training_variance,
         )
 
 

@@ -9,9 +9,10 @@ import numpy as np
 
 from ctmle.core.parallel import in_threads, progress_bar
 from ctmle.kernels.arrays import Array, blocks
+from ctmle.kernels.fluctuation_values import Measures
 from ctmle.search.problem import Candidates, Fit, Problem, Selection, Targeted
 from ctmle.search.selection import beats, cross_validation, minimisers
-from ctmle.targeting.fluctuation import Measures, Targeting, TrainingSet, slope_between
+from ctmle.targeting.fluctuation import Targeting, TrainingSet, slope_between
 
 
 @dataclass(frozen=True)
@@ -169,8 +170,8 @@ class SequenceSearch:
                 advance()
         validation = cross_validation(
             problem,
-            np.array([each.loss[1] for each in measures]),
-            np.array([each.variance[1] for each in measures]),
+            np.array([each.validation_loss for each in measures]),
+            np.array([each.validation_variance for each in measures]),
             np.array([problem.estimand.linear(each.means - candidates.means) for each in measures]),
         )
         best = int(minimisers(validation.risk)[0])
@@ -195,6 +196,6 @@ def with_last_step(fit: Fit, labels: Sequence[Any], g: Array) -> Fit:
     judge = replace(targeting, log_loss=targeting.scale.logistic)
     if judge.log_loss and fit.problem.settings.rules.rounds_outcome_in_last_step:
         judge = replace(judge, y=targeting.y.round())
-    k = minimisers(judge.measure(offset, g, epsilon, rows).loss[0])[0]
+    k = minimisers(judge.measure(offset, g, epsilon, rows).training_loss)[0]
     final = Targeted(g[k].copy(), targeting.update(offset, g[k], epsilon[k]))
     return replace(fit, last_step=(labels[k], final), plain_variance=True)

@@ -11,10 +11,11 @@ import numpy as np
 
 from ctmle.core.parallel import WORTH_A_THREAD, in_threads
 from ctmle.kernels.arrays import BLOCK_CELLS, Array
+from ctmle.kernels.fluctuation_values import Measures
 from ctmle.nuisance.propensity import LogisticFits, PropensityModel, PropensityModels
 from ctmle.search.problem import Problem, Targeted
 from ctmle.search.selection import beats, first_minimiser
-from ctmle.targeting.fluctuation import Measures, TrainingSet
+from ctmle.targeting.fluctuation import TrainingSet
 
 
 @dataclass(frozen=True)
@@ -38,17 +39,14 @@ class Moves:
 
 
 class Step(NamedTuple):
-    """A candidate TMLE: the terms that it added, its model of g, and its fluctuation.
-
-    ``measures`` is its column of a ``Measures``.
-    """
+    """A candidate TMLE: the terms that it added, its model of g, and its fluctuation."""
 
     added: tuple[int, ...]
     model: LogisticFits
     covariate: int
     epsilon: Array
     score: float
-    measures: Array
+    measures: Measures
 
 
 class _Trial(NamedTuple):
@@ -64,13 +62,13 @@ class _Trial(NamedTuple):
         scores = self.measures.score.tolist()
         m = first_minimiser(scores)
         added, fit = tuple(self.moves[m].tolist()), self.models.only(m)
-        step = Step(added, fit, covariate, self.epsilon[m], scores[m], self.measures.table[:, m])
+        step = Step(added, fit, covariate, self.epsilon[m], scores[m], self.measures.only(m))
         return step, PropensityModel(parent.terms + added, fit, self.p[m])
 
 
 def measures_of(steps: Sequence[Step]) -> Measures:
     """The measures of some candidates, side by side."""
-    return Measures(np.array([step.measures for step in steps]).T)
+    return Measures.joined([step.measures for step in steps])
 
 
 class Path:
@@ -181,4 +179,4 @@ def single_term_losses(
     """The training loss when the initial fit is targeted with a g that adds one of ``terms``."""
     fluctuations, moves = _Fluctuations(problem, rows, models), np.array(terms)[:, None]
     trials = fluctuations.of_moves(problem.offset, models.first, moves)
-    return np.concatenate([trial.measures.loss[0] for trial in trials])
+    return np.concatenate([trial.measures.training_loss for trial in trials])

@@ -7,6 +7,7 @@ from scipy.special import logit
 
 from ctmle.core.errors import InputError
 from ctmle.kernels.arrays import Array
+from ctmle.kernels.fluctuation_values import Arm
 
 _TINY = 1e-12
 """Keeps a score that has no other bound strictly between 0 and 1."""
@@ -67,20 +68,29 @@ class Estimand:
         low = _TINY if has_gaps or self.among == 1 else gbound
         return low, 1 - (_TINY if has_gaps or self.among == 0 else gbound)
 
-    def forms(self, gbound: float, has_gaps: bool) -> Array:
-        """(2, 11): each arm as ``kernels.fluctuation`` takes it.
+    def arm(self, arm: int, gbound: float, has_gaps: bool) -> Arm:
+        """One arm as the kernels take it.
 
         The clever covariate is P(in the population | W) / P(in the arm, observed | W).
         """
-        chance = {None: (1, 0), 0: (1, -1), 1: (0, 1)}  # Constant and slope, as a line in g
-        bounds = (*self.bounds(gbound, has_gaps), gbound, 1 - gbound if self.among is None else 1)
-        lines = []
-        for arm, sign in enumerate(self.signs):
-            above, below = (None, None) if arm == self.among else (self.among, arm)
-            clever = (*(sign * each for each in chance[above]), *chance[below])
-            counts = (arm in self.scored_arms, self.among in (None, arm))
-            lines.append((*clever, *bounds, sign, *counts))
-        return np.array(lines, dtype=float)
+        chance = {None: (1.0, 0.0), 0: (1.0, -1.0), 1: (0.0, 1.0)}  # As lines in g
+        is_observed, sign = arm == self.among, float(self.signs[arm])
+        above, above_slope = chance[None if is_observed else self.among]
+        below, below_slope = chance[None if is_observed else arm]
+        lowest_g, highest_g = self.bounds(gbound, has_gaps)
+        return Arm(
+            above=sign * above,
+            above_slope=sign * above_slope,
+            below=below,
+            below_slope=below_slope,
+            lowest_g=lowest_g,
+            highest_g=highest_g,
+            lowest_denominator=gbound,
+            highest_denominator=1 - gbound if self.among is None else 1.0,
+            sign=sign,
+            scored=float(arm in self.scored_arms),
+            in_population=float(self.among in (None, arm)),
+        )
 
     def linear(self, means: Array) -> Array:
         """The signed sum of ``means`` (2, ...), without the link."""

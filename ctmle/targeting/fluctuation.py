@@ -5,7 +5,6 @@ Shapes: an ``offset`` is the outcome fit (2, n) on the link scale, control then 
 one, each arm gets the derivative covariate of C-TMLE0 too. ``epsilon`` is (m, arm, covariate).
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -15,6 +14,7 @@ from scipy.special import expit
 
 from ctmle.core.scale import Scale
 from ctmle.kernels.arrays import Array
+from ctmle.kernels.fluctuation_values import CHUNK, COLLINEAR, SUMS, Arm, Measures, Totals, records
 from ctmle.kernels.loading import compiled
 from ctmle.kernels.solvers import statsmodels_glm
 from ctmle.targeting.estimands import Estimand
@@ -26,48 +26,14 @@ class TrainingSet(NamedTuple):
     """A training set. The other rows are its validation set.
 
     ``groups`` lists the rows that share an ε, controls first, each with the number of its controls.
-    ``signed`` and ``totals`` are the ``weight`` and ``totals`` of ``kernels.fluctuation``.
+    ``weight`` holds the sampling weights, with 0 on the validation rows. ``totals`` has records of
+    the ``Totals`` of the training and the validation rows.
     """
 
     mask: Array
-    signed: Array
+    weight: Array
     totals: Array
     groups: list[tuple[Array, int]]
-
-    @property
-    def weight(self) -> Array:
-        """The sampling weights, with 0 on the validation rows."""
-        return np.maximum(self.signed, 0)
-
-
-class Measures(NamedTuple):
-    """m targeted fits, on the scaled outcome: a column of ``table`` each."""
-
-    table: Array
-
-    @classmethod
-    def joined(cls, parts: Sequence["Measures"]) -> "Measures":
-        return parts[0] if len(parts) == 1 else cls(np.hstack([part.table for part in parts]))
-
-    @property
-    def loss(self) -> Array:
-        """(2, m): training, then validation."""
-        return self.table[0:2]
-
-    @property
-    def variance(self) -> Array:
-        """Of D*, likewise. A ratio is judged by the D* of the difference."""
-        return self.table[2:4]
-
-    @property
-    def means(self) -> Array:
-        """(arm, m), over the training rows."""
-        return self.table[4:6]
-
-    @property
-    def score(self) -> Array:
-        """The penalised training loss that a search minimises, (m)."""
-        return self.table[6]
 
 
 @dataclass(frozen=True)
@@ -90,14 +56,21 @@ class Targeting:
     engine: str
 
     @cached_property
-    def _forms(self) -> Array:
-        return self.estimand.forms(self.gbound, has_gaps=self.p_observed is not None)
+    def _arms(self) -> tuple[Arm, ...]:
+        has_gaps = self.p_observed is not None
+        return tuple(self.estimand.arm(arm, self.gbound, has_gaps) for arm in (0, 1))
 
     @cached_property
-    def _seen(self) -> Array:
-        if self.p_observed is None:
-            return np.ones((3, compiled("fluctuation").CHUNK))
-        return np.vstack([self.p_observed, self.observed]).copy("C")
+    def _arm_records(self) -> Array:
+        return records(self._arms)
+
+    @cached_property
+    def _counted(self) -> Array:
+        return np.ones(CHUNK) if self.p_observed is None else self.observed.astype(float)
+
+    @cached_property
+    def _chances(self) -> Array:
+        return np.ones((2, CHUNK)) if self.p_observed is None else self.p_observed.copy("C")
 
     @cached_property
     def population(self) -> Array:
@@ -121,31 +94,27 @@ class Targeting:
     def rows(self, training: Array) -> TrainingSet:
         """The training set of the mask ``training``."""
         n, count, inflation = len(training), int(np.count_nonzero(training)), self._inflation
-        sides = np.empty((2, n))
-        np.subtract(self.weights, np.multiply(self.weights, training, out=sides[0]), out=sides[1])
-        sums, among = sides.sum(axis=1).tolist(), np.einsum("si,i", sides, self.population).tolist()
-        totals = [
-            (
-                weight,
-                own / inflation,
-                inflation**2 * rows / max(rows - 1, 1) / (weight or 1),
-                weight / n,
-            )
-            for weight, own, rows in zip(sums, among, (count, n - count), strict=True)
-        ]
+        weight = self.weights * training
+
+        def totals(weights: Array, rows: int) -> Totals:
+            total, among = float(weights.sum()), float(np.einsum("i,i", weights, self.population))
+            variance_factor = inflation**2 * rows / max(rows - 1, 1) / (total or 1)
+            return Totals(among / inflation, variance_factor, penalty_factor=total / n)
+
+        both = totals(weight, count), totals(self.weights - weight, n - count)
         arms = [rows[training[rows]] for rows in self._observed_by_arm]
         groups = [(np.concatenate(arms), len(arms[0]))]
         if self.per_arm:
             groups = [(arms[arm], 0 if arm else len(arms[0])) for arm in self.estimand.arms]
-        return TrainingSet(training, sides[0] - sides[1], np.array(totals), groups)
+        return TrainingSet(training, weight, records(both), groups)
 
     def bounded(self, g: Array) -> Array:
-        return np.ascontiguousarray(g.clip(self._forms[0, 4], self._forms[0, 5]))
+        return np.ascontiguousarray(g.clip(self._arms[0].lowest_g, self._arms[0].highest_g))
 
     def covariates(self, g: Array, slope: Array | None = None) -> Array:
         """(arm, covariate, n): the clever covariate of ``g`` (n), then any derivative covariate."""
         h, g = np.empty((2, 2, len(g))), np.require(g, requirements=["C", "W"])
-        compiled("fluctuation").covariates(self._forms, g, self._seen, h)
+        compiled("fluctuation").covariates(self._chances, self._arm_records, g, h)
         if slope is None:
             return h[:, :1]
         h[:, 1] *= slope
@@ -158,9 +127,12 @@ class Targeting:
 
     def elasticities(self, g: Array) -> Array:
         """(2, n): the derivative of the log of each arm's weight in the log-odds of ``g``."""
-        constant, slope, below, below_slope = self._forms[:, :4, None].swapaxes(0, 1)
-        above = np.where(constant + slope * g == 0, 1, constant + slope * g)
-        return (slope / above - below_slope / (below + below_slope * g)) * g * (1 - g)
+
+        def of(arm: Arm) -> Array:
+            above, below = arm.above + arm.above_slope * g, arm.below + arm.below_slope * g
+            return arm.above_slope / np.where(above == 0, 1, above) - arm.below_slope / below
+
+        return np.stack([of(arm) for arm in self._arms]) * g * (1 - g)
 
     def is_bounded(self, g: Array) -> Array:
         """The rows in which a bound holds the clever covariate of a scored arm."""
@@ -170,11 +142,12 @@ class Targeting:
     def fit(self, offset: Array, g: Array, rows: TrainingSet, slope: Array | None = None) -> Array:
         """The ``epsilon`` of each fluctuation, by maximum likelihood on the training rows."""
         epsilon, is_compiled = np.zeros((len(g), 2, 2)), self.engine == "batched"
-        slopes = _NO_SLOPE if slope is None else slope
+        kernels, slopes = compiled("fluctuation"), _NO_SLOPE if slope is None else slope
         for positions, controls in rows.groups:
-            if is_compiled and compiled("fluctuation").fit(
-                *(self.y, rows.signed, self._seen, self._forms, offset, g, slopes, positions),
-                *(controls, self.scale.logistic, epsilon, np.empty((8, len(positions)))),
+            if is_compiled and kernels.fit(
+                *(self.y, self.weights, self._chances, self._arm_records, offset, g, slopes),
+                *(positions, controls, self.scale.logistic, epsilon),
+                np.empty((kernels.FIT_LINES, len(positions))),
             ):
                 continue
             arms = np.unique(self.a[positions]).astype(int)
@@ -189,8 +162,7 @@ class Targeting:
         x = covariates[arms, :, positions]
         lengths = np.sqrt(weights @ x**2)
         x = x / np.where(lengths > 0, lengths, 1)
-        collinear = compiled("fluctuation").COLLINEAR
-        if x.shape[1] == 2 and (not lengths[1] or 1 - (weights @ x.prod(axis=1)) ** 2 < collinear):
+        if x.shape[1] == 2 and (not lengths[1] or 1 - (weights @ x.prod(axis=1)) ** 2 < COLLINEAR):
             x = x[:, :1]
         model = {"offset": offset[arms, positions], "var_weights": weights}
         fit = statsmodels_glm(self.y[positions], x, self.scale.logistic, **model)
@@ -200,13 +172,14 @@ class Targeting:
         self, offset: Array, g: Array, epsilon: Array, rows: TrainingSet, slope: Array | None = None
     ) -> Measures:
         """The losses, variances and means of the fluctuated fits."""
-        kernels, table = compiled("fluctuation"), np.zeros((10, len(g)))
+        kernels, measures = compiled("fluctuation"), Measures.zeros(len(g))
         kernels.score(
-            *(self.y, self.a, rows.signed, self._seen, self._forms, offset, g),
-            *(_NO_SLOPE if slope is None else slope, epsilon, rows.totals),
-            *(self.scale.logistic, self.log_loss, table, np.zeros((5, kernels.CHUNK))),
+            *(self.y, self.a, self.weights, self._counted, self._chances, self._arm_records),
+            *(offset, g, _NO_SLOPE if slope is None else slope, epsilon, rows.weight, rows.totals),
+            *(self.scale.logistic, self.log_loss, measures.records, np.zeros((len(g), 2), SUMS)),
+            np.zeros((kernels.SCORE_LINES, CHUNK)),
         )
-        return Measures(table)
+        return measures
 
     def update(self, offset: Array, g: Array, epsilon: Array, slope: Array | None = None) -> Array:
         """The offset after one fluctuation. Here ``g`` and ``slope`` are (n)."""
