@@ -1,22 +1,30 @@
 """An estimator's options as the caller gave them, in typed groups, and their checks.
 
-The estimators fill the groups by position, so a field has its argument's name and a test holds
-each estimator to that.
+A field has its argument's name, and is filled by that name.
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, TypeVar
 
 from ctmle.core import checks
 from ctmle.core.errors import InputError, warn_unused
 from ctmle.core.options import RULES, SMALLEST_BOUND, Learner, Reporting, Settings, read_workers
 from ctmle.core.rng import RRandom
 from ctmle.inputs.request import Variables, is_formula
+from ctmle.inputs.study import Sampling
 from ctmle.kernels.solvers import ENGINES
 from ctmle.nuisance.learners import is_learner, is_library, read_learners
 from ctmle.targeting.estimands import ESTIMANDS
+
+Group = TypeVar("Group")
+
+
+def group_of(kind: type[Group], given: Mapping[str, Any]) -> Group:
+    """A dataclass from the values that ``given`` has under its fields' names."""
+    names = (each.name for each in fields(kind))  # type: ignore[arg-type]
+    return kind(**{name: given[name] for name in names if name in given})
 
 
 @dataclass(frozen=True)
@@ -68,6 +76,16 @@ class Arguments:
     modelling: Modelling
     running: Running
     selecting: Selecting | None = None
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> "Arguments":
+        """From an estimator's ``locals()``, before it has any of its own."""
+        return cls(
+            group_of(Variables, {**given, "sampling": group_of(Sampling, given)}),
+            group_of(Modelling, given),
+            group_of(Running, given),
+            group_of(Selecting, given) if "V" in given else None,
+        )
 
     @property
     def pairs_resamples(self) -> bool:

@@ -15,7 +15,7 @@ from ctmle.core.parallel import running_with
 from ctmle.core.rng import RRandom
 from ctmle.core.sample import Sample
 from ctmle.estimators import cautions
-from ctmle.estimators.arguments import Arguments, Modelling, Running
+from ctmle.estimators.arguments import Arguments
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.pipeline import Call, check_estimand
 from ctmle.estimators.plain_tmle import fit_tmle
@@ -23,8 +23,6 @@ from ctmle.inference.influence import Pieces
 from ctmle.inference.intervals import Wald
 from ctmle.inference.rivals import OUTCOME_ADAPTIVE, RIVALS
 from ctmle.inference.robust import robust_variance
-from ctmle.inputs.request import Variables
-from ctmle.inputs.study import Sampling
 from ctmle.kernels.arrays import Array
 from ctmle.nuisance.outcome_adaptive import has_outcome_regression
 from ctmle.nuisance.scores import OneScore
@@ -132,14 +130,7 @@ def compare(
     >>> table.loc[["unadjusted", "A-IPW"], "estimate"].round(2).tolist()
     [2.54, 3.32]
     """
-    sampling = Sampling(weights, id, strata, subset, Delta, pDelta1)
-    arguments = Arguments(
-        Variables(Y, A, W, Wg, Q, Qform, data, missing, treated, keep=keep, sampling=sampling),
-        Modelling(
-            estimand, family, fluctuation, alpha, gbound, Qbounds, SL_library, cvQinit, engine
-        ),
-        Running(seed, variance, n_boot, n_jobs, progress),
-    )
+    arguments = Arguments.of(locals())
     call, score = Call.read_with_score(arguments, g1W)
     sample, settings, target = call.sample, call.settings, ESTIMANDS[estimand]
     names = _names(estimators, sample, target)

@@ -8,11 +8,9 @@ from typing import Any
 from ctmle.core import checks
 from ctmle.core.errors import InputError, warn_unused
 from ctmle.core.rng import RRandom
-from ctmle.estimators.arguments import Arguments, Modelling, Running, Selecting
+from ctmle.estimators.arguments import Arguments
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.pipeline import Call
-from ctmle.inputs.request import Variables
-from ctmle.inputs.study import Sampling
 from ctmle.results.result import Result
 from ctmle.search.orderings import GREEDY, Ordering, is_strategy, read_ordering
 from ctmle.search.stepwise_cv import Stepwise
@@ -102,15 +100,7 @@ def ctmleDiscrete(
     >>> round(fit.est, 2), fit.selected
     (3.2, ['wt71', 'race', 'age', 'sex'])
     """
-    sampling = Sampling(weights, id, strata, subset, Delta, pDelta1)
-    arguments = Arguments(
-        Variables(Y, A, W, Wg, Q, Qform, data, missing, treated, folds, keep, sampling),
-        Modelling(
-            estimand, family, fluctuation, alpha, gbound, Qbounds, SL_library, cvQinit, engine
-        ),
-        Running(seed, variance, n_boot, n_jobs, progress, verbose, detailed),
-        Selecting(V, like_type, PEN, algorithm, stopFactor, repeats=repeats),
-    )
+    arguments = Arguments.of(locals())
     call, ordering = Call.read(arguments), GREEDY
     if checks.flag("preOrder", preOrder) or is_strategy(order):
         ordering = read_ordering("order", order, call.sample.candidates)

@@ -8,13 +8,11 @@ import numpy as np
 
 from ctmle.core.errors import InputError, warn_unused
 from ctmle.core.rng import RRandom
-from ctmle.estimators.arguments import Arguments, Modelling, Running, Selecting
+from ctmle.estimators.arguments import Arguments
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.lasso import read_type, run_type_3
 from ctmle.estimators.pipeline import Call
 from ctmle.inputs.folds import labels_of
-from ctmle.inputs.request import Variables
-from ctmle.inputs.study import Sampling
 from ctmle.nuisance.learners import is_learner, is_library, read_learners
 from ctmle.results.record import Record
 from ctmle.results.result import Result
@@ -107,15 +105,7 @@ def ctmleGeneral(
     >>> round(fit.est, 2), fit.selected
     (3.29, 'SL.glm')
     """
-    sampling = Sampling(weights, id, strata, subset, Delta, pDelta1)
-    arguments = Arguments(
-        Variables(Y, A, W, Wg, Q, Qform, data, missing, treated, folds, keep, sampling),
-        Modelling(
-            estimand, family, fluctuation, alpha, gbound, Qbounds, SL_library, cvQinit, engine
-        ),
-        Running(seed, variance, n_boot, n_jobs, progress, verbose, detailed),
-        Selecting(V, like_type, PEN, algorithm, stopFactor, repeats=repeats),
-    )
+    arguments = Arguments.of(locals())
     arguments.refuse_keep("the scores or learners are your own")
     scores = {"gn_candidates": gn_candidates, "gn_candidates_cv": gn_candidates_cv}
     if read_type(ctmletype, g1W, g1WPrev, stopFactor) == 3:

@@ -79,7 +79,7 @@ def build_gn_seq(
                 folds=folds,
                 treated=treated,
                 missing=missing,
-                sampling=Sampling(weights, id, strata),
+                sampling=Sampling(weights=weights, id=id, strata=strata),
             )
         )
     )

@@ -7,11 +7,10 @@ from typing import Any
 from ctmle.core import checks
 from ctmle.core.errors import InputError
 from ctmle.core.rng import RRandom
-from ctmle.estimators.arguments import Arguments, Modelling, Running, Selecting
+from ctmle.estimators.arguments import Arguments
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.pipeline import Call
-from ctmle.inputs.request import Variables, is_formula
-from ctmle.inputs.study import Sampling
+from ctmle.inputs.request import is_formula
 from ctmle.nuisance.hal_basis import DEFAULT_DEGREE, DEFAULT_KNOTS, BasisOptions
 from ctmle.results.result import Result
 from ctmle.search.adaptive_sequence import HighlyAdaptive
@@ -92,15 +91,7 @@ def ctmleHAL(
     >>> round(fit.est, 1)
     3.3
     """
-    sampling = Sampling(weights, id, strata, subset, Delta, pDelta1)
-    arguments = Arguments(
-        Variables(Y, A, W, Wg, Q, Qform, data, missing, treated, folds, keep, sampling),
-        Modelling(
-            estimand, family, fluctuation, alpha, gbound, Qbounds, SL_library, cvQinit, engine
-        ),
-        Running(seed, variance, n_boot, n_jobs, progress, verbose, detailed),
-        Selecting(V, like_type, PEN, repeats=repeats, epsilon=epsilon),
-    )
+    arguments = Arguments.of(locals())
     basis = BasisOptions.read(max_degree, num_knots)
     gamma = checks.number("gamma", gamma, 0, math.inf, "[)")
     adaptive = checks.flag("outcome_adaptive", outcome_adaptive)

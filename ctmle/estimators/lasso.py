@@ -7,11 +7,9 @@ from typing import Any
 from ctmle.core import checks
 from ctmle.core.errors import InputError, warn_unused
 from ctmle.core.rng import RRandom
-from ctmle.estimators.arguments import Arguments, Modelling, Running, Selecting
+from ctmle.estimators.arguments import Arguments, Selecting
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.pipeline import Call
-from ctmle.inputs.request import Variables
-from ctmle.inputs.study import Sampling
 from ctmle.results.result import Result
 from ctmle.search.lasso_sequence import LassoSequence, ctmle0
 
@@ -108,15 +106,7 @@ def ctmleGlmnet(
     >>> round(fit.est, 2)
     3.36
     """
-    sampling = Sampling(weights, id, strata, subset, Delta, pDelta1)
-    arguments = Arguments(
-        Variables(Y, A, W, Wg, Q, Qform, data, missing, treated, folds, keep, sampling),
-        Modelling(
-            estimand, family, fluctuation, alpha, gbound, Qbounds, SL_library, cvQinit, engine
-        ),
-        Running(seed, variance, n_boot, n_jobs, progress, verbose, detailed),
-        Selecting(V, like_type, PEN, algorithm, stopFactor, repeats=repeats),
-    )
+    arguments = Arguments.of(locals())
     if read_type(ctmletype, g1W, g1WPrev, stopFactor) == 3:
         return run_type_3(arguments, g1W, g1WPrev, lambdas=lambdas)
     grid = None if lambdas is None else checks.ordered_values("lambdas", lambdas, decreasing=True)

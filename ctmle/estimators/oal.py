@@ -6,11 +6,9 @@ from typing import Any
 
 from ctmle.core import checks
 from ctmle.core.rng import RRandom
-from ctmle.estimators.arguments import Arguments, Modelling, Running, Selecting
+from ctmle.estimators.arguments import Arguments
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.pipeline import Call
-from ctmle.inputs.request import Variables
-from ctmle.inputs.study import Sampling
 from ctmle.results.result import Result
 from ctmle.search.adaptive_sequence import OutcomeAdaptive
 
@@ -73,14 +71,6 @@ def ctmleOAL(
     >>> round(fit.est, 2)
     3.37
     """
-    sampling = Sampling(weights, id, strata, subset, Delta, pDelta1)
-    arguments = Arguments(
-        Variables(Y, A, W, Wg, Q, Qform, data, missing, treated, folds, keep, sampling),
-        Modelling(
-            estimand, family, fluctuation, alpha, gbound, Qbounds, SL_library, cvQinit, engine
-        ),
-        Running(seed, variance, n_boot, n_jobs, progress, verbose, detailed),
-        Selecting(V, like_type, PEN, repeats=repeats, epsilon=epsilon),
-    )
+    arguments = Arguments.of(locals())
     call = Call.read(arguments)
     return call.run(OutcomeAdaptive(checks.number("gamma", gamma, 0, math.inf, "[)")))

@@ -8,11 +8,9 @@ from ctmle.core.folds import FoldSource
 from ctmle.core.options import Settings
 from ctmle.core.rng import RRandom
 from ctmle.core.sample import Sample
-from ctmle.estimators.arguments import Arguments, Modelling, Running
+from ctmle.estimators.arguments import Arguments
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.pipeline import Call
-from ctmle.inputs.request import Variables
-from ctmle.inputs.study import Sampling
 from ctmle.nuisance.scores import OneScore
 from ctmle.results.result import Result
 from ctmle.search.problem import Fit, Problem
@@ -75,13 +73,6 @@ def tmle(
     >>> round(tmle("wt82_71 ~ .", "qsmk ~ .", data=load_data("nhefs")).est, 2)
     3.32
     """
-    sampling = Sampling(weights, id, strata, subset, Delta, pDelta1)
-    arguments = Arguments(
-        Variables(Y, A, W, Wg, Q, Qform, data, missing, treated, keep=keep, sampling=sampling),
-        Modelling(
-            estimand, family, fluctuation, alpha, gbound, Qbounds, SL_library, cvQinit, engine
-        ),
-        Running(seed, variance, n_boot, n_jobs, progress, verbose, detailed),
-    )
+    arguments = Arguments.of(locals())
     call, score = Call.read_with_score(arguments, g1W)
     return call.run(partial(fit_tmle, score), "TMLE")

@@ -6,12 +6,10 @@ from typing import Any
 
 from ctmle.core.errors import InputError
 from ctmle.core.rng import RRandom
-from ctmle.estimators.arguments import Arguments, Modelling, Running, Selecting
+from ctmle.estimators.arguments import Arguments
 from ctmle.estimators.discrete import stepwise_method
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.pipeline import Call
-from ctmle.inputs.request import Variables
-from ctmle.inputs.study import Sampling
 from ctmle.results.result import Result
 from ctmle.search.orderings import read_ordering
 
@@ -83,15 +81,7 @@ def ctmleSL(
     >>> round(fit.est, 2), fit.ordering
     (3.28, 'logistic')
     """
-    sampling = Sampling(weights, id, strata, subset, Delta, pDelta1)
-    arguments = Arguments(
-        Variables(Y, A, W, Wg, Q, Qform, data, missing, treated, folds, keep, sampling),
-        Modelling(
-            estimand, family, fluctuation, alpha, gbound, Qbounds, SL_library, cvQinit, engine
-        ),
-        Running(seed, variance, n_boot, n_jobs, progress, verbose, detailed),
-        Selecting(V, like_type, PEN, stopFactor=stopFactor, repeats=repeats),
-    )
+    arguments = Arguments.of(locals())
     call = Call.read(arguments)
     if not isinstance(orders, list | tuple) or not orders:
         raise InputError(

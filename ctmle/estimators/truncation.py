@@ -8,11 +8,9 @@ import numpy as np
 from ctmle.core import checks
 from ctmle.core.errors import InputError, warn
 from ctmle.core.rng import RRandom
-from ctmle.estimators.arguments import Arguments, Modelling, Running, Selecting
+from ctmle.estimators.arguments import Arguments
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.pipeline import Call
-from ctmle.inputs.request import Variables
-from ctmle.inputs.study import Sampling
 from ctmle.results.result import Result
 from ctmle.search.truncation import Truncation
 
@@ -90,15 +88,7 @@ def ctmleTruncation(
     >>> round(fit.est, 2), fit.selected
     (3.28, 0.98)
     """
-    sampling = Sampling(weights, id, strata, subset, Delta, pDelta1)
-    arguments = Arguments(
-        Variables(Y, A, W, Wg, Q, Qform, data, missing, treated, folds, keep, sampling),
-        Modelling(
-            estimand, family, fluctuation, alpha, gbound, Qbounds, SL_library, cvQinit, engine
-        ),
-        Running(seed, variance, n_boot, n_jobs, progress, verbose, detailed),
-        Selecting(V, like_type, PEN, repeats=repeats, epsilon=epsilon),
-    )
+    arguments = Arguments.of(locals())
     heavy = "lower" if estimand in ("ATC", "EY1") else "upper"
     side = checks.choice("side", heavy if side is None else side, ("upper", "lower", "both"))
     if estimand in ("ATT", "ATC") and side != heavy:
