@@ -16,7 +16,7 @@ from ctmle.inputs.request import Variables, is_formula
 from ctmle.inputs.study import Sampling
 from ctmle.kernels.solvers import ENGINES
 from ctmle.nuisance.learners import is_learner, is_library, read_learners
-from ctmle.targeting.estimands import ESTIMANDS
+from ctmle.targeting.estimands import ESTIMANDS, Estimand
 
 Group = TypeVar("Group")
 
@@ -88,10 +88,13 @@ class Arguments:
         )
 
     @property
+    def estimand(self) -> Estimand:
+        return ESTIMANDS[checks.choice("estimand", self.modelling.estimand, ESTIMANDS)]
+
+    @property
     def pairs_resamples(self) -> bool:
         """Whether ``contrast`` may follow, so that the resamples must not hang on the fit."""
-        is_new = self.modelling.estimand not in ("ATE", "RR", "OR")
-        return is_new or self.variables.sampling.subset is not None
+        return not self.estimand.compares_everyone or self.variables.sampling.subset is not None
 
     def refuse_keep(self, reason: str) -> None:
         """Refuse ``keep`` where we do not fit g's terms ourselves."""
@@ -115,7 +118,7 @@ class Arguments:
         shares_epsilon = (
             checks.choice("epsilon", selecting.epsilon, ("per_arm", "shared")) == "shared"
         )
-        if shares_epsilon and given.estimand != "ATE":
+        if shares_epsilon and not self.estimand.is_default:
             raise InputError(
                 f"epsilon='shared' targets the ATE alone, not estimand={given.estimand!r}. Leave "
                 "epsilon out."
@@ -123,7 +126,7 @@ class Arguments:
         library = ["SL.glm", "SL.glmnet"] if given.SL_library is None else given.SL_library
         return Settings(
             rules=RULES[checks.choice("algorithm", selecting.algorithm, RULES)],
-            estimand=checks.choice("estimand", given.estimand, ESTIMANDS),
+            estimand=self.estimand.name,
             engine=checks.choice("engine", given.engine, ENGINES),
             binomial=family == "binomial",
             linear=fluctuation == "linear",
@@ -174,10 +177,9 @@ class Arguments:
             verbose=checks.flag("verbose", given.verbose),
             detailed=checks.flag("detailed", given.detailed),
         )
-        estimand = self.modelling.estimand
-        if reporting.variance == "robust" and estimand in ("ATT", "ATC"):
+        if reporting.variance == "robust" and self.estimand.is_in_one_arm:
             raise InputError(
-                f"variance='robust' has no counterpart for estimand={estimand!r}. Use "
+                f"variance='robust' has no counterpart for estimand={self.estimand.name!r}. Use "
                 "variance='influence' or 'bootstrap'."
             )
         if reporting.variance != "bootstrap" and reporting.n_boot != 200:

@@ -28,7 +28,7 @@ from ctmle.nuisance.outcome_adaptive import has_outcome_regression
 from ctmle.nuisance.scores import OneScore
 from ctmle.results.wald_fields import estimates_frame
 from ctmle.search.problem import Fit
-from ctmle.targeting.estimands import ESTIMANDS, Estimand
+from ctmle.targeting.estimands import Estimand
 
 _SHARE_THE_EFFICIENT_CURVE = ("A-IPW", "Hajek bias-corrected", "weighted regression", "TMLE")
 
@@ -55,9 +55,8 @@ def _contrasts(
 
 
 def _names(estimators: Any, sample: Sample, estimand: Estimand) -> list[str]:
-    balances_both_arms = estimand.scored_arms == (0, 1)
     if estimators is None:
-        can_adapt = balances_both_arms and has_outcome_regression(sample)
+        can_adapt = estimand.compares_everyone and has_outcome_regression(sample)
         return [name for name in RIVALS if name != OUTCOME_ADAPTIVE or can_adapt]
     if not isinstance(estimators, list | tuple) or not estimators:
         raise InputError(
@@ -65,7 +64,7 @@ def _names(estimators: Any, sample: Sample, estimand: Estimand) -> list[str]:
         )
     if OUTCOME_ADAPTIVE in estimators:
         sample.check_candidates()
-        if not balances_both_arms:
+        if not estimand.compares_everyone:
             raise InputError(
                 f"{OUTCOME_ADAPTIVE!r} has no counterpart for estimand={estimand.name!r}. Leave it "
                 "out of estimators, or use ctmleOAL."
@@ -132,7 +131,7 @@ def compare(
     """
     arguments = Arguments.of(locals())
     call, score = Call.read_with_score(arguments, g1W)
-    sample, settings, target = call.sample, call.settings, ESTIMANDS[estimand]
+    sample, settings, target = call.sample, call.settings, arguments.estimand
     names = _names(estimators, sample, target)
     with one_analysis(), running_with(call.reporting.n_jobs, call.reporting.progress):
         fit = fit_tmle(score, sample, settings, sample.design.fold_source(call.rng))

@@ -72,7 +72,7 @@ class Call:
             scores,
             settings.binomial,
             needs_covariates=learns or (sampling.keeps_gaps and not has_model),
-            many_arms=settings.estimand == "EY1",
+            many_arms=arguments.estimand.allows_many_arms,
             counts_all=arguments.pairs_resamples and reporting.variance == "bootstrap",
         )
         sample, provenance = read(request)

@@ -89,9 +89,9 @@ def ctmleTruncation(
     (3.28, 0.98)
     """
     arguments = Arguments.of(locals())
-    heavy = "lower" if estimand in ("ATC", "EY1") else "upper"
+    heavy = arguments.estimand.heavy_tail
     side = checks.choice("side", heavy if side is None else side, ("upper", "lower", "both"))
-    if estimand in ("ATT", "ATC") and side != heavy:
+    if arguments.estimand.is_in_one_arm and side != heavy:
         warn(
             f"side={side!r} raises the weights of people unlike the {estimand}'s population, which "
             f"can bias it badly. Use side={heavy!r}."

@@ -66,7 +66,7 @@ class Result(Fields):
         otherwise its square root does. ``docs/choosing.md`` gives the conversions of differences.
         """
         alpha = checks.number("alpha", alpha, 0, 1)
-        if rare is not None and self.estimand != "OR":
+        if rare is not None and not ESTIMANDS[self.estimand].is_odds_ratio:
             raise InputError("rare matters only to estimand='OR'. Leave it out.")
         if ESTIMANDS[self.estimand].is_mean:
             raise InputError(

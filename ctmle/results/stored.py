@@ -43,7 +43,7 @@ class StoredRows:
         if estimand.is_mean:
             return np.nan
         if estimand.is_ratio:
-            is_close = estimand.link == "log" or (mean < RARE if rare is None else rare)
+            is_close = not estimand.is_odds_ratio or (mean < RARE if rare is None else rare)
             return 1.0 if is_close else 0.5
         control = np.average(
             self._fit.Qstar[:, 0], weights=self.weights * estimand.population(self.a)

@@ -30,9 +30,9 @@ def heading(fit: Fields) -> str:
     """The method, and the estimand unless it is R's own."""
     estimand = ESTIMANDS[fit.estimand]
     what = estimand.description
-    if estimand.name == "EY1" and fit.treated != 1:
+    if estimand.allows_many_arms and fit.treated != 1:
         what = f"mean outcome under {fit.treated}"
-    return f"{fit.method} result" + ("" if estimand.name == "ATE" else f" ({what})")
+    return f"{fit.method} result" + ("" if estimand.is_default else f" ({what})")
 
 
 def wald_figures(wald: Wald) -> dict[str, str]:

@@ -60,7 +60,7 @@ class Problem:
             estimand,
             scale,
             settings.gbound,
-            (per_arm and not settings.shares_epsilon) or not estimand.shares_epsilon,
+            (per_arm and not settings.shares_epsilon) or not estimand.is_default,
             settings.log_loss,
             settings.engine,
         )

@@ -16,6 +16,7 @@ from ctmle.results import plots
 from ctmle.results.estimate import Estimate
 from ctmle.results.result import Result
 from ctmle.studies.designs import Design
+from ctmle.targeting.estimands import ESTIMANDS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -108,7 +109,8 @@ def _rows(name: str, answer: Any) -> list[tuple[str, float, float, float]]:
             f"estimators[{name!r}] returned {type(answer).__name__}. Return a result, a number, "
             "or a data frame with a column 'estimate', as compare() does."
         )
-    if "estimand" in answer and answer["estimand"].isin(["RR", "OR", "ratio"]).any():
+    ratios = ["ratio", *(name for name, each in ESTIMANDS.items() if each.is_ratio)]
+    if "estimand" in answer and answer["estimand"].isin(ratios).any():
         raise TypeError(f"estimators[{name!r}] estimates a ratio, but a design's truth is its ATE.")
     return list(answer.reindex(columns=["estimate", "lower", "upper"]).itertuples(name=None))
 

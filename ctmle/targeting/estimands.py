@@ -45,11 +45,6 @@ class Estimand:
         return self.kind, self.link
 
     @property
-    def shares_epsilon(self) -> bool:
-        """Whether one coefficient for both arms is enough to solve the influence curve."""
-        return not self.is_ratio and self.scored_arms == (0, 1)
-
-    @property
     def arms(self) -> tuple[int, ...]:
         """The arms whose mean it needs."""
         return tuple(arm for arm in (0, 1) if self.signs[arm])
@@ -58,6 +53,38 @@ class Estimand:
     def scored_arms(self) -> tuple[int, ...]:
         """The arms whose mean depends on g. A population's own arm is simply observed."""
         return tuple(arm for arm in self.arms if arm != self.among)
+
+    @property
+    def is_default(self) -> bool:
+        """Whether this is the one estimand of R's package and of the papers, the ATE.
+
+        For it alone, one coefficient for both arms is enough to solve the influence curve.
+        """
+        return self.compares_everyone and not self.is_ratio
+
+    @property
+    def compares_everyone(self) -> bool:
+        """Whether it sets everyone under treatment against everyone under control."""
+        return self.scored_arms == (0, 1)
+
+    @property
+    def is_in_one_arm(self) -> bool:
+        """Whether its population is the treated, or the controls."""
+        return self.among is not None
+
+    @property
+    def allows_many_arms(self) -> bool:
+        """Whether it needs the treated arm alone, so that the others may be any number."""
+        return self.arms == (1,)
+
+    @property
+    def is_odds_ratio(self) -> bool:
+        return self.link == "logit"
+
+    @property
+    def heavy_tail(self) -> str:
+        """The tail of g that gives large weights; the upper, where both do."""
+        return "lower" if self.scored_arms == (1,) else "upper"
 
     def population(self, a: Array) -> Array:
         """1 for the rows that the means are over, else 0."""
@@ -118,8 +145,8 @@ class Estimand:
         """Refuse an outcome for which this estimand is not defined."""
         if not self.is_ratio:
             return
-        if y.min() < 0 or (self.name == "OR" and y.max() > 1):
-            need = "between 0 and 1" if self.name == "OR" else "that is never negative"
+        if y.min() < 0 or (self.is_odds_ratio and y.max() > 1):
+            need = "between 0 and 1" if self.is_odds_ratio else "that is never negative"
             raise InputError(
                 f"estimand={self.name!r} needs an outcome {need}, but it runs from {y.min():g} to "
                 f"{y.max():g}. Use estimand='ATE'."
