@@ -11,10 +11,9 @@ from ctmle.core.sample import OutcomeDesign, Sample
 from ctmle.core.scale import Scale
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.solvers import glm_coefficients
-from ctmle.nuisance.super_learner import cross_fit, mixture
+from ctmle.nuisance.cross_fitting import FOLDS, cross_fit, held_out
+from ctmle.nuisance.super_learner import mixture
 from ctmle.nuisance.task import Task
-
-_FOLDS = 10
 
 
 @dataclass(frozen=True)
@@ -39,17 +38,24 @@ def glm_predictions(
     return expit(links) if binomial else links
 
 
+def held_out_glm(
+    design: OutcomeDesign, y: Array, weights: Array, binomial: bool, engine: str, labels: Array
+) -> Array:
+    """As ``glm_predictions``, with each row's from the folds of ``labels`` that do not hold it."""
+
+    def predict(v: int, rows: Array) -> Array:
+        return glm_predictions(design, y, weights * (labels != v), binomial, engine)[:, rows]
+
+    return held_out(labels, predict)
+
+
 def _glm(
     design: OutcomeDesign, y: Array, sample: Sample, settings: Settings, source: FoldSource
 ) -> Array:
     weights, model = sample.weights * sample.observed, (settings.binomial, settings.engine)
     if not settings.cross_validate_initial:
         return glm_predictions(design, y, weights, *model)
-    labels, q = source.draw(len(y), _FOLDS), np.empty((2, len(y)))
-    for v in range(labels.max() + 1):
-        out = labels == v
-        q[:, out] = glm_predictions(design, y, weights * ~out, *model)[:, out]
-    return q
+    return held_out_glm(design, y, weights, *model, source.draw(len(y), FOLDS))
 
 
 def _super_learner(
@@ -59,7 +65,7 @@ def _super_learner(
     x, *arms = (sample.treatment_columns(arm).joined(sample.covariates) for arm in (None, 0, 1))
     model = (settings.binomial, settings.engine)
     task = Task(x, y, sample.weights, *model, source, scale, sample.treatment_name)
-    labels = source.draw(sample.n, _FOLDS)
+    labels = source.draw(sample.n, FOLDS)
     fits = cross_fit(
         settings.learners,
         task,
@@ -67,10 +73,10 @@ def _super_learner(
         lambda fit: np.stack([fit(x) for x in arms]),
         sample.observed,
     )
-    held_out = fits.held_out()
-    own_arm = np.where(sample.a[:, None] == 1, held_out[1], held_out[0])
+    unseen = fits.held_out()
+    own_arm = np.where(sample.a[:, None] == 1, unseen[1], unseen[0])
     shares, _ = mixture(own_arm[rows], y[rows], sample.weights[rows])
-    q = (held_out if settings.cross_validate_initial else fits.from_all) @ shares
+    q = (unseen if settings.cross_validate_initial else fits.from_all) @ shares
     names = [learner.name for learner in settings.learners]
     return InitialFit(
         scale.from_unit(q),

@@ -10,6 +10,7 @@ from ctmle.core.sample import Sample
 from ctmle.core.scale import Scale
 from ctmle.kernels.arrays import Array
 from ctmle.nuisance import hal
+from ctmle.nuisance.cross_fitting import held_out
 from ctmle.nuisance.glmnet import LassoPath
 from ctmle.nuisance.outcome import InitialFit, glm_predictions
 
@@ -36,10 +37,8 @@ class OutcomeHAL:
         penalty, paths = cv.lambda_min / self.undersmooth, [cv.path, *cv.by_fold]
         if self.undersmooth > 1 and 0 < penalty < cv.lambdas[-1]:
             paths = hal.paths_down_to(cv.lambdas[0], penalty, *problem, unpenalised)
-        held_out = np.empty(len(rows))
-        for v, path in enumerate(paths[1:]):
-            held_out[labels == v] = path.at(penalty).predict(x[labels == v])[0]
-        return paths[0].at(penalty), held_out, np.abs(cv.best().coefs[0, unpenalised:])
+        unseen = held_out(labels, lambda v, fold: paths[1 + v].at(penalty).predict(x[fold])[0])
+        return paths[0].at(penalty), unseen, np.abs(cv.best().coefs[0, unpenalised:])
 
     def additive(self, x: Array) -> tuple[InitialFit, Array]:
         """One HAL on the basis ``x`` (n, k), with unpenalised terms for the treatment."""
@@ -52,19 +51,19 @@ class OutcomeHAL:
             q = glm_predictions(arms_only, self._y, weights, settings.binomial, settings.engine)
             return InitialFit(q), np.zeros(0)
         treatment, rows = sample.treatment_columns().values, np.flatnonzero(sample.observed)
-        features, q, held_out = np.vstack([treatment, x.T]).T, np.empty((2, sample.n)), self._y
-        fit, held_out[rows], strengths = self._lasso(features, rows, len(treatment))
+        features, q, unseen = np.vstack([treatment, x.T]).T, np.empty((2, sample.n)), self._y
+        fit, unseen[rows], strengths = self._lasso(features, rows, len(treatment))
         for arm in (0, 1):
             features[:, : len(treatment)] = sample.treatment_columns(arm).values.T
             q[arm] = fit.predict(features)[0]
-        return InitialFit(q, held_out=held_out), strengths
+        return InitialFit(q, held_out=unseen), strengths
 
     def by_arm(self, x: Array) -> tuple[InitialFit, Array]:
         """One HAL for each arm. A function's |α| is the mean of the two."""
-        sample, held_out = self.sample, self._y
+        sample, unseen = self.sample, self._y
         q, strengths = np.empty((2, sample.n)), np.empty((2, x.shape[1]))
         for arm in (0, 1):
             rows = np.flatnonzero((sample.a == arm) & sample.observed)
-            fit, held_out[rows], strengths[arm] = self._lasso(x, rows, 0)
+            fit, unseen[rows], strengths[arm] = self._lasso(x, rows, 0)
             q[arm] = fit.predict(x)[0]
-        return InitialFit(q, held_out=held_out), strengths.mean(axis=0)
+        return InitialFit(q, held_out=unseen), strengths.mean(axis=0)

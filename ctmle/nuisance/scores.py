@@ -10,8 +10,8 @@ from ctmle.core.folds import FoldSource
 from ctmle.core.options import Learner
 from ctmle.core.sample import Sample
 from ctmle.kernels.arrays import Array
+from ctmle.nuisance.cross_fitting import CrossFit, cross_fit
 from ctmle.nuisance.learners import fit_learner, is_learner, is_library, read_learners
-from ctmle.nuisance.super_learner import CrossFit, cross_fit
 from ctmle.nuisance.task import Task
 
 

@@ -10,6 +10,7 @@ from ctmle.core.options import Settings
 from ctmle.core.sample import Sample
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.matrices import Matrix
+from ctmle.nuisance.cross_fitting import held_out
 from ctmle.nuisance.glmnet import LassoPath, PathOptions, lasso_path, penalty_factors
 from ctmle.nuisance.lasso_cv import CrossValidatedPath, cross_validate, paths_by_fold
 from ctmle.search.problem import Fit, Problem
@@ -63,9 +64,8 @@ def search_lasso_path(
 
 def _likeliest(problem: Problem, x: Matrix, folds: Array, trained: list[LassoPath]) -> Array:
     """Each row's held-out score, at the lambda whose held-out scores best predict the treatment."""
-    sample, g = problem.sample, np.empty((len(trained[0].lambdas), len(folds)))
-    for v, path in enumerate(trained):
-        g[:, folds == v] = problem.targeting.bounded(path.predict(x[folds == v]))
+    sample = problem.sample
+    g = problem.targeting.bounded(held_out(folds, lambda v, rows: trained[v].predict(x[rows])))
     return g[sample.design.mean(np.log(np.where(sample.a == 1, g, 1 - g))).argmax()].copy()
 
 

@@ -1,0 +1,79 @@
+"""Cross-fitting: each row's prediction comes from a fit that did not see its fold."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ctmle.core.errors import InputError
+from ctmle.core.options import Learner
+from ctmle.core.parallel import progress_bar
+from ctmle.kernels.arrays import Array
+from ctmle.nuisance.learners import fit_learner
+from ctmle.nuisance.task import Predictor, Task
+
+FOLDS = 10
+"""A Super Learner's, as in R."""
+
+
+def held_out(labels: Array, predict: Callable[[int, Array], Array]) -> Array:
+    """(..., n), from ``predict(v, rows)``: the fit without fold v, on that fold's rows (..., m)."""
+    folds = [np.flatnonzero(labels == v) for v in range(labels.max() + 1)]
+    first = predict(0, folds[0])
+    values = np.empty((*first.shape[:-1], len(labels)))
+    for v, rows in enumerate(folds):
+        values[..., rows] = predict(v, rows) if v else first
+    return values
+
+
+def training_rows(labels: Array, usable: Array | bool = True) -> list[Array]:
+    """The positions of the ``usable`` rows outside each fold."""
+    training = [np.flatnonzero((labels != v) & usable) for v in range(labels.max() + 1)]
+    if not all(map(len, training)):
+        raise InputError("All observed outcomes lie in one fold of a learner. Use more units.")
+    return training
+
+
+@dataclass(frozen=True)
+class CrossFit:
+    """K learners' predictions: from all rows (..., n, K), and by fold (V, ..., n, K)."""
+
+    from_all: Array
+    by_fold: Array
+    labels: Array
+
+    def held_out(self) -> Array:
+        """(..., n, K): each row's predictions from the training set that it is not in."""
+        by_learner = self.by_fold.swapaxes(-1, -2)
+        return held_out(self.labels, lambda v, rows: by_learner[v][..., rows]).swapaxes(-1, -2)
+
+
+def cross_fit(
+    learners: Sequence[Learner],
+    task: Task,
+    labels: Array,
+    predict: Callable[[Predictor], Array],
+    usable: Array | bool = True,
+    from_all: Array | None = None,
+) -> CrossFit:
+    """Fit to the ``usable`` rows fold by fold, then to all of them unless ``from_all`` has that.
+
+    R's order decides who draws which random numbers.
+    """
+    training = training_rows(labels, usable)
+    everyone = None if np.all(usable) else np.flatnonzero(usable)
+    results, forms = [], []
+    with progress_bar("Learners", len(training) + 1) as advance:
+        for rows in [*training, everyone][: len(training) + (from_all is None)]:
+            part = task if rows is None else task.take(rows)
+            results.append([predict(fit_learner(learner, part)) for learner in learners])
+            forms.append(dict(task.forms))
+            advance()
+    # A fold without the outcome's least value can accept a form that the others refuse.
+    for rows, result, taken in zip(training, results, forms, strict=False):
+        for k, learner in enumerate(learners):
+            if taken.get(id(learner)) != task.forms.get(id(learner)):
+                result[k] = predict(fit_learner(learner, task.take(rows)))
+    stacked: Array = np.moveaxis(np.array(results), 1, -1)
+    whole = stacked[-1] if from_all is None else from_all
+    return CrossFit(whole, stacked[: len(training)], labels)
