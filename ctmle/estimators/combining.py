@@ -14,13 +14,13 @@ from ctmle.inference.intervals import Wald
 from ctmle.inference.sensitivity import log_risk_ratio_per_unit
 from ctmle.inputs.checksums import difference_between, same_outcome
 from ctmle.results.estimate import Estimate
-from ctmle.results.record import Record
+from ctmle.results.parts import Joint
 from ctmle.results.result import Result
 from ctmle.results.stored import StoredRows
 from ctmle.targeting.estimands import ESTIMANDS
 
 
-def _joint_part(argument: str, fit: Any) -> Record:
+def _joint_part(argument: str, fit: Any) -> Joint:
     if not isinstance(fit, Result):
         raise InputError(
             f"{argument} must be the result of an estimator, not {type(fit).__name__}. With "
@@ -33,10 +33,10 @@ def _joint_part(argument: str, fit: Any) -> Record:
             f"{argument} has variance='robust', which gives no covariance. Use 'influence' or "
             "'bootstrap' in both."
         )
-    return fit._joint
+    return Joint.read(fit._joint)
 
 
-def _same_weights(one: Record, other: Record) -> bool:
+def _same_weights(one: Joint, other: Joint) -> bool:
     """Whether the weights are proportional wherever both are positive: 0 only marks a subset."""
     if one.weights is None and other.weights is None:
         return True
@@ -47,7 +47,8 @@ def _same_weights(one: Record, other: Record) -> bool:
     return bool(np.allclose(first[both] / second[both], (first[both] / second[both])[:1], 1e-6, 0))
 
 
-def _check_same_study(one: Record, other: Record) -> None:
+def _check_same_study(one: Joint, other: Joint) -> None:
+    same: Any = np.array_equal  # It takes None too.
     if reason := difference_between(one.checksums, other.checksums):
         raise InputError(
             f"first and second were fitted to different data: {reason}. Fit both to one data "
@@ -55,13 +56,13 @@ def _check_same_study(one: Record, other: Record) -> None:
         )
     for what, is_same in (
         ("weights", _same_weights(one, other)),
-        ("id or strata", all(np.array_equal(one[k], other[k]) for k in ("units", "strata"))),
+        ("id or strata", same(one.units, other.units) and same(one.strata, other.strata)),
     ):
         if not is_same:
             raise InputError(f"first and second have different designs. Give both the same {what}.")
 
 
-def _paired(first: Result, second: Result, one: Record, other: Record) -> np.ndarray:
+def _paired(first: Result, second: Result, one: Joint, other: Joint) -> np.ndarray:
     """(2, resamples): both fits' values, on the scale of inference, where both have one."""
     same_units = (one.counts_all and other.counts_all) or np.array_equal(first.rows, second.rows)
     same_units &= one.counts_all == other.counts_all
@@ -88,7 +89,7 @@ def _paired(first: Result, second: Result, one: Record, other: Record) -> np.nda
     return np.log(values) if first._wald.is_ratio else values
 
 
-def _per_unit(first: Result, second: Result, one: Record, other: Record, is_ratio: bool) -> float:
+def _per_unit(first: Result, second: Result, one: Joint, other: Joint, is_ratio: bool) -> float:
     """For the E-value, if the contrast is an effect: two arms' means in one population."""
     rows = StoredRows(first)
     arms = {(fit.estimand, fit.treated) for fit in (first, second)}

@@ -1,8 +1,7 @@
 """From a method's fit to the result that users get."""
 
 from collections.abc import Sequence
-from dataclasses import fields, replace
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,157 +9,75 @@ from ctmle.core.options import Reporting
 from ctmle.core.provenance import Provenance
 from ctmle.core.sample import Sample
 from ctmle.inference.variance import Inference
-from ctmle.kernels.fluctuation_values import Measures
+from ctmle.results import r_lists
 from ctmle.results.fields import NOT_APPLICABLE
-from ctmle.results.record import OnDemand, Record
+from ctmle.results.parts import DesignCounts, Joint, OutcomeGLM, RowData, Splits, as_record
+from ctmle.results.record import Record
 from ctmle.results.result import Result
-from ctmle.search.problem import Candidates, Fit, Problem, Selection
+from ctmle.search.problem import Fit
 
 
-def _candidates_record(problem: Problem, candidates: Candidates) -> Record:
-    scale, estimand = problem.targeting.scale, problem.estimand
-    epsilon = candidates.epsilon if problem.targeting.per_arm else candidates.epsilon[:, 1, 0]
-    terms = {"terms": ("1", *candidates.labels[1:])} if candidates.kind == "term" else {}
-    results = {
-        "est": estimand.reported(estimand.contrast(scale.from_unit(candidates.means))),
-        "likelihood": candidates.loss,
-        "varDstar": candidates.variance,
-        "varDstar_origscale": candidates.variance * scale.width**2,
-    }
-    return Record(
-        {
-            "candidates": Record({**terms, "covar": candidates.covariate, "epsilon": epsilon}),
-            "results.all": Record(results),
-            **terms,
-            "kind": candidates.kind,
-            "labels": candidates.labels,
-        }
-    )
-
-
-def _all_candidates(problem: Problem, selection: Selection) -> Record:
-    return _candidates_record(problem, selection.candidates())
-
-
-def _candidates(fit: Fit, chosen: Measures) -> Record | OnDemand:
-    if fit.selection is None:
-        only = Candidates.of("g", [1], np.ones(1, dtype=int), np.empty((0, 2, 2)), chosen)
-        return _candidates_record(fit.problem, only)
-    compute = partial(_all_candidates, fit.problem, fit.selection)
-    return OnDemand(compute) if fit.selection.on_demand else compute()
-
-
-def _cross_validation(problem: Problem, selection: Selection) -> Record:
-    validation = selection.validation
-    items = {
-        "best_k": selection.best + 1,
-        "likelihood": validation.loss,
-        "like_type": "loglike" if problem.settings.log_loss else "RSS",
-        "penlikelihood": validation.risk,
-        "varIC": validation.variance,
-        "bias": validation.bias,
-        "pen": validation.penalty,
-        "by_ordering": Record(dict(selection.risk_by_ordering)) or None,
-    }
-    return Record({name: value for name, value in items.items() if value is not None})
-
-
-def _initial_fit(problem: Problem) -> Record:
-    control, treated = problem.offset
-    scale = problem.targeting.scale
-    return Record(
-        {
-            "Q": np.column_stack(
-                [np.where(problem.sample.a == 1, treated, control), treated, control]
-            ),
-            "Y": problem.targeting.y,
-            "Qbounds": scale.limits,
-            "ab": (scale.low, scale.low + scale.width),
-            "family": "binomial" if scale.logistic else "gaussian",
-            "predictions": problem.initial.q.T,
-            "weights": problem.initial.weights,
-        }
-    )
-
-
-def _data(fit: Fit, inference: Inference, provenance: Provenance) -> Record:
-    """What the models and plots that are made on demand need."""
-    sample, settings, glm = fit.problem.sample, fit.problem.settings, None
-    if sample.outcome_design is not None:
-        x, names = sample.outcome_design.observed, sample.outcome_design.names
-        glm = Record(
-            {"y": fit.problem.outcome(), "x": x, "names": names, "binomial": settings.binomial}
+def _row_data(fit: Fit, inference: Inference, provenance: Provenance) -> RowData:
+    problem, terms, glm = fit.problem, fit.problem.sample.candidates, None
+    if (formula := problem.sample.outcome_design) is not None:
+        glm = OutcomeGLM(
+            problem.outcome(), formula.observed, formula.names, problem.settings.binomial
         )
-    terms, design = sample.candidates, None
-    if provenance.whole.is_weighted or provenance.whole.student:
-        design = Record(
-            {each.name: getattr(sample.design, each.name) for each in fields(sample.design)}
-        )
-    return Record(
-        {
-            "a": sample.a,
-            "covariates": terms.values,
-            "covariate_names": terms.names,
-            "propensity_columns": None
-            if fit.glm_terms is None
-            else tuple(terms.columns_of(fit.glm_terms)),
-            "outcome_glm": glm,
-            "observed": sample.observed,
-            "design": design,
-            "inverse_weights": inference.first.final.arm_weights.sum(axis=0),
-        }
+    has_design = provenance.whole.is_weighted or provenance.whole.student
+    return RowData(
+        a=problem.sample.a,
+        covariates=terms.values,
+        covariate_names=terms.names,
+        propensity_columns=None
+        if fit.glm_terms is None
+        else tuple(terms.columns_of(fit.glm_terms)),
+        outcome_glm=None if glm is None else glm.stored(),
+        observed=problem.sample.observed,
+        design=as_record(problem.sample.design) if has_design else None,
+        inverse_weights=inference.first.final.arm_weights.sum(axis=0),
     )
 
 
-def _design(sample: Sample, provenance: Provenance) -> Record:
-    """What the printed line says of the study."""
-    return Record(
-        {
-            "all_rows": len(provenance.kept),
-            "weighted": "weights" in provenance.declared,
-            "units": sample.design.counts[0],
-            "strata": sample.design.counts[1],
-            "missing_outcomes": sample.n - int(sample.observed.sum()),
-        }
+def design_counts(sample: Sample, provenance: Provenance) -> DesignCounts:
+    return DesignCounts(
+        all_rows=len(provenance.kept),
+        weighted="weights" in provenance.declared,
+        units=sample.design.counts[0],
+        strata=sample.design.counts[1],
+        missing_outcomes=sample.n - int(sample.observed.sum()),
     )
 
 
-def _joint(sample: Sample, inference: Inference, provenance: Provenance) -> Record:
-    """What ``contrast`` needs, over all rows and units of the input."""
+def _joint(sample: Sample, inference: Inference, provenance: Provenance) -> Joint:
     whole, resamples = provenance.whole, inference.resamples
-    counts_all = len(sample.design.strata) == len(whole.strata)
     in_whole = replace(sample.design, units=whole.units[provenance.kept], strata=whole.strata)
     between = 0.0
     if len(inference.values) > 1:
         between = max(0.0, inference.variance - sample.design.variance(inference.curve))
-    return Record(
-        {
-            "checksums": Record(provenance.checksums),
-            "weights": whole.weights if whole.is_weighted else None,
-            "units": whole.units if whole.student else None,
-            "strata": whole.strata if whole.student else None,
-            "totals": in_whole.totals(inference.curve),
-            "present": in_whole.present,
-            "counts_all": counts_all,
-            "between": between,
-            "seeds": resamples and resamples.seeds,
-            "worked": resamples and resamples.worked,
-        }
+    return Joint(
+        checksums=Record(provenance.checksums),
+        weights=whole.weights if whole.is_weighted else None,
+        units=whole.units if whole.student else None,
+        strata=whole.strata if whole.student else None,
+        totals=in_whole.totals(inference.curve),
+        present=in_whole.present,
+        counts_all=len(sample.design.strata) == len(whole.strata),
+        between=between,
+        seeds=resamples and resamples.seeds,
+        worked=resamples and resamples.worked,
     )
 
 
-def _splits(fits: Sequence[Fit], inference: Inference) -> Record:
+def _splits(fits: Sequence[Fit], inference: Inference) -> Splits:
     problem, selections = fits[0].problem, [fit.selection for fit in fits if fit.selection]
     by_term = isinstance(selections[0].selected, list)
     options = problem.sample.candidates.term_names if by_term else selections[0].candidates().labels
-    return Record(
-        {
-            "estimate": problem.estimand.reported(inference.values),
-            "se": np.sqrt(inference.variances),
-            "best_k": [each.best + 1 for each in selections],
-            "selected": [each.selected for each in selections],
-            "options": tuple(options),
-        }
+    return Splits(
+        estimate=problem.estimand.reported(inference.values),
+        se=np.sqrt(inference.variances),
+        best_k=[each.best + 1 for each in selections],
+        selected=[each.selected for each in selections],
+        options=tuple(options),
     )
 
 
@@ -184,7 +101,7 @@ def assemble(
     measures = problem.targeting.measure(
         fit.chosen.offset, fit.chosen.g[None], unchanged, problem.all_rows
     )
-    initial = _initial_fit(problem)
+    initial = r_lists.Qinit(problem)
     return Result(
         method=method,
         estimand=estimand.name,
@@ -198,7 +115,7 @@ def assemble(
         best_k=selection.best + 1 if selection else NOT_APPLICABLE,
         ab=initial.ab,
         Qinit=initial,
-        cv_res=_cross_validation(problem, selection) if selection else NOT_APPLICABLE,
+        cv_res=r_lists.cv_res(problem, selection) if selection else NOT_APPLICABLE,
         ordering=selection.ordering if selection else None,
         last_step=None if fit.last_step is None else fit.last_step[0],
         bootstrap=bootstrap,
@@ -209,13 +126,13 @@ def assemble(
         n_dropped=provenance.dropped,
         _selected=selection.selected if selection else None,
         _fold_labels=selection.folds if selection else None,
-        _candidates=_candidates(fit, measures),
-        _data=_data(fit, inference, provenance),
+        _candidates=r_lists.candidates(fit, measures),
+        _data=_row_data(fit, inference, provenance).stored(),
         treated=provenance.treated,
         event=provenance.event,
         df=sample.design.df,
         pDelta1=None if problem.targeting.p_observed is None else problem.targeting.p_observed.T,
-        _design=_design(sample, provenance) if provenance.declared else None,
-        _joint=_joint(sample, inference, provenance),
-        _splits=_splits(fits, inference) if selection else None,
+        _design=design_counts(sample, provenance).stored() if provenance.declared else None,
+        _joint=_joint(sample, inference, provenance).stored(),
+        _splits=_splits(fits, inference).stored() if selection else None,
     )

@@ -31,10 +31,10 @@ def balance(fit: Result) -> pd.DataFrame:
     [0.28, 0.0]
     """
     check_result(fit)
-    data = fit._data
+    rows = StoredRows(fit)
+    data = rows.data
     if not data.covariate_names:
         raise InputError("This fit has no covariates to balance. Pass W to the estimator too.")
-    rows = StoredRows(fit)
     table = standardised_differences(data.covariates.T, rows.groups(), rows.estimand)
     return pd.DataFrame(
         table, pd.Index(data.covariate_names, name="covariate"), ["before", "after"]

@@ -2,8 +2,7 @@
 
 import math
 from collections import Counter
-from copy import deepcopy
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass, fields
 from itertools import chain
 from typing import Any
 
@@ -15,6 +14,7 @@ from ctmle.core.errors import InputError
 from ctmle.core.folds import as_lists
 from ctmle.inference.intervals import Wald
 from ctmle.kernels.arrays import Array
+from ctmle.results.parts import Splits
 from ctmle.results.record import OnDemand, Record, frozen
 from ctmle.results.wald_fields import WaldFields
 from ctmle.targeting.estimands import ESTIMANDS
@@ -98,26 +98,20 @@ class Fields(WaldFields):
         return list(self._selected) if isinstance(self._selected, list) else self._selected
 
     @property
-    def _each_split(self) -> Record:
+    def _each_split(self) -> Splits:
         if self._splits is not None:
-            return self._splits
+            return Splits.read(self._splits)
         labels = self._selected if isinstance(self._selected, list) else self.candidates.labels
-        return Record(
-            {
-                "estimate": [self.est],
-                "se": [self.se],
-                "best_k": [self.best_k],
-                "selected": [self.selected],
-                "options": tuple(labels),
-            }
-        )
+        estimate, se = np.array([self.est]), np.array([self.se])
+        return Splits(estimate, se, [self.best_k], [self.selected], tuple(labels))
 
     @property
     def splits(self) -> pd.DataFrame | None:
         """A row for each split into folds, numbered from 1; None where nothing is selected."""
         if self._selected is None:
             return None
-        columns = {name: deepcopy(v) for name, v in self._each_split.items() if name != "options"}
+        columns = asdict(self._each_split)
+        del columns["options"]
         index = pd.RangeIndex(1, len(columns["estimate"]) + 1, name="split")
         return pd.DataFrame(columns, index)
 

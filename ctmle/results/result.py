@@ -15,6 +15,7 @@ from ctmle.inference.sensitivity import EValue, e_value
 from ctmle.kernels.matrices import stacked
 from ctmle.results import html, text
 from ctmle.results.fields import Fields
+from ctmle.results.parts import OutcomeGLM
 from ctmle.results.stored import StoredRows
 from ctmle.results.wald_fields import estimates_frame
 from ctmle.targeting.estimands import ESTIMANDS
@@ -37,17 +38,17 @@ class Result(Fields):
     @cached_property
     def outcome_model(self) -> Any:
         """The outcome formula's GLM as a statsmodels result, or None if there was no formula."""
-        glm = self._data.outcome_glm
-        if glm is None:
-            return None
         rows = StoredRows(self)
+        if rows.data.outcome_glm is None:
+            return None
+        glm = OutcomeGLM.read(rows.data.outcome_glm)
         y, seen = pd.Series(glm.y, name="Y"), np.flatnonzero(rows.observed)
         return named_glm(y, glm.x, glm.names, glm.binomial, rows.design, seen)
 
     @cached_property
     def propensity_model(self) -> Any:
         """The selected g as a statsmodels result, before bounding, or None if it is no GLM."""
-        data = self._data
+        data = StoredRows(self).data
         if data.propensity_columns is None:
             return None
         columns = list(data.propensity_columns)

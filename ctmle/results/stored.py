@@ -7,6 +7,7 @@ from ctmle.inference.balance import compared_groups
 from ctmle.inference.sensitivity import RARE, log_risk_ratio_per_unit
 from ctmle.kernels.arrays import Array
 from ctmle.results.fields import Fields
+from ctmle.results.parts import RowData
 from ctmle.targeting.estimands import ESTIMANDS
 
 
@@ -14,15 +15,15 @@ class StoredRows:
     """Reads a result's rows. What a pickle of release 0.1.0 lacks is that of a simple sample."""
 
     def __init__(self, fit: Fields) -> None:
-        self._fit, data, self.estimand = fit, fit._data, ESTIMANDS[fit.estimand]
-        self.a: Array = data.a
-        self.observed: Array = data.get("observed", np.ones(fit.nobs, dtype=bool))
-        self.design = SamplingDesign(**data["design"]) if data.get("design") else None
+        self._fit, self.data, self.estimand = fit, RowData.read(fit._data), ESTIMANDS[fit.estimand]
+        data, self.a = self.data, self.data.a
+        self.observed = np.ones(fit.nobs, dtype=bool) if data.observed is None else data.observed
+        self.design = SamplingDesign(**data.design) if data.design else None
         self.weights = np.ones(fit.nobs) if self.design is None else self.design.weights
 
     def groups(self) -> Array:
         """As ``inference.balance.compared_groups``."""
-        inverse, g = self._fit._data.get("inverse_weights"), self._fit.g1W
+        inverse, g = self.data.inverse_weights, self._fit.g1W
         if inverse is None:
             inverse = 1 / np.where(self.a == 1, g, 1 - g)
         return compared_groups(self.estimand, self.a, self.weights, inverse)

@@ -4,8 +4,8 @@ from collections import Counter
 
 from ctmle.inference.intervals import Wald
 from ctmle.results.fields import Fields
+from ctmle.results.parts import DesignCounts
 from ctmle.results.r_format import format_number, format_numbers, format_table
-from ctmle.results.record import Record
 from ctmle.targeting.estimands import ESTIMANDS
 
 _RULE = "-" * 70 + " "
@@ -47,7 +47,7 @@ def wald_figures(wald: Wald) -> dict[str, str]:
     }
 
 
-def _design(fit: Fields, design: Record) -> str:
+def _design(fit: Fields, design: DesignCounts) -> str:
     def counted(count: int, one: str, many: str) -> str:
         return f"{count} {one if count == 1 else many}"
 
@@ -72,7 +72,7 @@ def headline_figures(fit: Fields) -> dict[str, str]:
         )
     elif fit.variance == "robust":
         figures["variance from"] = "the robust (targeted) estimator"
-    if fit._splits is not None and len(estimates := fit._splits.estimate) > 1:
+    if fit._splits is not None and len(estimates := fit._each_split.estimate) > 1:
         spread, low, high = (
             f"{each:.4g}" for each in (estimates.std(ddof=1), min(estimates), max(estimates))
         )
@@ -80,7 +80,7 @@ def headline_figures(fit: Fields) -> dict[str, str]:
     if fit.method == "SL-C-TMLE":
         figures["selected ordering"] = str(fit.ordering)
     if fit._design is not None:
-        figures["design"] = _design(fit, fit._design)
+        figures["design"] = _design(fit, DesignCounts.read(fit._design))
     if fit.n_dropped:
         figures["rows used"] = f"{fit.nobs} ({fit.n_dropped} dropped for missing values)"
     return figures

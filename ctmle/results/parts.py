@@ -1,0 +1,99 @@
+"""The private parts of a result, by name and type.
+
+A result stores each as a ``Record``, so that pickles do not name these classes. A field with a
+default is one that an older pickle may lack.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, TypeVar
+
+from ctmle.kernels.arrays import Array
+from ctmle.kernels.matrices import Matrix
+from ctmle.results.record import Record
+
+Kind = TypeVar("Kind", bound="Part")
+
+
+def as_record(value: Any) -> Record:
+    """The fields of any dataclass."""
+    return Record({each.name: getattr(value, each.name) for each in fields(value)})
+
+
+@dataclass(frozen=True)
+class Part:
+    def stored(self) -> Record:
+        return as_record(self)
+
+    @classmethod
+    def read(cls: type[Kind], record: Mapping[str, Any]) -> Kind:
+        return cls(**record)
+
+
+@dataclass(frozen=True)
+class OutcomeGLM(Part):
+    """The outcome formula's data."""
+
+    y: Array
+    x: Matrix
+    names: tuple[str, ...]
+    binomial: bool
+
+
+@dataclass(frozen=True)
+class RowData(Part):
+    """What the models and plots that are made on demand need.
+
+    ``design`` holds the fields of a ``SamplingDesign``, and ``outcome_glm`` an ``OutcomeGLM``.
+    """
+
+    a: Array
+    covariates: Matrix
+    covariate_names: tuple[str, ...]
+    propensity_columns: tuple[int, ...] | None
+    outcome_glm: Record | None
+    observed: Array | None = None
+    design: Record | None = None
+    inverse_weights: Array | None = None
+
+
+@dataclass(frozen=True)
+class DesignCounts(Part):
+    """What the printed line says of the study."""
+
+    all_rows: int
+    weighted: bool
+    units: int
+    strata: int
+    missing_outcomes: int
+
+
+@dataclass(frozen=True)
+class Joint(Part):
+    """What ``contrast`` needs, over all rows and units of the input.
+
+    ``totals`` has each unit's share of the error, and ``between`` is the variance that the splits
+    add. ``seeds`` and ``worked`` describe the resamples, and are None without a bootstrap.
+    """
+
+    checksums: Record
+    weights: Array | None
+    units: Array | None
+    strata: Array | None
+    totals: Array
+    present: Array
+    counts_all: bool
+    between: float
+    seeds: Any
+    worked: Any
+
+
+@dataclass(frozen=True)
+class Splits(Part):
+    """What each split into folds gave, and the ``options`` that it chose among."""
+
+    estimate: Array
+    se: Array
+    best_k: list[int]
+    selected: list[Any]
+    options: tuple[Any, ...]
