@@ -230,17 +230,41 @@ EXPRESSIONS = st.recursive(
 SMALL = pd.DataFrame(RECORDED["data"]).rename(columns={"g": "group"})
 
 
-@settings(max_examples=300)
-@given(EXPRESSIONS, st.booleans())
-def test_a_generated_formula_works_or_gives_our_error(expression, is_outcome):
+def fit_with(expression, is_outcome):
     Y, A = (f"y ~ a + {expression}", "a ~ x") if is_outcome else ("y ~ a", f"a ~ {expression}")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", CTMLEWarning)
-        try:
-            fit = analyse(SMALL, Y, A)
-        except InputError:
-            return
+        return analyse(SMALL, Y, A)
+
+
+@settings(max_examples=300)
+@given(EXPRESSIONS, st.booleans())
+def test_any_generated_text_works_or_gives_our_error(expression, is_outcome):
+    try:
+        fit = fit_with(expression, is_outcome)
+    except InputError:
+        return
     assert np.isfinite([fit.est, fit.se]).all()
+
+
+SOUND_FORMULAS = st.recursive(
+    st.sampled_from(["x", "z", "k", "group", "I(x^2)", "log(k)", "poly(x, 2)", "factor(k)"]),
+    lambda inner: st.tuples(inner, st.sampled_from("+*:/"), inner).map(
+        lambda parts: "({} {} {})".format(*parts)
+    ),
+    max_leaves=3,
+)
+
+
+@settings(max_examples=60)
+@given(SOUND_FORMULAS)
+def test_a_sound_generated_formula_gives_the_fit_of_statsmodels(expression):
+    in_patsy = expression.replace("^", "**").replace("log", "np.log").replace("factor", "C")
+    theirs = smf.ols("y ~ a + " + in_patsy.replace("poly(x, 2)", "np.c_[x, x**2]"), SMALL).fit()
+    ours = fit_with(expression.replace("poly(x, 2)", "poly(x, 2, raw=TRUE)"), is_outcome=True)
+    own_arm = ours.Qinit.predictions[np.arange(len(SMALL)), SMALL.a.astype(int)]
+    assert_allclose(own_arm, theirs.fittedvalues, rtol=1e-6, atol=1e-6)
+    assert np.isfinite(fit_with(expression, is_outcome=False).se)
 
 
 CODE = ["alarm()", "alarm() + x", "`alarm()`", "x` + alarm() + `z", "Q('x') + alarm()", "\\"]
