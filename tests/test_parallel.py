@@ -6,18 +6,25 @@ import subprocess
 import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import joblib
 import plain
 import pytest
+import sklearn
 from checking import analyse, assert_same_fit
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
+from sklearn.compose import make_column_transformer
+from sklearn.linear_model import LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 import ctmle
 from ctmle import studies
+from ctmle.core import parallel
 
 BOOTSTRAP = {"variance": "bootstrap", "n_boot": 12}
 
@@ -128,3 +135,25 @@ def test_importing_loads_none_of_the_slow_libraries():
     loaded = set(process.communicate()[1].decode().split())
     slow = {"distributed", "glmnet", "joblib", "matplotlib", "numba", "sklearn", "statsmodels"}
     assert "ctmle" in loaded and not loaded & slow
+
+
+@pytest.mark.parametrize("backend", ["loky", "threading", "multiprocessing", "sequential"])
+def test_any_backend_runs_a_local_learner_under_the_callers_settings(df, backend):
+    """The second step finds its column only if the first gives a data frame."""
+
+    class Local(LogisticRegression):
+        pass
+
+    by_name = make_column_transformer(("passthrough", ["x"]))
+    learner = make_pipeline(StandardScaler(), by_name, Local())
+    fit = partial(ctmle.tmle, "y ~ a", "a ~ z + x", data=df, g1W=learner, seed=1, **BOOTSTRAP)
+    with sklearn.config_context(transform_output="pandas"):
+        serial = fit()
+        with joblib.parallel_config(backend):
+            assert fit(n_jobs=2).se == pytest.approx(serial.se, rel=1e-9)
+
+
+def test_threads_have_the_callers_settings_of_scikit_learn():
+    with sklearn.config_context(transform_output="pandas"), parallel.running_with(2, None):
+        found = parallel.in_threads(lambda _: sklearn.get_config(), range(2), cells=10**6)
+        assert [each["transform_output"] for each in found] == ["pandas"] * 2

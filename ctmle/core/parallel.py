@@ -3,9 +3,9 @@
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar, copy_context
-from functools import cache
+from functools import cache, lru_cache, partial
 from typing import Any, TypeVar
 
 from ctmle.kernels.quiet import silenced
@@ -20,6 +20,10 @@ _LONG_WORK_SECONDS = 2.0
 
 WORTH_A_THREAD = 30_000
 """The size of data, in numbers, from which work is shared among threads."""
+
+
+_WORTH_A_TEAM = 5_000_000
+"""The size of data from which a learner may use OpenMP's threads."""
 
 
 @cache
@@ -63,10 +67,43 @@ def progress_bar(label: str, total: int) -> Iterator[Callable[[], object]]:
         yield bar.update
 
 
-def _alone(function: Callable[..., Outcome], *arguments: Any) -> Outcome:
-    """Run one of many side-by-side tasks: it starts no threads and shows no bar of its own."""
+@lru_cache(maxsize=1)
+def _thread_pools(modules_loaded: int) -> Any:
+    """The search is slow, so it is repeated only after an import may have loaded a library."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="openmp")
+
+
+def openmp_threads(cells: int) -> AbstractContextManager[Any]:
+    """Limit this thread's OpenMP team, for work on data of this size.
+
+    The team spins while it waits at each small step, which on a busy machine takes minutes.
+    """
+    limit = _threads.get() if cells >= _WORTH_A_TEAM else 1
+    return nullcontext() if limit is None else _thread_pools(len(sys.modules)).limit(limits=limit)
+
+
+def _alone(
+    settings: dict[str, Any] | None, function: Callable[..., Outcome], *arguments: Any
+) -> Outcome:
     with running_with(n_jobs=1, progress=False):
-        return function(*arguments)
+        if settings is None:
+            return function(*arguments)
+        from sklearn import config_context
+
+        with config_context(**settings):
+            return function(*arguments)
+
+
+def _as_task(function: Callable[..., Outcome]) -> Callable[..., Outcome]:
+    """``function`` as one of many side-by-side tasks.
+
+    It starts no threads and shows no bar of its own. It has the caller's settings of scikit-learn,
+    which another thread or process would not see.
+    """
+    get_settings = getattr(sys.modules.get("sklearn"), "get_config", None)
+    return partial(_alone, get_settings and get_settings(), function)
 
 
 def in_threads(
@@ -82,14 +119,24 @@ def in_threads(
         return
     pool = ThreadPoolExecutor(workers)
     try:
-        context = copy_context()
-        yield from pool.map(lambda item: context.copy().run(_alone, function, item), items)
+        context, task = copy_context(), _as_task(function)
+        yield from pool.map(lambda item: context.copy().run(task, item), items)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
+class _Sendable(tuple[Any, ...]):
+    """A tuple that a plain pickle, as in the multiprocessing backend, sends even if it holds a
+    lambda or a local class."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import cloudpickle
+
+        return cloudpickle.loads, (cloudpickle.dumps(tuple(self)),)
+
+
 @contextmanager
-def _sent_once(shared: Any) -> Iterator[Any]:
+def _sent_once(shared: tuple[Any, ...]) -> Iterator[Any]:
     """``shared``, or on a Dask cluster a future that stands for it.
 
     The future is a task's result, not scattered data: the scheduler can then make it again
@@ -97,9 +144,10 @@ def _sent_once(shared: Any) -> Iterator[Any]:
     """
     from joblib.parallel import get_active_backend
 
-    client = getattr(get_active_backend()[0], "client", None)
+    backend = get_active_backend()[0]
+    client = getattr(backend, "client", None)
     if client is None:
-        yield shared
+        yield shared if backend.supports_return_generator else _Sendable(shared)
         return
     import cloudpickle
 
@@ -114,18 +162,20 @@ def _sent_once(shared: Any) -> Iterator[Any]:
 
 def repeat(
     function: Callable[[Any, int], Outcome],
-    shared: Any,
+    shared: tuple[Any, ...],
     seeds: Sequence[int],
     n_jobs: int | None,
     label: str,
 ) -> list[Outcome]:
     """``function(shared, seed)`` for each seed, on joblib's active backend."""
     from joblib import Parallel, delayed
+    from joblib.parallel import get_active_backend
 
-    outcomes = []
+    outcomes, task = [], delayed(_as_task(function))
+    streams = get_active_backend()[0].supports_return_generator
     with _sent_once(shared) as payload, progress_bar(label, len(seeds)) as advance:
-        tasks = (delayed(_alone)(function, payload, seed) for seed in seeds)
-        for outcome in Parallel(n_jobs=n_jobs, return_as="generator")(tasks):
+        workers = Parallel(n_jobs=n_jobs, return_as="generator" if streams else "list")
+        for outcome in workers(task(payload, seed) for seed in seeds):
             outcomes.append(outcome)
             advance()
     return outcomes
