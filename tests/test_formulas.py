@@ -256,6 +256,7 @@ SOUND_FORMULAS = st.recursive(
 )
 
 
+@pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
 @settings(max_examples=60)
 @given(SOUND_FORMULAS)
 def test_a_sound_generated_formula_gives_the_fit_of_statsmodels(expression):

@@ -18,9 +18,11 @@ from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from sklearn.compose import make_column_transformer
+from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import ctmle
 from ctmle import studies
@@ -157,3 +159,18 @@ def test_threads_have_the_callers_settings_of_scikit_learn():
     with sklearn.config_context(transform_output="pandas"), parallel.running_with(2, None):
         found = parallel.in_threads(lambda _: sklearn.get_config(), range(2), cells=10**6)
         assert [each["transform_output"] for each in found] == ["pandas"] * 2
+
+
+def test_a_learner_on_small_data_has_no_team_of_threads_to_spin(df):
+    def team():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "openmp"}
+
+    class Watched(HistGradientBoostingClassifier):
+        def fit(self, X, y):
+            during.append(team())
+            return super().fit(X, y)
+
+    during = []
+    with threadpool_limits(2, "openmp"):
+        ctmle.tmle("y ~ a", "a ~ x", data=df, g1W=Watched(max_iter=2), seed=1)
+        assert during[0] == {1} and team() == {2}

@@ -57,6 +57,11 @@ class FoldSource:
     groups: Array | None = None
     clustered: bool = False
 
+    @property
+    def has_copies(self) -> bool:
+        """Whether the groups are copies of single rows."""
+        return self.groups is not None and not self.clustered
+
     def draw(self, n: int, V: int) -> Array:
         """V folds, as R's ctmle and SuperLearner draw them."""
         units, unit_of_row = self._units(n)

@@ -86,7 +86,7 @@ def build_gn_seq(
     sample.check_candidates()
     source = sample.design.fold_source(rng)
     for learner in learners:
-        check_design(learner, sample.design.is_weighted, sample.design.clustered)
+        check_design(learner, sample.design)
     labels = (
         sample.checked_folds(source.draw(sample.n, V)) if sample.folds is None else sample.folds
     )

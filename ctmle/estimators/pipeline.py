@@ -98,10 +98,8 @@ class Call:
 
     def check_learners(self, learners: Iterable[Learner]) -> None:
         """Refuse learners that cannot follow the design."""
-        design, resamples = self.sample.design, self.reporting.variance == "bootstrap"
         for learner in learners:
-            weighted = design.resamples_are_weighted if resamples else design.is_weighted
-            check_design(learner, weighted, design.clustered)
+            check_design(learner, self.sample.design, self.reporting.variance == "bootstrap")
 
     def _check(self, needs_candidates: bool, learns: bool, selects: bool) -> None:
         sample, settings = self.sample, self.settings

@@ -4,12 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from ctmle.core.errors import InputError, suggestion
+from ctmle.core.errors import InputError, suggestion, warn
 from ctmle.core.options import Learner
-from ctmle.nuisance import regressions
-from ctmle.nuisance.adapter import fit_estimator, is_classifier
+from ctmle.core.sampling import SamplingDesign
+from ctmle.nuisance import adapter, regressions
 from ctmle.nuisance.counterparts import COUNTERPARTS
-from ctmle.nuisance.preparation import keeps_clusters_whole, weight_arguments
 from ctmle.nuisance.task import Predictor, Task
 
 _REGRESSIONS = {
@@ -37,28 +36,43 @@ def fit_learner(learner: Learner, task: Task) -> Predictor:
     estimator = COUNTERPARTS[definition](task) if isinstance(definition, str) else definition
     if task.is_weighted:
         _check_takes_weights(learner.name, estimator)
-    return fit_estimator(estimator, task, id(learner))
+    return adapter.fit_estimator(estimator, task, id(learner))
 
 
 def _check_takes_weights(name: str, estimator: Any) -> None:
-    if not weight_arguments(estimator):
+    if not adapter.takes_weights(estimator):
         raise InputError(
             f"The learner {name} takes no sample weights, which this study's design needs. Use "
             "one whose fit has sample_weight."
         )
 
 
-def check_design(learner: Learner, weighted: bool, clustered: bool) -> None:
-    """Refuse a learner that cannot follow the study's design."""
-    if isinstance(learner.definition, str):
+def check_design(learner: Learner, design: SamplingDesign, resamples: bool = False) -> None:
+    """Refuse, or warn of, a learner that cannot follow the study's design or its bootstrap."""
+    model, name = learner.definition, learner.name
+    if isinstance(model, str):
         return
-    if weighted:
-        _check_takes_weights(learner.name, learner.definition)
-    if clustered and not keeps_clusters_whole(learner.definition):
+    if design.resamples_are_weighted if resamples else design.is_weighted:
+        _check_takes_weights(name, model)
+        if adapter.unweighted_scorers(model):
+            warn(
+                f"The learner {name} is fitted with the weights, but its tuning is scored without "
+                "them. Give scoring as a name or by make_scorer, and tune only learners that "
+                "support scikit-learn's metadata routing."
+            )
+    is_nested = adapter.has_nested_folds(model)
+    if design.clustered and is_nested:
         raise InputError(
-            f"The learner {learner.name} has a cross-validation nested inside it, whose folds "
-            "would split the clusters of id. List the inner learner on its own, or fix its tuning."
+            f"The learner {name} has a cross-validation nested inside it, whose folds would split "
+            "the clusters of id. List the inner learner on its own, or fix its tuning."
         )
+    if is_nested or adapter.stops_early(model, len(design.weights)):
+        what = "the clusters of id" if design.clustered else "a resample's copies of a row"
+        if design.clustered or (resamples and not adapter.takes_weights(model)):
+            warn(
+                f"The learner {name} tunes itself on rows that it draws, which splits {what} and "
+                "favours overfitting. Fix its tuning, or turn its early stopping off."
+            )
 
 
 def is_learner(value: Any) -> bool:
@@ -105,7 +119,7 @@ def _check_definition(argument: str, item: Any) -> None:
         )
     # A stack with the default final step has predict_proba only once it is fitted.
     is_stack = hasattr(item[-1] if hasattr(item, "named_steps") else item, "final_estimator")
-    if is_classifier(item) and not hasattr(item, "predict_proba") and not is_stack:
+    if adapter.is_classifier(item) and not hasattr(item, "predict_proba") and not is_stack:
         raise InputError(
             f"{Learner(item).name} in {argument} gives classes but no probabilities. Use one that "
             "has predict_proba."

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from ctmle.core.folds import FoldSource
 from ctmle.core.scale import Scale
@@ -27,7 +28,7 @@ class Task:
     source: FoldSource
     scale: Scale | None = None
     treatment: str | None = None
-    forms: dict[int, int] = field(default_factory=dict)
+    forms: dict[int, Any] = field(default_factory=dict)
 
     def take(self, rows: Array) -> "Task":
         return replace(

@@ -1,0 +1,115 @@
+"""Bringing sample weights to every fit and score inside a learner.
+
+A learner, a pipeline, and a search or ensemble of plain learners take them as the keywords that
+scikit-learn documents. No keyword reaches all of a pipeline inside another learner, so that gets
+them by metadata routing, which each part of our copy is told to ask for.
+"""
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import Any
+
+from ctmle.nuisance.adapter.declarations import (
+    arguments,
+    fit_arguments,
+    is_from_sklearn,
+    parts,
+    steps,
+)
+
+_WEIGHTS = ("sample_weight", "weights")
+
+
+def _inner_learners(model: Any) -> list[Any]:
+    """The learners whose predictions one of scikit-learn's searches or ensembles uses."""
+    if not any(base.__module__.startswith("sklearn.") for base in type(model).__mro__[:2]):
+        return []
+    inner = [getattr(model, name, None) for name in ("estimator", "regressor", "final_estimator")]
+    inner += [each for _, each in getattr(model, "estimators", ())]
+    return [each for each in inner if hasattr(each, "fit")]
+
+
+def _own_keyword(model: Any) -> list[str]:
+    return [name for name in _WEIGHTS if name in fit_arguments(model)][:1]
+
+
+def takes_weights(model: Any) -> bool:
+    """Whether every prediction of ``model`` can follow sample weights."""
+    if own := steps(model):
+        return takes_weights(own[-1][1])
+    inner = _inner_learners(model)
+    # Bagging draws its rows by the weights, and a user's own class is taken at its word.
+    if _own_keyword(model) and (hasattr(model, "bootstrap") or not is_from_sklearn(model)):
+        return True
+    if not inner:
+        return bool(_own_keyword(model))
+    return all(map(takes_weights, inner)) and (is_routed(model) or bool(keywords(model)))
+
+
+def keywords(model: Any) -> list[str]:
+    """The keywords that carry the weights through ``model.fit`` without routing."""
+    if own := steps(model):
+        return [f"{key}__{each}" for key, step in own for each in keywords(step)]
+    inner = [keywords(each) for each in _inner_learners(model)]
+    hands_on = any(each.kind is each.VAR_KEYWORD for each in fit_arguments(model).values())
+    if hands_on and inner and all(each == inner[0] for each in inner):
+        return _own_keyword(model) or inner[0]
+    return _own_keyword(model)
+
+
+def _can_ask(part: Any) -> bool:
+    if not hasattr(part, "get_metadata_routing"):
+        return not _own_keyword(part)
+    with suppress(NotImplementedError):
+        part.get_metadata_routing()
+        return _own_keyword(part) != ["weights"]
+    return False
+
+
+def is_routed(model: Any) -> bool:
+    """Whether ``model`` holds a pipeline inside another learner, which only routing can reach."""
+    holders = (part for part in parts(model) if _inner_learners(part))
+    has_pipeline = any(steps(part) for holder in holders for part in parts(holder))
+    return has_pipeline and all(map(_can_ask, parts(model)))
+
+
+def _scorings(model: Any) -> Iterator[Any]:
+    for part in parts(model):
+        scoring = getattr(part, "scoring", None)
+        yield from scoring.values() if isinstance(scoring, Mapping) else [scoring]
+
+
+def unweighted_scorers(model: Any) -> bool:
+    """Whether some tuning inside ``model`` would be scored without the weights."""
+    own = [s for s in _scorings(model) if callable(s) and not hasattr(s, "set_score_request")]
+    if is_routed(model):
+        return bool(own)
+    searches = (part for part in parts(model) if hasattr(part, "scoring"))
+    return any("sample_weight" not in arguments(scorer) for scorer in own) or any(
+        steps(inner) for search in searches for inner in _inner_learners(search)
+    )
+
+
+def _asking(scoring: Any) -> Any:
+    from sklearn.metrics import get_scorer
+
+    if isinstance(scoring, list | tuple | set):
+        scoring = {name: name for name in scoring}
+    if isinstance(scoring, Mapping):
+        return {name: _asking(each) for name, each in scoring.items()}
+    scorer = get_scorer(scoring)
+    if hasattr(scorer, "set_score_request"):
+        scorer.set_score_request(sample_weight=True)
+    return scorer
+
+
+def ask_for_weights(model: Any) -> None:
+    """Make every part of ``model`` ask for the weights. Routing must be on."""
+    for part in parts(model):
+        for method in ("fit", "score"):
+            request = getattr(part, f"set_{method}_request", None)
+            if request is not None and "sample_weight" in arguments(request):
+                request(sample_weight=True)
+        has_scorer = getattr(part, "scoring", None) is not None
+        if has_scorer and (hasattr(part, "cv") and part.scoring != "warn"):
+            part.scoring = _asking(part.scoring)
