@@ -128,3 +128,30 @@ def test_claims_of_people_outside_the_cohort_are_reported():
 def test_errors(options, message):
     with pytest.raises(InputError, match=message):
         screen(**options)
+
+
+@pytest.fixture
+def simulated():
+    claims, cohort = ctmle.studies.simulate_claims(1500, n_codes=40, n_claims=15_000, seed=1)
+    options = {"id": "patient", "treatment": "A", "outcome": "Y", "min_patients": 20}
+    return claims, cohort, options
+
+
+def test_claims_of_one_dimension_need_no_column_for_it(simulated):
+    claims, cohort, options = simulated
+    named = ctmle.hdps(claims.assign(dimension="claims"), cohort, **options)
+    for table, more in ((claims.drop(columns="dimension"), {}), (claims, {"dimension": None})):
+        assert ctmle.hdps(table, cohort, **options, **more).covariates.equals(named.covariates)
+    with pytest.raises(ctmle.InputError, match="dimension='source' must name a column"):
+        ctmle.hdps(claims, cohort, **options, dimension="source")
+
+
+def test_a_lost_outcome_counts_in_the_prevalences_but_not_the_risk_ratio(simulated):
+    claims, cohort, options = simulated
+    cohort = cohort.assign(Y=cohort.Y.mask(cohort.index % 3 == 0))
+    screened = ctmle.hdps(claims, cohort, **options)
+    common = screened.ranking.loc[screened.ranking.patients.idxmax()]
+    flag = screened.covariates[common.covariate]
+    risks = cohort.Y.groupby(flag).mean()
+    assert common.rr == pytest.approx(risks[1] / risks[0])
+    assert common.prevalence_treated == pytest.approx(flag[cohort.A == 1].mean())

@@ -10,6 +10,9 @@ from ctmle.core.errors import InputError, listing, suggestion, warn
 from ctmle.inputs.tables import Table, check_complete
 from ctmle.kernels.arrays import Array
 
+_ONE = "claims"
+"""The dimension of claims that have none."""
+
 
 @dataclass(frozen=True)
 class Counts:
@@ -20,14 +23,15 @@ class Counts:
     codes: Array
 
 
-def column(table: Table, argument: str, name: Any) -> pd.Series:
-    """The complete column that an argument names."""
+def column(table: Table, argument: str, name: Any, may_have_gaps: bool = False) -> pd.Series:
+    """The column that an argument names."""
     if name is None or not np.isscalar(name) or str(name) not in table:
         raise InputError(
             f"{argument}={name!r:.40} must name a column of {table.argument}. "
             + suggestion(str(name), table.names)
         )
-    check_complete({f"{str(name)!r} of {table.argument}": table[str(name)]})
+    if not may_have_gaps:
+        check_complete({f"{str(name)!r} of {table.argument}": table[str(name)]})
     return table[str(name)]
 
 
@@ -93,7 +97,10 @@ def from_table(
     from scipy.sparse import csc_matrix
 
     rows = _patient_rows(claims, cohort, cohort_index, id)
-    in_dimension, dimensions = _as_text("dimension", column(claims, "dimension", dimension))
+    if dimension is None or (str(dimension) == "dimension" and "dimension" not in claims):
+        in_dimension, dimensions = np.zeros(len(rows), dtype=int), np.array([_ONE], dtype=object)
+    else:
+        in_dimension, dimensions = _as_text("dimension", column(claims, "dimension", dimension))
     in_code, codes = _as_text("code", column(claims, "code", code))
     columns, pairs = pd.factorize(in_dimension * len(codes) + in_code, sort=True)
     counts = np.ones(len(rows), dtype=np.int32)
@@ -115,7 +122,7 @@ def from_matrix(claims: Any, n: int, dimension: Any, code: Any) -> Counts:
             f"claims has {claims.shape[0]} rows but cohort has {n}. A matrix needs one row for "
             "each patient."
         )
-    width, labels = claims.shape[1], []
+    width, labels, dimension = claims.shape[1], [], _ONE if dimension is None else dimension
     for argument, values in (
         ("dimension", [dimension] * width if isinstance(dimension, str) else dimension),
         ("code", code),

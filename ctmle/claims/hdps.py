@@ -68,9 +68,11 @@ def hdps(
         The patient's column in both tables. Not used with a matrix.
     dimension, code : str, or lists
         The columns of ``claims`` for the data source and the code. With a matrix, the labels of
-        its columns.
+        its columns. Claims without a column ``"dimension"``, or with ``dimension=None``, are all
+        of one dimension, called ``"claims"``.
     treatment, outcome : str
-        Binary columns of ``cohort``.
+        Binary columns of ``cohort``. Patients whose outcome is missing get covariates, and count
+        in everything but a code's association with the outcome.
     n_codes : int
         How many of the most prevalent codes to take from each dimension.
     k : int
@@ -107,11 +109,16 @@ def hdps(
     a = binary.treatment(
         a_label, columns.plain(a_label, counts.column(people, "treatment", treatment)), treated
     )
-    y = binary.outcome(
-        y_label, columns.plain(y_label, counts.column(people, "outcome", outcome)), binary=True
-    )
-    if y.min() == y.max():
-        raise InputError(f"The {y_label} is constant, so no code can be ranked. Check the column.")
+    given = counts.column(people, "outcome", outcome, may_have_gaps=True)
+    observed, y = ~columns.is_missing(given), np.zeros(len(given))
+    if observed.any():
+        y[observed] = binary.outcome(
+            y_label, columns.plain(y_label, columns.on_rows(given, observed)), True
+        )
+    if not 0 < y.sum() < observed.sum():
+        raise InputError(
+            f"The {y_label} is constant or missing, so no code can be ranked. Check the column."
+        )
 
     if not is_sparse(claims):
         table = Table("claims", _frame("claims", claims))
@@ -137,7 +144,7 @@ def hdps(
             "Rename a dimension."
         )
     ranking = pd.concat(
-        [names, screening.bross_bias(flagged, a, y, absolute_rr), described], axis=1
+        [names, screening.bross_bias(flagged, a, y, observed, absolute_rr), described], axis=1
     )
     ranking = ranking.sort_values("abs_log_bias", ascending=False, kind="stable").head(k)
 

@@ -55,12 +55,19 @@ def recurrence_flags(
                 )
 
 
-def bross_bias(flagged: list[Array], a: Array, y: Array, absolute_rr: bool) -> pd.DataFrame:
-    """Bross's multiplicative bias of each covariate, with the figures that it is made of."""
+def bross_bias(
+    flagged: list[Array], a: Array, y: Array, observed: Array, absolute_rr: bool
+) -> pd.DataFrame:
+    """Bross's multiplicative bias of each covariate, with the figures that it is made of.
+
+    ``y`` is 0 where it is not ``observed``.
+    """
     patients = np.array([len(rows) for rows in flagged])
-    treated, events = (np.array([values[rows].sum() for rows in flagged]) for values in (a, y))
-    other_events = y.sum() - events
-    cells = np.array([events, patients - events, other_events, len(y) - patients - other_events])
+    treated, events, followed = (
+        np.array([values[rows].sum() for rows in flagged]) for values in (a, y, observed)
+    )
+    other_events, others = y.sum() - events, observed.sum() - followed
+    cells = np.array([events, followed - events, other_events, others - other_events])
     cells += _ZERO_CELL * (cells == 0).any(axis=0)
     rr = cells[0] / (cells[0] + cells[1]) / (cells[2] / (cells[2] + cells[3]))
     strength = np.maximum(rr, 1 / rr) if absolute_rr else rr
