@@ -148,3 +148,16 @@ def test_a_term_that_the_search_never_reaches_is_never_prepared(monkeypatch):
 def test_a_half_loaded_scipy_means_a_dense_matrix(monkeypatch):
     monkeypatch.setitem(sys.modules, "scipy.sparse", types.ModuleType("scipy.sparse"))
     assert not matrices.is_sparse(np.ones(2))
+
+
+@pytest.mark.filterwarnings("ignore:The smallest lambda")
+@pytest.mark.parametrize("constant", [0, 1, 2.5])
+@pytest.mark.parametrize("estimator", [ctmle.ctmleGlmnet, ctmle.ctmleOAL])
+def test_a_kept_constant_column_changes_no_sparse_lasso(df, estimator, constant):
+    W = sparse.random(len(df), 12, density=0.1, random_state=1, data_rvs=np.ones).toarray()
+    W[:, 0], W[:, 1] = constant, df.x > 0.5
+    stored, whole = (
+        estimator(df.y, df.a, each, Qform="Y ~ A", keep=["W1", "W3"], seed=1)
+        for each in (sparse.csr_array(W), W)
+    )
+    assert stored.est == pytest.approx(whole.est, rel=1e-4)

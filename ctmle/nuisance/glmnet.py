@@ -12,7 +12,7 @@ from scipy.special import expit, logit
 from ctmle.core.errors import InputError, warn
 from ctmle.core.memory import check_dense
 from ctmle.kernels.arrays import Array
-from ctmle.kernels.matrices import Matrix, extremes, is_sparse
+from ctmle.kernels.matrices import Matrix, extremes, is_sparse, scaled
 from ctmle.kernels.quiet import silenced
 
 _STEPS_A_DECADE = 40
@@ -185,7 +185,12 @@ def lasso_path(
 ) -> LassoPath:
     """glmnet's lasso of ``y`` on ``x`` (n, p). With nothing to fit, it is the intercept alone."""
     weights = np.ones(len(y)) if weights is None else weights
-    varies = np.less(*extremes(x)) if x.shape[1] else np.zeros(0, dtype=bool)
+    low, high = extremes(x) if x.shape[1] else np.zeros((2, 0))
+    varies = low < high
+    if is_sparse(x) and high[~varies].any():
+        # glmnet leaves a constant column out, but in a sparse matrix it knows only an empty one.
+        x = scaled(x, varies * 1.0)
+        x.eliminate_zeros()
     if y.min() < y.max() and varies.any():
         if options.penalty_factor is not None and not options.penalty_factor[varies].any():
             options = replace(options, lambdas=np.zeros(1), penalty_factor=None)
