@@ -70,6 +70,23 @@ def _stored(column: pd.Series) -> NonZeros | None:
     )
 
 
+def with_true_zeros(column: pd.Series) -> pd.Series:
+    """``column`` with 0 for SAS's zero, which pandas reads from a transport file as 5.4e-79."""
+    if isinstance(column.dtype, pd.SparseDtype) or not types.is_float_dtype(column.dtype):
+        return column
+    values = column.to_numpy(dtype=float, na_value=np.nan)
+    is_zero = (values > 5.39e-79) & (values < 5.41e-79)
+    return column.mask(is_zero, 0.0) if is_zero.any() else column
+
+
+def may_hide_zeros(column: pd.Series) -> bool:
+    """Whether a sparse column is filled with NaN and stores no 0, as pandas 3.0 can make it."""
+    dtype = column.dtype
+    if not isinstance(dtype, pd.SparseDtype) or dtype.subtype.kind != "f":
+        return False
+    return bool(pd.isna(dtype.fill_value) and column.array.sp_values.all())
+
+
 def has_gaps(column: pd.Series) -> bool:
     """Whether any row has no value."""
     stored = _stored(column)

@@ -15,6 +15,9 @@ Labelled = tuple[str, pd.Series]
 """A column, and what to call it in a message."""
 
 _FEW_CLUSTERS = 20
+_NEGLIGIBLE = 1e-30
+"""A weight below this share of the largest is a zero that some program failed to write."""
+_GIVE_WEIGHTS = "Give those rows a weight; 0 leaves a row out, and so does subset."
 
 
 def _complete(label: str, column: pd.Series, remedy: str) -> None:
@@ -23,8 +26,13 @@ def _complete(label: str, column: pd.Series, remedy: str) -> None:
 
 
 def _weights(label: str, column: pd.Series) -> Array:
-    _complete(label, column, "Give those rows a weight; 0 leaves a row out.")
-    weights = columns.numeric_matrix(label, [column])[:, 0]
+    """A missing weight gets a stand-in, which ``check_weights_known`` keeps from being used."""
+    known = ~columns.is_missing(column)
+    if not known.any():
+        _complete(label, column, _GIVE_WEIGHTS)
+    given = columns.numeric_matrix(label, [columns.on_rows(column, known)])[:, 0]
+    weights = np.full(len(column), given.max())
+    weights[known] = given
     if weights.min() < 0:
         raise InputError(
             f"{label} is negative in {np.count_nonzero(weights < 0)} rows. Sampling weights are "
@@ -32,7 +40,14 @@ def _weights(label: str, column: pd.Series) -> Array:
         )
     if not weights.any():
         raise InputError(f"{label} is 0 in every row, so the subset is empty. Check the column.")
-    return weights
+    return np.where(weights < _NEGLIGIBLE * weights.max(), 0, weights)
+
+
+def check_weights_known(given: Mapping[str, Labelled], keep: Array) -> None:
+    """Refuse a missing weight in the rows to ``keep``."""
+    if "weights" in given:
+        label, column = given["weights"]
+        _complete(label, columns.on_rows(column, keep), _GIVE_WEIGHTS)
 
 
 def _codes(label: str, column: pd.Series) -> tuple[Array, Array]:

@@ -27,6 +27,10 @@ class Scope:
         self._breaks: dict[Node, Any] = {}
         self._evaluator: Evaluator | None = None
 
+    def sibling(self) -> "Scope":
+        """A scope of the same table that has used nothing yet."""
+        return Scope(self.table, self._environment, self._aligner)
+
     def column(self, argument: str, name: str) -> pd.Series:
         """The table's column that ``argument`` names."""
         if self.table is None or name not in self.table:

@@ -50,6 +50,7 @@ class StudyColumns:
         self.columns: dict[str, Labelled] = {}
         self.formulas: dict[str, Node] = {}
         self.taken: set[str] = set()
+        self.declared = list(given.declared)
         for argument in (name for name in given.declared if name != "pDelta1"):
             self._read(argument, getattr(given, argument))
         self.whole = whole_design(self.columns, aligner.n)
@@ -62,10 +63,8 @@ class StudyColumns:
                 self.formulas[argument] = right
                 return
             if right.kind != "name":
-                raise InputError(
-                    f"{argument} takes one column, not {value!r}. Give its name or its values; "
-                    "for a sample in several stages, id is the first stage's unit."
-                )
+                self._compute(argument, right)
+                return
             value = right.value
         is_absent = isinstance(value, str) and not (table and value in table)
         is_expression = is_absent and any(symbol in value for symbol in "<>=+*&|")
@@ -83,6 +82,30 @@ class StudyColumns:
             label = argument if column.name is None else f"{argument} {str(column.name)!r}"
             self.columns[argument] = (label, column)
             self.taken.update(equal_columns(column, table) if table else ())
+
+    def _compute(self, argument: str, node: Node) -> None:
+        """A formula that is not one column's name. R's ``~1`` and ``~0`` say that there is none."""
+        if (
+            node.kind == "literal"
+            and node.value in (0, 1)
+            and (argument, node.value) != ("weights", 0)
+        ):
+            self.declared.remove(argument)
+            return
+        if not (node.kind == "call" or (argument == "weights" and node.kind == "binary")):
+            remedy = (
+                "Put arithmetic inside I()."
+                if argument == "weights"
+                else "For a sample in several stages, give the first stage's."
+            )
+            raise InputError(f"{argument} takes one column, not {node.text!r}. {remedy}")
+        scope, n = self._scope.sibling(), self._aligner.n
+        scope.use(argument, Terms(((node,),)))
+        value, label = scope.evaluator(np.ones(n, dtype=bool))(node), f"{argument} {node.text!r}"
+        if np.shape(value) != (n,):
+            raise InputError(f"{label} must give one value for each of the {n} rows.")
+        self.columns[argument] = (label, pd.Series(value))
+        self.taken.update(scope.used)
 
     def wanted(self, missing: str) -> tuple[Array, int]:
         """The mask of the population of interest, and how many rows could not be placed."""

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ctmle.core.errors import InputError
-from ctmle.formula.columns import has_gaps, is_missing
+from ctmle.core.errors import InputError, warn
+from ctmle.formula.columns import has_gaps, is_missing, may_hide_zeros, with_true_zeros
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.matrices import is_sparse
 
@@ -41,6 +41,7 @@ class Table:
         self.names = [str(label) for label in frame.columns]
         self._positions = {name: position for position, name in enumerate(self.names)}
         self._repeated = {n for j, n in enumerate(self.names) if self._positions[n] != j}
+        self._read: dict[str, pd.Series] = {}
 
     def __contains__(self, name: str) -> bool:
         return name in self._positions
@@ -48,7 +49,9 @@ class Table:
     def __getitem__(self, name: str) -> pd.Series:
         if name in self._repeated:
             raise InputError(f"{self.argument} has several columns named {name!r}. Rename them.")
-        return self.by_position[self._positions[name]]
+        if name not in self._read:
+            self._read[name] = with_true_zeros(self.by_position[self._positions[name]])
+        return self._read[name]
 
     @cached_property
     def by_position(self) -> list[pd.Series]:
@@ -130,7 +133,13 @@ def _sparse_frame(matrix: Any) -> pd.DataFrame:
 
     matrix = csc_matrix(matrix.reshape(-1, 1) if matrix.ndim == 1 else matrix, copy=True)
     matrix.sum_duplicates()
-    return pd.DataFrame.sparse.from_spmatrix(matrix)
+    frame = pd.DataFrame.sparse.from_spmatrix(matrix)
+    if all(kind.fill_value == 0 for kind in frame.dtypes):
+        return frame
+    stored = [column.array.copy() for _, column in frame.items()]
+    for array in stored:
+        array.fill_value = 0  # pandas 3.0 fills floats with NaN.
+    return pd.DataFrame(dict(enumerate(stored)), frame.index)
 
 
 def _has_dimensions(value: Any, allowed: tuple[int, ...]) -> bool:
@@ -152,10 +161,25 @@ class Gaps:
     label: str
     rows: Array
     is_text: bool = False
+    may_be_zeros: bool = False
 
     @classmethod
     def of(cls, label: str, column: pd.Series) -> "Gaps":
-        return cls(label, is_missing(column), not pd.api.types.is_numeric_dtype(column.dtype))
+        is_text = not pd.api.types.is_numeric_dtype(column.dtype)
+        return cls(label, is_missing(column), is_text, may_hide_zeros(column))
+
+
+def _check_fill_value(suspects: list[Gaps], among: Array, missing: str | None) -> None:
+    """Refuse gaps that are probably zeros. If they are few and may be dropped, only warn."""
+    lost = np.count_nonzero(among & ~without(suspects, among))
+    message = (
+        f"Values are missing in {lost:,} rows of sparse columns such as {suspects[0].label}, which "
+        "have the fill value NaN. pandas 3.0 gives that to a sparse matrix's zeros. If they are "
+        "zeros, pass the matrix itself, or use fillna(0); if not, use sparse.to_dense()."
+    )
+    if missing != "drop" or lost > among.sum() / 2:
+        raise InputError(message)
+    warn(message)
 
 
 def check_complete(used: Mapping[str, pd.Series]) -> None:
@@ -173,12 +197,15 @@ def complete_rows(
     error's message.
     """
     absent: dict[str, Array] = {}
-    complete, text = among.copy(), []
+    complete, text, suspects = among.copy(), [], []
     for gaps in found:
         if (rows := gaps.rows & among).any():
             absent[gaps.label] = absent.get(gaps.label, False) | rows
             complete &= ~rows
             text += [gaps.label] * gaps.is_text
+            suspects += [gaps] * gaps.may_be_zeros
+    if suspects:
+        _check_fill_value(suspects, among, missing)
     if absent and (missing != "drop" or not complete.any()):
         counts = [f"{label} ({mask.sum()})" for label, mask in absent.items()]
         message = f"Values are missing in {', '.join(counts[:20])}. "
