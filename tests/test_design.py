@@ -243,6 +243,26 @@ def test_delta_works_with_vectors_labels_and_learners(study):
     assert fits[0].est == fits[1].est == fits[2].est and fits[2].event == "yes"
 
 
+@pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.parametrize(
+    ("outcome", "covariates"),
+    [("a + k", "k"), ("a * factor(k)", "factor(k)"), ("a + I(a * k) + I(x^2)", "k")],
+)
+def test_a_vector_delta_is_modelled_on_the_outcomes_covariates_too(
+    study, name, outcome, covariates
+):
+    fit = partial(call, name, study, (f"y_seen ~ {outcome}", "a ~ x + z"))
+    by_formula = fit(Delta=f"~ a + x + z + {covariates}")
+    assert_same_fit(fit(Delta="seen"), by_formula)
+    assert_same_fit(fit(pDelta1="SL.glm"), by_formula)
+
+
+def test_a_vector_delta_is_modelled_on_both_w_and_wg(study):
+    W, Wg = study[["x", "k"]].to_numpy(), study[["z", "x"]].to_numpy()
+    fit = ctmle.tmle(study.y_seen, study.a, W, Wg, Delta=study.seen, SL_library="SL.glm", seed=1)
+    assert_allclose(fit.pDelta1, analyse(study, "y_seen ~ a", Delta="~ a + x + k + z").pDelta1)
+
+
 def test_without_a_missing_outcome_delta_changes_nothing(study):
     assert_same_fit(analyse(study), analyse(study, Delta="~ a + x"), rtol=1e-12)
 

@@ -49,8 +49,9 @@ class Sample:
     ``covariates`` are the outcome learners' inputs and ``candidates`` the propensity model's terms;
     either has no term where it is not needed. Every propensity model holds the terms ``forced``.
     ``supplied`` holds the user's own predictions by argument name, each with n rows. ``folds`` are
-    the user's labels. A treatment of over two arms has dummies for the ``other_arms``. In a
-    resample, ``origin`` gives each row's position in the original sample.
+    the user's labels. A treatment of over two arms has dummies for the ``other_arms``.
+    ``further_covariates`` are those that the call names but ``regressors`` lacks. In a resample,
+    ``origin`` gives each row's position in the original sample.
 
     Where ``observed`` is False, ``y`` repeats an observed value, which nothing may count.
     """
@@ -66,6 +67,7 @@ class Sample:
     missingness_design: OutcomeDesign | None = None
     supplied: Mapping[str, Array] = field(default_factory=dict)
     folds: Array | None = None
+    further_covariates: TermMatrix | None = None
     other_arms: TermMatrix | None = None
     treatment_name: str | None = None
     origin: Array | None = None
@@ -92,6 +94,12 @@ class Sample:
     def regressors(self) -> TermMatrix:
         """The covariates or, where no learner needed those, the candidates."""
         return self.covariates if self.covariates.terms else self.candidates
+
+    @property
+    def all_covariates(self) -> TermMatrix:
+        """The ``regressors`` and any further covariates."""
+        further = self.further_covariates
+        return self.regressors if further is None else self.regressors.joined(further)
 
     def treatment_columns(self, arm: int | None = None) -> TermMatrix:
         """The column ``A`` and any other arms' dummies: as observed, or with all in ``arm``."""
@@ -129,6 +137,7 @@ class Sample:
             supplied={name: values[rows] for name, values in self.supplied.items()},
             folds=None if self.folds is None else renumbered(self.folds[rows]),
             other_arms=self.other_arms and self.other_arms.take(rows),
+            further_covariates=self.further_covariates and self.further_covariates.take(rows),
             origin=rows,
         )
 

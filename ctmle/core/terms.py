@@ -71,6 +71,25 @@ class TermMatrix:
         values.sort_indices()
         return replace(self, values=values)
 
+    def only(self, terms: Sequence[int]) -> "TermMatrix":
+        """The terms at the positions ``terms``."""
+        columns, kept, start = self.columns_of(terms), [], 0
+        for term in (self.terms[position] for position in terms):
+            kept.append(replace(term, columns=range(start, start + len(term.columns))))
+            start += len(term.columns)
+        names = tuple(self.names[j] for j in columns)
+        return TermMatrix(self.values[columns], names, tuple(kept), self.given_sparse)
+
+    def beyond(self, other: "TermMatrix") -> "TermMatrix":
+        """The terms that ``other`` does not hold, with the same values, under any name."""
+        probe = np.random.default_rng(0).random(self.n)
+        known, own = np.sort(other.values @ probe), self.values @ probe
+        above = np.searchsorted(known, own - 1e-12 * np.abs(own))
+        is_known = np.append(known, np.inf)[above] <= own + 1e-12 * np.abs(own)
+        return self.only(
+            [j for j, term in enumerate(self.terms) if not is_known[term.columns].all()]
+        )
+
     def frame(self) -> pd.DataFrame:
         """A copy as a data frame."""
         return pd.DataFrame(self.dense().T, columns=list(self.names), copy=True)

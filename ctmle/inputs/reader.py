@@ -4,6 +4,7 @@ The missing values of the columns that it uses give one mask of rows, before any
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from ctmle.inputs import binary, folds, supplied
 from ctmle.inputs.checksums import checksums
 from ctmle.inputs.counterfactual import outcome_design
 from ctmle.inputs.derived import warn_of_derived
-from ctmle.inputs.design import design_of_rows, warn_of_weak_design
+from ctmle.inputs.design import check_weights_known, design_of_rows, warn_of_weak_design
 from ctmle.inputs.request import NO_OUTCOME, Request, ScopedTerms, Variable
 from ctmle.inputs.scope import Scope
 from ctmle.inputs.sources import Sources
@@ -103,6 +104,7 @@ def _predictions(
 def _sample(sources: Sources) -> tuple[Sample, Provenance]:
     request, treatment, study = sources.request, sources.treatment, sources.study
     given, (keep, observed, dropped) = request.given, rows_used(sources)
+    check_weights_known(study.columns, keep)
     design = design_of_rows(
         study.whole, keep, request.counts_all or given.sampling.subset is not None
     )
@@ -136,12 +138,16 @@ def _sample(sources: Sources) -> tuple[Sample, Provenance]:
         other_arms=other_arms,
         treatment_name=treatment.names[0] if len(treatment.names) == 1 else None,
     )
+    if request.needs_covariates and missingness is None and not sample.observed.all():
+        named = candidates.beyond(sample.regressors)
+        further = named.joined(_matrix(sources.only_for_outcome, keep, y).beyond(candidates))
+        sample = replace(sample, further_covariates=further if further.terms else None)
     if sample.folds is not None:
         sample.checked_folds(sample.folds)
     _check_stored_columns(sources, sample, keep)
     levels = (_level(treatment, labels, a), event)
     return sample, Provenance(
-        keep, dropped, *levels, study.whole, given.sampling.declared, _checksums(sources)
+        keep, dropped, *levels, study.whole, tuple(study.declared), _checksums(sources)
     )
 
 

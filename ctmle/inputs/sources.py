@@ -10,7 +10,7 @@ import pandas as pd
 from ctmle.core.errors import InputError, warn, warn_unused
 from ctmle.formula.algebra import Terms, expand, main_terms
 from ctmle.formula.evaluation import Environment
-from ctmle.formula.syntax import name_node, parse
+from ctmle.formula.syntax import Node, name_node, parse
 from ctmle.inputs.keep import kept_products
 from ctmle.inputs.request import NO_OUTCOME, Request, ScopedTerms, Variable, is_formula
 from ctmle.inputs.scope import Scope
@@ -48,6 +48,9 @@ class Sources:
         self.forced, self.kept_apart = self.kept_terms(request.given.keep)
         self.regression = self.outcome_formula(W or formula or Wg)
         self.missingness = self.missingness_formula(W or formula or Wg)
+        self.only_for_outcome = (
+            self.outcome_covariates(self.learners_see) if request.needs_covariates else None
+        )
         in_use = [model.scope for model in (self.regression, self.missingness) if model]
         is_idle = request.given.Qform is None and not (
             W and W.scope is not self.data and W.scope in in_use
@@ -190,6 +193,21 @@ class Sources:
         if not model.treatment_names:
             warn(f"{argument} does not use the treatment, so its fit is the same in both arms.")
         return model
+
+    def outcome_covariates(self, known: ScopedTerms | None) -> ScopedTerms | None:
+        """The outcome formula's variables that use a column which ``known`` does not."""
+        model = self.regression
+        if model is None:
+            return None
+        treatment = set(model.treatment_names)
+        taken = treatment.union(known.terms.names() if known else ())
+        variables: list[Node] = []
+        for node in model.terms.variables():
+            new = [name for name in node.names() if name in model.scope.used and name not in taken]
+            if new:
+                variables += [node] if treatment.isdisjoint(node.names()) else map(name_node, new)
+        terms = Terms(tuple((node,) for node in dict.fromkeys(variables)))
+        return ScopedTerms(model.argument, terms, model.scope)
 
     def missingness_formula(self, covariates: ScopedTerms | None) -> ScopedTerms | None:
         """``Delta``'s model of being observed."""

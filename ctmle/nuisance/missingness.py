@@ -19,12 +19,13 @@ def p_observed(sample: Sample, settings: Settings, source: FoldSource) -> Array 
     if sample.observed.all():
         return None
     observed, learner = sample.observed.astype(float), settings.missingness_learner
-    design = sample.missingness_design or sample.main_terms(sample.regressors)
+    covariates = sample.all_covariates
+    design = sample.missingness_design or sample.main_terms(covariates)
     if learner is None:
         return glm_predictions(design, observed, sample.weights, True, settings.engine)
     first = int(design.names[0] == "Intercept")
     if sample.missingness_design is None:
-        x, *arms = (sample.treatment_columns(j).joined(sample.regressors) for j in (None, 0, 1))
+        x, *arms = (sample.treatment_columns(j).joined(covariates) for j in (None, 0, 1))
     else:
         columns = (design.observed, design.under(0), design.under(1))
         x, *arms = (TermMatrix.of_numbers(v[:, first:].T, design.names[first:]) for v in columns)
