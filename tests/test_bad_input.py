@@ -1,11 +1,15 @@
 """Errors and warnings, and data at the edge of what can be estimated."""
 
+import sys
+
 import numpy as np
 import pandas as pd
 import plain
+import psutil
 import pytest
-from checking import ESTIMATORS, analyse
+from checking import ESTIMATORS, SELECTING, analyse
 from scipy import sparse
+from sklearn.model_selection import LeaveOneOut
 from sklearn.svm import SVC
 
 import ctmle
@@ -123,8 +127,60 @@ def test_a_design_past_the_limit_is_refused_before_it_is_made():
 def test_the_limit_is_the_memory_at_hand(df, monkeypatch):
     monkeypatch.setattr(memory, "available_bytes", lambda: 2**27)
     wide = pd.DataFrame(np.random.default_rng(1).normal(size=(N, 60))).add_prefix("w")
-    with pytest.raises(InputError, match="36,050 columns.*0.2 GiB.*0.1 GiB.*fewer terms"):
+    with pytest.raises(InputError, match="36,050 columns.*0.3 GiB.*0.1 GiB.*fewer terms"):
         ctmle.tmle("y ~ a", "a ~ .^3", data=wide.assign(y=df.y, a=df.a))
+
+
+@pytest.mark.parametrize("name", SELECTING)
+@pytest.mark.parametrize("option", ["V", "repeats", "n_boot"])
+def test_an_absurd_count_is_refused_before_the_data_are_read(name, option):
+    with pytest.raises(InputError, match=f"{option}=1,000,000,000 is past the limit"):
+        ESTIMATORS[name]("y ~ a", "a ~ x", data=None, variance="bootstrap", **{option: 10**9})
+
+
+def test_many_folds_splits_or_copies_of_many_rows_are_refused(monkeypatch):
+    monkeypatch.setattr(memory, "available_bytes", lambda: 2**27)
+    d = plain.simulate(1, n=20_000, p=100)
+    for estimator, options, message in (
+        ("SL", {"V": 5000}, "5,000 folds of 20,000 rows.*Lower V"),
+        ("SL", {"folds": LeaveOneOut()}, "limit of 10,000 folds"),
+        ("SL", {"repeats": 5000}, "Lower repeats"),
+        ("lasso 1", {}, "20,000 rows by 100 columns"),
+    ):
+        with pytest.raises(InputError, match=message):
+            ESTIMATORS[estimator](**d, **options)
+
+
+@pytest.mark.parametrize(
+    ("line", "top", "limit", "used", "cache"),
+    [
+        ("0::/jobs/7", "", "memory.max", "memory.current", "inactive_file"),
+        (
+            "4:cpu,memory:/jobs/7",
+            "memory",
+            "memory.limit_in_bytes",
+            "memory.usage_in_bytes",
+            "total_inactive_file",
+        ),
+    ],
+)
+def test_the_limit_of_a_control_group_above_ours_counts(tmp_path, line, top, limit, used, cache):
+    jobs = tmp_path / "sys/fs/cgroup" / top / "jobs"
+    files = {tmp_path / "proc/self/cgroup": line, jobs / "7" / limit: "max", jobs / limit: "1000"}
+    for path, text in (files | {jobs / used: "700", jobs / "memory.stat": f"{cache} 300"}).items():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text + "\n")
+    assert list(memory.room_in_control_groups(100, tmp_path)) == [600]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limits")
+@pytest.mark.parametrize("limit", ["RLIMIT_AS", "RLIMIT_DATA"])
+def test_ulimit_counts(limit, monkeypatch):
+    used = psutil.Process().memory_info()
+    allowed = 2**26 + (used.vms if limit == "RLIMIT_AS" else used.data)
+    limits = {getattr(psutil, limit): (allowed, allowed)}
+    monkeypatch.setattr(psutil.Process, "rlimit", lambda _, kind: limits.get(kind, (-1, -1)))
+    assert memory.available_bytes() == pytest.approx(2**26, rel=0.2)
 
 
 def at_the_edge(kind):

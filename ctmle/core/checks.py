@@ -9,6 +9,9 @@ import numpy as np
 
 from ctmle.core.errors import InputError, listing
 
+# Far above real use. They stop a slip of the keyboard from exhausting the memory.
+MOST_FOLDS, MOST_REPEATS, MOST_RESAMPLES, MOST_PENALTIES = 10_000, 10_000, 1_000_000, 100_000
+
 
 def choice(name: str, value: Any, allowed: Collection[Any]) -> Any:
     """One of the ``allowed`` values."""
@@ -29,10 +32,12 @@ def _real(value: Any) -> float:
     return float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
 
 
-def whole(name: str, value: Any, least: int) -> int:
+def whole(name: str, value: Any, least: int, most: int | None = None) -> int:
     """A whole number of at least ``least``. R's users write 5.0 as well as 5."""
     if not (_real(value).is_integer() and value >= least):
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if most is not None and value > most:
+        raise InputError(f"{name}={int(value):,} is past the limit of {most:,}. Lower it.")
     return int(value)
 
 

@@ -138,7 +138,7 @@ class Arguments:
             cross_validate_initial=checks.flag("cvQinit", given.cvQinit),
             shift_outcome=self.variables.Qform is not None,
             penalise=checks.flag("PEN", selecting.PEN),
-            V=checks.whole("V", selecting.V, 2),
+            V=checks.whole("V", selecting.V, 2, checks.MOST_FOLDS),
             stop_factor=checks.number("stopFactor", selecting.stopFactor, 1, math.inf, "[]"),
             missingness_learner=self._missingness_learner(),
             repeats=self._repeats(),
@@ -159,7 +159,8 @@ class Arguments:
         return None
 
     def _repeats(self) -> int:
-        repeats = checks.whole("repeats", (self.selecting or Selecting()).repeats, 1)
+        given = (self.selecting or Selecting()).repeats
+        repeats = checks.whole("repeats", given, 1, checks.MOST_REPEATS)
         if repeats > 1 and self.variables.folds is not None:
             raise InputError(
                 f"repeats={repeats} draws new folds for each split, but the folds are fixed. Leave "
@@ -172,7 +173,7 @@ class Arguments:
         given = self.running
         reporting = Reporting(
             checks.choice("variance", given.variance, ("influence", "robust", "bootstrap")),
-            checks.whole("n_boot", given.n_boot, 2),
+            checks.whole("n_boot", given.n_boot, 2, checks.MOST_RESAMPLES),
             *read_workers(given.n_jobs, given.progress),
             verbose=checks.flag("verbose", given.verbose),
             detailed=checks.flag("detailed", given.detailed),

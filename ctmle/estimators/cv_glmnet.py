@@ -99,7 +99,9 @@ def cv_glmnet(
     (1566,)
     """
     binomial = checks.choice("family", family, ("gaussian", "binomial")) == "binomial"
-    options = PathOptions(binomial, nlambda=checks.whole("nlambda", nlambda, 3))
+    options = PathOptions(
+        binomial, nlambda=checks.whole("nlambda", nlambda, 3, checks.MOST_PENALTIES)
+    )
     aligner = Aligner()
     table, given = aligner.table("x", x), aligner.vector("y", y)
     matrix = _matrix(table, table.by_position)
@@ -107,7 +109,7 @@ def cv_glmnet(
     response = binary.outcome("y", columns.plain("y", given), binary=binomial)
     if response.min() == response.max():
         raise InputError("y is constant, so there is nothing to fit. Check the column.")
-    if checks.whole("nfolds", nfolds, 3) > aligner.n:
+    if checks.whole("nfolds", nfolds, 3, checks.MOST_FOLDS) > aligner.n:
         raise InputError(f"nfolds={nfolds} needs more than {aligner.n} rows. Lower it.")
     labels = FoldSource(stream(seed)).draw_for_glmnet(aligner.n, int(nfolds))
     with one_analysis():

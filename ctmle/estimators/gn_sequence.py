@@ -11,6 +11,7 @@ from ctmle.core.options import read_workers
 from ctmle.core.parallel import running_with
 from ctmle.core.rng import RRandom, stream
 from ctmle.estimators.docstrings import with_shared_parameters
+from ctmle.estimators.sizes import check_folds_fit
 from ctmle.inputs.reader import read
 from ctmle.inputs.request import NO_OUTCOME, Request, Variables
 from ctmle.inputs.study import Sampling
@@ -67,7 +68,7 @@ def build_gn_seq(
     (1566, 2)
     """
     learners, rng = read_learners("SL_library", SL_library), stream(seed)
-    engine, V = checks.choice("engine", engine, ENGINES), checks.whole("V", V, 2)
+    engine, V = checks.choice("engine", engine, ENGINES), checks.whole("V", V, 2, checks.MOST_FOLDS)
     n_jobs, progress = read_workers(n_jobs, progress)
     sample, provenance = read(
         Request(
@@ -84,6 +85,7 @@ def build_gn_seq(
         )
     )
     sample.check_candidates()
+    check_folds_fit(sample, V, per_row=3 * len(learners))
     source = sample.design.fold_source(rng)
     for learner in learners:
         check_design(learner, sample.design)

@@ -10,6 +10,7 @@ from ctmle.core.rng import RRandom
 from ctmle.estimators.arguments import Arguments, Selecting
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.pipeline import Call
+from ctmle.estimators.sizes import COPIES_IN_A_LASSO
 from ctmle.results.result import Result
 from ctmle.search.lasso_sequence import LassoSequence, ctmle0
 
@@ -110,4 +111,6 @@ def ctmleGlmnet(
     if read_type(ctmletype, g1W, g1WPrev, stopFactor) == 3:
         return run_type_3(arguments, g1W, g1WPrev, lambdas=lambdas)
     grid = None if lambdas is None else checks.ordered_values("lambdas", lambdas, decreasing=True)
-    return Call.read(arguments).run(LassoSequence(grid, derivative=ctmletype == 2))
+    return Call.read(arguments, copies=COPIES_IN_A_LASSO).run(
+        LassoSequence(grid, derivative=ctmletype == 2)
+    )

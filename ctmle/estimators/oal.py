@@ -9,6 +9,7 @@ from ctmle.core.rng import RRandom
 from ctmle.estimators.arguments import Arguments
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.pipeline import Call
+from ctmle.estimators.sizes import COPIES_IN_A_LASSO
 from ctmle.results.result import Result
 from ctmle.search.adaptive_sequence import OutcomeAdaptive
 
@@ -72,5 +73,5 @@ def ctmleOAL(
     3.37
     """
     arguments = Arguments.of(locals())
-    call = Call.read(arguments)
+    call = Call.read(arguments, copies=COPIES_IN_A_LASSO)
     return call.run(OutcomeAdaptive(checks.number("gamma", gamma, 0, math.inf, "[)")))

@@ -15,7 +15,7 @@ from ctmle.core.parallel import running_with
 from ctmle.core.provenance import Provenance
 from ctmle.core.rng import RRandom, stream
 from ctmle.core.sample import Sample
-from ctmle.estimators import cautions
+from ctmle.estimators import cautions, sizes
 from ctmle.estimators.arguments import Arguments, Modelling
 from ctmle.inference.bootstrap import Resamples, Statistic, bootstrap
 from ctmle.inference.variance import Inference
@@ -56,8 +56,12 @@ class Call:
         arguments: Arguments,
         scores: Mapping[str, Any] | None = None,
         needs_candidates: bool = True,
+        copies: int = sizes.COPIES_IN_A_SEARCH,
     ) -> "Call":
-        """Read an estimator's arguments. ``scores`` holds any propensity scores among its own."""
+        """Read an estimator's arguments. ``scores`` holds any propensity scores among its own.
+
+        ``copies`` is how many of a dense design its method holds at once.
+        """
         settings, reporting = arguments.settings(), arguments.reporting()
         given, seed = arguments.variables, arguments.running.seed
         rng, learns = stream(seed), _check_initial_fit(given, arguments.modelling)
@@ -80,6 +84,7 @@ class Call:
         resampling = deepcopy(rng) if pairs else None
         call = cls(sample, provenance, settings, reporting, rng, seed is not None, resampling)
         call._check(needs_candidates, learns, selects=arguments.selecting is not None)
+        sizes.check_size(sample, settings, copies, learns)
         return call
 
     @classmethod

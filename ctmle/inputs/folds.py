@@ -1,10 +1,12 @@
 """Reading the user's cross-validation folds, as one label for each row."""
 
 from collections.abc import Mapping
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
+from ctmle.core.checks import MOST_FOLDS
 from ctmle.core.errors import InputError
 from ctmle.core.folds import renumbered
 from ctmle.core.sampling import SamplingDesign
@@ -23,6 +25,8 @@ def labels_of(folds: Any, n: int) -> Array:
         parts = [np.asarray(p) for p in (folds.values() if isinstance(folds, Mapping) else folds)]
     except (TypeError, ValueError):
         parts = []
+    if len(parts) > MOST_FOLDS:
+        raise InputError(f"folds is past the limit of {MOST_FOLDS:,} folds. Give fewer.")
     if len(parts) < 2 or any(p.ndim != 1 or not p.size or p.dtype.kind not in "iuf" for p in parts):
         raise InputError(f"folds is not a partition of the rows. {advice}")
     positions = np.concatenate(parts)
@@ -41,11 +45,12 @@ def _labels_from_splitter(splitter: Any, a: Array, design: SamplingDesign) -> Ar
     """A splitter may stratify by the treatment ``a``, and gets the clusters if it needs them."""
     for groups in [(), (design.units,)][: 1 + design.clustered]:
         try:
-            splits = list(splitter.split(np.zeros((len(a), 1)), a.astype(int), *groups))
+            splits = splitter.split(np.zeros((len(a), 1)), a.astype(int), *groups)
+            folds = [validation for _, validation in islice(splits, MOST_FOLDS + 1)]
         except (TypeError, ValueError) as error:
             failure = error
         else:
-            return labels_of([validation for _, validation in splits], len(a))
+            return labels_of(folds, len(a))
     raise InputError(
         f"The splitter given as folds failed: {failure} Pass the lists of rows themselves."
     ) from failure

@@ -158,7 +158,11 @@ class HAL(_Glmnet):
     def fit(self, X: Any, y: Any, groups: Any = None, sample_weight: Any = None) -> "HAL":
         """Fit to ``X`` (n, p) and ``y`` (n). Rows of one of the ``groups`` share a fold."""
         X, y, weights, binomial = self._read(X, y, sample_weight)
-        cv = self.cv if isinstance(self.cv, list) else checks.whole("cv", self.cv, 2)
+        cv = (
+            self.cv
+            if isinstance(self.cv, list)
+            else checks.whole("cv", self.cv, 2, checks.MOST_FOLDS)
+        )
         if groups is not None and (np.shape(groups) != y.shape or len(np.unique(groups)) < 2):
             raise InputError(
                 "groups must have one label for each row, and at least two different ones."

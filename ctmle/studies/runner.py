@@ -171,7 +171,7 @@ def run(
         isinstance(estimators, Mapping) and estimators and all(map(callable, estimators.values()))
     ):
         raise InputError("estimators must be a dict of functions f(data, seed), by name.")
-    seeds = task_seeds(stream(seed), checks.whole("reps", reps, 1))
+    seeds = task_seeds(stream(seed), checks.whole("reps", reps, 1, checks.MOST_RESAMPLES))
     with running_with(*read_workers(n_jobs, progress)):
         outcomes = repeat(_replicate, (design, dict(estimators)), seeds, n_jobs, design.name)
     estimates, failures = (
