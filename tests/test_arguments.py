@@ -32,7 +32,32 @@ def test_an_argument_reaches_the_field_of_its_name(name, monkeypatch):
     monkeypatch.setattr(Arguments, "__init__", catch)
     with pytest.raises(Caught) as caught:
         function(**given)
-    held = dict(leaf for group in caught.value.args for leaf in leaves(group))
+    held = dict(leaf for group in caught.value.args if group for leaf in leaves(group))
     shared = given.keys() & (_SHARED.keys() - {"g_rows"})
     assert {each: held[each] for each in shared} == {each: given[each] for each in shared}
     assert {"weights", "id", "strata", "subset", "Delta", "pDelta1", "keep"} <= shared
+
+
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize(
+    ("given", "advice"),
+    [
+        ("obsWeights", "Use weights="),
+        ("Q.SL.library", "Use SL_library="),
+        ("Q_SL_library", "Use SL_library="),
+        ("g.Deltaform", "as Delta="),
+        ("target.gwt", "no counterpart"),
+        ("wieghts", "Did you mean 'weights'"),
+    ],
+)
+def test_an_unknown_argument_is_answered_with_ours(name, given, advice):
+    with pytest.raises(
+        ctmle.InputError, match=f"{name} has no argument '{given}'.*{advice}"
+    ) as error:
+        getattr(ctmle, name)("y", "a", **{given: 1})
+    assert isinstance(error.value, TypeError)
+
+
+def test_tmles_v_is_answered():
+    with pytest.raises(ctmle.InputError, match="no argument 'V'.*ten folds"):
+        ctmle.tmle("y", "a", V=5)

@@ -19,6 +19,7 @@ from ctmle.estimators.arguments import Arguments
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.pipeline import Call, check_estimand
 from ctmle.estimators.plain_tmle import fit_tmle
+from ctmle.estimators.unknown_arguments import naming_unknown_arguments
 from ctmle.inference.influence import Pieces
 from ctmle.inference.intervals import Wald
 from ctmle.inference.rivals import OUTCOME_ADAPTIVE, RIVALS
@@ -72,6 +73,7 @@ def _names(estimators: Any, sample: Sample, estimand: Estimand) -> list[str]:
     return [checks.choice("estimators", name, RIVALS) for name in estimators]
 
 
+@naming_unknown_arguments
 @with_shared_parameters
 def compare(
     Y: Any,

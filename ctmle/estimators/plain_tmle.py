@@ -11,6 +11,7 @@ from ctmle.core.sample import Sample
 from ctmle.estimators.arguments import Arguments
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.pipeline import Call
+from ctmle.estimators.unknown_arguments import naming_unknown_arguments
 from ctmle.nuisance.scores import OneScore
 from ctmle.results.result import Result
 from ctmle.search.problem import Fit, Problem
@@ -23,6 +24,7 @@ def fit_tmle(score: OneScore, sample: Sample, settings: Settings, source: FoldSo
     return Fit(problem, problem.target(g), glm_terms=score.glm_terms(sample))
 
 
+@naming_unknown_arguments
 @with_shared_parameters
 def tmle(
     Y: Any,

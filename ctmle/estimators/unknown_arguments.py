@@ -1,0 +1,62 @@
+"""An argument that a function lacks: the error names ours, also for those of R's ``tmle``."""
+
+import inspect
+from collections.abc import Callable, Collection
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+from ctmle.core.errors import InputError, suggestion
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_TEN_FOLDS = "Leave it out: learners are cross-validated on ten folds."
+_ADVICE = {
+    # R's name, with _ for '.': our argument, and how to use it
+    "obsWeights": ("weights", "Use weights=."),
+    "Q_SL_library": ("SL_library", "Use SL_library=."),
+    "SL_library": ("SL_library", "Use SL_library=."),
+    "g_SL_library": ("g_SL_library", "Use g_SL_library=."),
+    "g_Delta_SL_library": ("pDelta1", "Give a learner as pDelta1=."),
+    "g_Deltaform": ("Delta", "Give the formula as Delta=, as in Delta='~ a + age'."),
+    "gform": ("A", "Give the propensity formula as A, as in 'a ~ age + sex'."),
+    "B": ("n_boot", "Use variance='bootstrap' and n_boot=."),
+    "evalATT": ("estimand", "Use estimand='ATT' or 'ATC'."),
+    "alpha_sig": ("variance", "Use fit.conf_int(alpha) afterwards."),
+    **dict.fromkeys(("V", "V_Q", "V_g", "V_Delta"), ("cvQinit", _TEN_FOLDS)),
+}
+_ELSEWHERE = {
+    "g_SL_library": "It selects its own g. For a Super Learner of g, use tmle, ctmleTruncation or "
+    "ctmleAuto."
+}
+_ONLY_IN_R = (
+    *("Z", "Q_Z1", "pZ1", "g_Zform", "V_Z", "target_gwt", "automate", "prescreenW_g"),
+    *("min_retain", "Q_discreteSL", "g_discreteSL", "g_Delta_discreteSL"),
+)
+
+
+class UnknownArgument(InputError, TypeError):
+    """Python's error for an unknown keyword, and ours."""
+
+
+def _advice(name: str, known: Collection[str]) -> str:
+    plain = name.replace(".", "_")
+    if plain in _ADVICE and _ADVICE[plain][0] in known:
+        return _ADVICE[plain][1]
+    if plain in _ONLY_IN_R:
+        return "That option of R's tmle has no counterpart here. Leave it out."
+    return _ELSEWHERE.get(plain) or suggestion(plain, known)
+
+
+def naming_unknown_arguments(function: Function) -> Function:
+    """``function``, with advice in the error for a keyword that it lacks."""
+    known = inspect.signature(function).parameters
+
+    @wraps(function)
+    def checked(*arguments: Any, **options: Any) -> Any:
+        for name in (name for name in options if name not in known):
+            raise UnknownArgument(
+                f"{function.__name__} has no argument {name!r}. {_advice(name, known)}"
+            )
+        return function(*arguments, **options)
+
+    return cast(Function, checked)
