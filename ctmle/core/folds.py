@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ctmle.core.errors import InputError
-from ctmle.core.rng import RRandom
+from ctmle.core.rng import RRandom, side_seed
 from ctmle.kernels.arrays import Array
 
 
@@ -73,6 +73,10 @@ class FoldSource:
         """V folds, as ``cv.glmnet`` draws them."""
         units, unit_of_row = self._units(n)
         return ((self.rng.sample(units) - 1) % V)[unit_of_row]
+
+    def apart(self) -> "FoldSource":
+        """A source with a stream of its own, whose draws leave this one where it is."""
+        return replace(self, rng=RRandom(side_seed(self.rng) % 2**31))
 
     def within(self, rows: Array) -> "FoldSource":
         """The source for a subset of the rows."""

@@ -65,6 +65,7 @@ class Settings:
     Qbounds: tuple[float, float] | None
     learners: tuple[Learner, ...]
     cross_validate_initial: bool
+    cross_validate_scores: bool
     shift_outcome: bool
     penalise: bool
     V: int

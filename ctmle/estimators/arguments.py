@@ -39,6 +39,7 @@ class Modelling:
     Qbounds: Sequence[float] | None
     SL_library: Any
     cvQinit: bool
+    cvGinit: bool
     engine: str
 
 
@@ -136,6 +137,7 @@ class Arguments:
             Qbounds=None if given.Qbounds is None else checks.bounds("Qbounds", given.Qbounds),
             learners=read_learners("SL_library", library),
             cross_validate_initial=checks.flag("cvQinit", given.cvQinit),
+            cross_validate_scores=checks.flag("cvGinit", given.cvGinit),
             shift_outcome=self.variables.Qform is not None,
             penalise=checks.flag("PEN", selecting.PEN),
             V=checks.whole("V", selecting.V, 2, checks.MOST_FOLDS),

@@ -3,11 +3,18 @@
 import numpy as np
 
 from ctmle.core.errors import warn
-from ctmle.inference.influence import Pieces
+from ctmle.core.options import Reporting
+from ctmle.core.parallel import running_with
+from ctmle.estimators.overfitting import warn_of_overfit, warn_of_overfitted_scores
 from ctmle.search.problem import Fit
 
-_OVERFIT = 1.25
-"""A 95% interval that should be this many times as wide covers 88%."""
+
+def warn_of_fit(fit: Fit, reporting: Reporting) -> None:
+    """Every caution that the fit alone decides."""
+    with running_with(reporting.n_jobs, reporting.progress):
+        warn_of_overfitted_scores(fit)
+    warn_of_positivity(fit, reporting.variance)
+    warn_of_overfit(fit, reporting.variance)
 
 
 def warn_of_positivity(fit: Fit, variance: str) -> None:
@@ -24,24 +31,6 @@ def warn_of_positivity(fit: Fit, variance: str) -> None:
         warn(
             f"{share:.0%} of the selected propensity scores{times} sit at gbound={gbound:g}: the "
             f"arms overlap poorly (positivity), and the interval may be too narrow. {advice}"
-        )
-
-
-def warn_of_overfit(fit: Fit, variance: str) -> None:
-    """Warn when the Super Learner fits its own rows so closely that D* is too small."""
-    problem = fit.problem
-    is_covered = fit.held_out_g is not None or problem.settings.cross_validate_initial
-    if problem.initial.held_out is None or is_covered or variance == "bootstrap":
-        return
-    own, held_out = (
-        problem.sample.design.variance(Pieces.of(problem, fit.final, held_out).curve())
-        for held_out in (False, True)
-    )
-    if held_out > _OVERFIT**2 * own > 0:
-        warn(
-            "The learners of SL_library fit their own rows much better than new ones, so the "
-            f"interval is too narrow: held-out residuals make it {np.sqrt(held_out / own):.1f} "
-            "times as wide. Pass cvQinit=True."
         )
 
 

@@ -83,6 +83,7 @@ def compare(
     Q: Any = None,
     *,
     g1W: Any = None,
+    g_SL_library: Any = None,
     estimators: Sequence[str] | None = None,
     Qform: str | None = None,
     SL_library: Any = None,
@@ -92,6 +93,7 @@ def compare(
     family: str = "gaussian",
     gbound: float = 0.025,
     fluctuation: str = "logistic",
+    cvGinit: bool = False,
     keep: Any = None,
     data: Any = None,
     weights: Any = None,
@@ -132,7 +134,7 @@ def compare(
     [2.54, 3.32]
     """
     arguments = Arguments.of(locals())
-    call, score = Call.read_with_score(arguments, g1W)
+    call, score = Call.read_with_score(arguments, g1W, g_SL_library)
     sample, settings, target = call.sample, call.settings, arguments.estimand
     names = _names(estimators, sample, target)
     with one_analysis(), running_with(call.reporting.n_jobs, call.reporting.progress):
@@ -145,8 +147,7 @@ def compare(
         variances = dict.fromkeys(_SHARE_THE_EFFICIENT_CURVE, robust)
     for name in (name for name in names if name not in estimates):
         warn(f"{name} is left out: an arm's mean is out of range, so it has no {estimand}.")
-    cautions.warn_of_positivity(fit, variance)
-    cautions.warn_of_overfit(fit, variance)
+    cautions.warn_of_fit(fit, call.reporting)
     table = {name: (value, variances.get(name, own)) for name, (value, own) in estimates.items()}
     for name, (value, spread) in table.items():
         cautions.warn_if_impossible(fit, value, name)

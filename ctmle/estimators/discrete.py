@@ -59,6 +59,7 @@ def ctmleDiscrete(
     *,
     step: int = 1,
     g_rows: str | None = None,
+    cvGinit: bool = False,
     keep: Any = None,
     repeats: int = 1,
     data: Any = None,

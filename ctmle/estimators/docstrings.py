@@ -16,6 +16,8 @@ _SHARED = {
     "Qform": "A GLM for the initial fit, in which Y and A mean the outcome and the treatment.",
     "SL_library": 'The initial fit\'s learners, by default ``["SL.glm", "SL.glmnet"]``.',
     "cvQinit": "Whether the initial fit of each row comes from folds that do not hold it.",
+    "cvGinit": "The same for any g and chance of being observed that a learner or Delta gives.",
+    "g_SL_library": "The learners of a Super Learner for g, in place of ``g1W``.",
     "Qbounds": "The outcome is clipped to these two numbers; by default, its range.",
     "alpha": "The initial fit of the scaled outcome is kept within [1 - alpha, alpha].",
     "family": '"gaussian", or "binomial" for a 0/1 outcome.',

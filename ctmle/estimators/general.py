@@ -63,6 +63,7 @@ def ctmleGeneral(
     SL_library: Any = None,
     cvQinit: bool = False,
     Qbounds: Sequence[float] | None = None,
+    cvGinit: bool = False,
     keep: Any = None,
     repeats: int = 1,
     data: Any = None,
@@ -122,7 +123,7 @@ def ctmleGeneral(
         learners = read_learners("gn_candidates", gn_candidates)
         warn_unused("the learners are cross-validated here", gn_candidates_cv=gn_candidates_cv)
         names = tuple(learner.name for learner in learners)
-        call = Call.read(arguments)
+        call = Call.read(arguments, learns_g=True)
         call.check_learners(learners)
         return call.run(GeneralSequence(names, learners, derivative, redraw_folds=False))
 
@@ -139,7 +140,7 @@ def ctmleGeneral(
         raise InputError(
             "gn_candidates_cv is needed with a matrix of gn_candidates; build_gn_seq makes both."
         )
-    call = Call.read(arguments, scores, needs_candidates=False)
+    call = Call.read(arguments, scores, needs_candidates=False, learns_g=True)
     count, cv_count = (
         call.sample.supplied[name].shape[1] for name in ("gn_candidates", "gn_candidates_cv")
     )

@@ -47,6 +47,7 @@ def ctmleHAL(
     PEN: bool = False,
     V: int = 5,
     folds: Any = None,
+    cvGinit: bool = False,
     keep: Any = None,
     repeats: int = 1,
     data: Any = None,

@@ -68,6 +68,7 @@ def ctmleGlmnet(
     SL_library: Any = None,
     cvQinit: bool = False,
     Qbounds: Sequence[float] | None = None,
+    cvGinit: bool = False,
     keep: Any = None,
     repeats: int = 1,
     data: Any = None,

@@ -56,10 +56,12 @@ class Call:
         arguments: Arguments,
         scores: Mapping[str, Any] | None = None,
         needs_candidates: bool = True,
+        learns_g: bool = False,
         copies: int = sizes.COPIES_IN_A_SEARCH,
     ) -> "Call":
         """Read an estimator's arguments. ``scores`` holds any propensity scores among its own.
 
+        ``learns_g`` says that learners give its g, which ``cvGinit`` can then cross-fit.
         ``copies`` is how many of a dense design its method holds at once.
         """
         settings, reporting = arguments.settings(), arguments.reporting()
@@ -70,6 +72,12 @@ class Call:
         sampling, scores = given.sampling, dict(scores or {})
         if settings.missingness_learner is None:
             scores["pDelta1"] = sampling.pDelta1
+        models_gaps = sampling.keeps_gaps and scores.get("pDelta1") is None
+        if settings.cross_validate_scores and not (learns_g or models_gaps):
+            raise InputError(
+                "cvGinit has nothing to cross-fit here: no learner gives g, and the chance of "
+                "being observed is not modelled. Leave it out."
+            )
         has_model = scores.get("pDelta1") is not None or is_formula(sampling.Delta, given.data)
         request = Request(
             given,
@@ -88,17 +96,19 @@ class Call:
         return call
 
     @classmethod
-    def read_with_score(cls, arguments: Arguments, g1W: Any) -> tuple["Call", OneScore]:
+    def read_with_score(
+        cls, arguments: Arguments, g1W: Any, library: Any
+    ) -> tuple["Call", OneScore]:
         """Read the call of an estimator whose ``g1W`` is one propensity score, or its learner."""
         if is_formula(g1W, arguments.variables.data):
             raise InputError("g1W takes scores or a learner. Give the propensity formula as A.")
-        score = OneScore.read(g1W)
+        score = OneScore.read(g1W, library)
         if not score.is_glm:
-            arguments.refuse_keep("g1W is not the logistic regression on all terms")
-        if score.learner is None:
+            arguments.refuse_keep("g is not the logistic regression on all terms")
+        if not score.learners:
             return cls.read(arguments, {"g1W": g1W}, needs_candidates=False), score
-        call = cls.read(arguments)
-        call.check_learners([score.learner])
+        call = cls.read(arguments, learns_g=True)
+        call.check_learners(score.learners)
         return call, score
 
     def check_learners(self, learners: Iterable[Learner]) -> None:
@@ -164,8 +174,7 @@ class Call:
             result = assemble(name, fits, inference, self.provenance, reporting)
         for message in dict.fromkeys(message for each in fits for message in each.warnings):
             warn(message)
-        cautions.warn_of_positivity(fit, reporting.variance)
-        cautions.warn_of_overfit(fit, reporting.variance)
+        cautions.warn_of_fit(fit, reporting)
         cautions.warn_of_no_width(fit, result.var_psi, name)
         if reporting.verbose:
             print(result.path.to_string())

@@ -20,8 +20,13 @@ from ctmle.search.problem import Fit, Problem
 def fit_tmle(score: OneScore, sample: Sample, settings: Settings, source: FoldSource) -> Fit:
     """One fluctuation with a coefficient for each arm."""
     problem = Problem.start(sample, settings, source, per_arm=True)
-    g = problem.targeting.bounded(score.fit(sample, settings.engine, source))
-    return Fit(problem, problem.target(g), glm_terms=score.glm_terms(sample))
+    g = score.fit(sample, settings, source)
+    return Fit(
+        problem,
+        problem.target(problem.targeting.bounded(g)),
+        glm_terms=score.glm_terms(sample, settings),
+        learned_g=score.to_check(g, sample, settings, source),
+    )
 
 
 @naming_unknown_arguments
@@ -34,6 +39,7 @@ def tmle(
     Q: Any = None,
     *,
     g1W: Any = None,
+    g_SL_library: Any = None,
     Qform: str | None = None,
     SL_library: Any = None,
     cvQinit: bool = False,
@@ -44,6 +50,7 @@ def tmle(
     fluctuation: str = "logistic",
     verbose: bool = False,
     detailed: bool = False,
+    cvGinit: bool = False,
     keep: Any = None,
     data: Any = None,
     weights: Any = None,
@@ -76,5 +83,5 @@ def tmle(
     3.32
     """
     arguments = Arguments.of(locals())
-    call, score = Call.read_with_score(arguments, g1W)
+    call, score = Call.read_with_score(arguments, g1W, g_SL_library)
     return call.run(partial(fit_tmle, score), "TMLE")

@@ -43,6 +43,7 @@ def ctmleSL(
     V: int = 5,
     folds: Any = None,
     stopFactor: float = 1e6,
+    cvGinit: bool = False,
     keep: Any = None,
     repeats: int = 1,
     data: Any = None,

@@ -30,6 +30,7 @@ def ctmleTruncation(
     quantiles: Any = None,
     side: str | None = None,
     g1W: Any = None,
+    g_SL_library: Any = None,
     selector: str = "ctmle",
     epsilon: str = "per_arm",
     Qform: str | None = None,
@@ -46,6 +47,7 @@ def ctmleTruncation(
     PEN: bool = False,
     V: int = 5,
     folds: Any = None,
+    cvGinit: bool = False,
     keep: Any = None,
     repeats: int = 1,
     data: Any = None,
@@ -108,5 +110,5 @@ def ctmleTruncation(
         raise InputError("selector='mv' draws its own halves. Leave folds out.")
     if selector != "ctmle" and PEN:
         raise InputError(f"PEN belongs to C-TMLE's risk, which selector={selector!r} does not use.")
-    call, score = Call.read_with_score(arguments, g1W)
+    call, score = Call.read_with_score(arguments, g1W, g_SL_library)
     return call.run(Truncation(score, grid, side, selector), name)

@@ -8,6 +8,7 @@ import numpy as np
 from ctmle.core.errors import InputError
 from ctmle.core.options import Learner
 from ctmle.core.parallel import progress_bar
+from ctmle.core.terms import TermMatrix
 from ctmle.kernels.arrays import Array
 from ctmle.nuisance.learners import fit_learner
 from ctmle.nuisance.task import Predictor, Task
@@ -32,6 +33,22 @@ def training_rows(labels: Array, usable: Array | bool = True) -> list[Array]:
     if not all(map(len, training)):
         raise InputError("All observed outcomes lie in one fold of a learner. Use more units.")
     return training
+
+
+def held_out_predictions(
+    learners: Sequence[Learner], task: Task, labels: Array, inputs: Sequence[TermMatrix]
+) -> Array:
+    """(inputs, n, K): K learners' held-out predictions at each version of the task's covariates."""
+    training = training_rows(labels)
+
+    def predict(v: int, rows: Array) -> Array:
+        part, own = task.take(training[v]), [x.take(rows) for x in inputs]
+        values = np.array([list(map(fit_learner(each, part), own)) for each in learners])
+        advance()
+        return values
+
+    with progress_bar("Learners", len(training)) as advance:
+        return np.moveaxis(held_out(labels, predict), 0, -1)
 
 
 @dataclass(frozen=True)

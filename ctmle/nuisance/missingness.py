@@ -7,8 +7,9 @@ from ctmle.core.options import Settings
 from ctmle.core.sample import Sample
 from ctmle.core.terms import TermMatrix
 from ctmle.kernels.arrays import Array
+from ctmle.nuisance.cross_fitting import FOLDS, held_out_predictions
 from ctmle.nuisance.learners import fit_learner
-from ctmle.nuisance.outcome import glm_predictions
+from ctmle.nuisance.outcome import glm_predictions, held_out_glm
 from ctmle.nuisance.task import Task
 
 
@@ -21,8 +22,10 @@ def p_observed(sample: Sample, settings: Settings, source: FoldSource) -> Array 
     observed, learner = sample.observed.astype(float), settings.missingness_learner
     covariates = sample.all_covariates
     design = sample.missingness_design or sample.main_terms(covariates)
+    labels = source.draw(sample.n, FOLDS) if settings.cross_validate_scores else None
     if learner is None:
-        return glm_predictions(design, observed, sample.weights, True, settings.engine)
+        model = (design, observed, sample.weights, True, settings.engine)
+        return glm_predictions(*model) if labels is None else held_out_glm(*model, labels)
     first = int(design.names[0] == "Intercept")
     if sample.missingness_design is None:
         x, *arms = (sample.treatment_columns(j).joined(covariates) for j in (None, 0, 1))
@@ -31,4 +34,6 @@ def p_observed(sample: Sample, settings: Settings, source: FoldSource) -> Array 
         x, *arms = (TermMatrix.of_numbers(v[:, first:].T, design.names[first:]) for v in columns)
     name = sample.treatment_name if sample.missingness_design is None else None
     task = Task(x, observed, sample.weights, True, settings.engine, source, treatment=name)
+    if labels is not None:
+        return held_out_predictions([learner], task, labels, arms)[..., 0]
     return np.stack(list(map(fit_learner(learner, task), arms)))

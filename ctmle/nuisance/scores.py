@@ -1,17 +1,19 @@
 """Propensity scores from learners, or as the user supplied them."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ctmle.core.errors import InputError
 from ctmle.core.folds import FoldSource
-from ctmle.core.options import Learner
+from ctmle.core.options import Learner, Settings
 from ctmle.core.sample import Sample
 from ctmle.kernels.arrays import Array
-from ctmle.nuisance.cross_fitting import CrossFit, cross_fit
+from ctmle.nuisance.cross_fitting import FOLDS, CrossFit, cross_fit, held_out_predictions
 from ctmle.nuisance.learners import fit_learner, is_learner, is_library, read_learners
+from ctmle.nuisance.super_learner import mixture
 from ctmle.nuisance.task import Task
 
 
@@ -29,34 +31,68 @@ def fit_scores(
 
 
 @dataclass(frozen=True)
-class OneScore:
-    """What a ``g1W`` argument stands for: a learner, or with None the sample's own scores."""
+class LearnedScore:
+    """Scores (n) from a fit to their ``own`` rows, and a way to get held-out ones to check them."""
 
-    learner: Learner | None
+    own: Array
+    held_out: Callable[[], Array]
+
+
+@dataclass(frozen=True)
+class OneScore:
+    """What ``g1W`` or ``g_SL_library`` stands for: learners, or else the sample's scores."""
+
+    learners: tuple[Learner, ...]
 
     @classmethod
-    def read(cls, g1W: Any) -> "OneScore":
+    def read(cls, g1W: Any, library: Any = None) -> "OneScore":
         """By default, a logistic regression on all candidate terms."""
+        if library is not None:
+            if g1W is not None:
+                raise InputError("g1W and g_SL_library both give the propensity score. Give one.")
+            return cls(read_learners("g_SL_library", library))
         if is_library(g1W):
-            raise InputError("g1W takes one learner, not a list. To select, use ctmleGeneral.")
+            raise InputError(
+                "g1W takes one learner, not a list. For their Super Learner, use g_SL_library; to "
+                "select one, ctmleGeneral."
+            )
         if g1W is None or is_learner(g1W):
-            return cls(read_learners("g1W", "SL.glm" if g1W is None else g1W)[0])
-        return cls(None)
+            return cls(read_learners("g1W", "SL.glm" if g1W is None else g1W))
+        return cls(())
 
     def fit(
-        self, sample: Sample, engine: str, source: FoldSource, training: Array | None = None
+        self, sample: Sample, settings: Settings, source: FoldSource, training: Array | None = None
     ) -> Array:
         """Unbounded scores for all rows, from the rows in the mask ``training``."""
-        if self.learner is None:
+        if not self.learners:
             return sample.supplied["g1W"]
-        task = Task(sample.candidates, sample.a, sample.weights, True, engine, source)
-        part = task if training is None else task.take(np.flatnonzero(training))
-        return fit_learner(self.learner, part)(sample.candidates)
+        x = sample.candidates
+        task = Task(x, sample.a, sample.weights, True, settings.engine, source)
+        task = task if training is None else task.take(np.flatnonzero(training))
+        if len(self.learners) == 1 and not settings.cross_validate_scores:
+            return fit_learner(self.learners[0], task)(x)
+        labels = task.source.draw(task.x.n, FOLDS)
+        unseen = held_out_predictions(self.learners, task, labels, [task.x])[0]
+        shares = mixture(unseen, task.y, task.weights)[0]
+        if settings.cross_validate_scores:
+            return unseen @ shares
+        used = [(share, each) for share, each in zip(shares, self.learners, strict=True) if share]
+        return np.sum([share * fit_learner(each, task)(x) for share, each in used], axis=0)
+
+    def to_check(
+        self, g: Array, sample: Sample, settings: Settings, source: FoldSource
+    ) -> LearnedScore | None:
+        """The fit ``g``, if it comes from learners that may overfit their own rows."""
+        if not self.learners or self.is_glm or settings.cross_validate_scores:
+            return None
+        cross_fitted = replace(settings, cross_validate_scores=True)
+        return LearnedScore(g, lambda: self.fit(sample, cross_fitted, source.apart()))
 
     @property
     def is_glm(self) -> bool:
-        return self.learner == Learner("SL.glm")
+        return self.learners == (Learner("SL.glm"),)
 
-    def glm_terms(self, sample: Sample) -> tuple[int, ...] | None:
-        """The terms of the score, if it is a logistic regression."""
-        return tuple(range(len(sample.candidates.terms))) if self.is_glm else None
+    def glm_terms(self, sample: Sample, settings: Settings) -> tuple[int, ...] | None:
+        """The terms of the score, if it is one logistic regression."""
+        is_one = self.is_glm and not settings.cross_validate_scores
+        return tuple(range(len(sample.candidates.terms))) if is_one else None

@@ -9,7 +9,8 @@ from ctmle.core.folds import FoldSource
 from ctmle.core.options import Learner, Settings
 from ctmle.core.sample import Sample
 from ctmle.kernels.arrays import Array
-from ctmle.nuisance.scores import fit_scores
+from ctmle.nuisance.cross_fitting import CrossFit
+from ctmle.nuisance.scores import LearnedScore, fit_scores
 from ctmle.search.problem import Fit, Problem
 from ctmle.search.sequence import Scores, SequenceSearch, Stage
 from ctmle.targeting.fluctuation import TrainingSet
@@ -30,20 +31,23 @@ class GeneralSequence:
 
     def __call__(self, sample: Sample, settings: Settings, source: FoldSource) -> Fit:
         problem = Problem.start(sample, settings, source, per_arm=True)
-        as_r = settings.rules.fits_on_validation_rows
+        as_r, cross_fits = settings.rules.fits_on_validation_rows, settings.cross_validate_scores
         folds = problem.folds()
+
+        def for_folds(fits: CrossFit) -> Array:
+            return fits.held_out() if as_r else fits.by_fold
+
         if self.learners:
             fits = fit_scores(self.learners, sample, settings.engine, source, folds)
-            whole, in_folds = fits.from_all, fits.held_out() if as_r else fits.by_fold
-        elif as_r:
-            whole, in_folds = sample.supplied["gn_candidates"], sample.supplied["gn_candidates_cv"]
-            if self.redraw_folds or sample.folds is None:  # R draws again, whatever it has.
-                folds = problem.draw_folds()
+            whole, unseen, in_folds = fits.from_all, fits.held_out(), for_folds(fits)
         else:
-            whole = sample.supplied["gn_candidates"]
-            in_folds = (
-                sample.supplied["fold_fits"].reshape(sample.n, -1, whole.shape[1]).swapaxes(0, 1)
-            )
+            whole, unseen = sample.supplied["gn_candidates"], sample.supplied["gn_candidates_cv"]
+            in_folds = unseen
+            if not as_r:
+                by_row = sample.supplied["fold_fits"].reshape(sample.n, -1, whole.shape[1])
+                in_folds = by_row.swapaxes(0, 1)
+            elif self.redraw_folds or sample.folds is None:  # R draws again, whatever it has.
+                folds = problem.draw_folds()
 
         def scores(columns: Array) -> Scores:
             g = problem.targeting.bounded(columns.T)
@@ -53,13 +57,18 @@ class GeneralSequence:
             if as_r:
                 held_out = scores(in_folds)
                 return Stage(rows, held_out, applied=held_out, fitted_on=problem.all_rows)
-            return Stage.of(rows, scores(in_folds[v]))
+            return Stage.of(rows, scores(unseen if cross_fits else in_folds[v]))
 
         def again(folds: Array, source: FoldSource) -> Fit:
-            if not self.learners:
+            if cross_fits or not self.learners:
                 return search.select(folds, partial(stage, in_folds))
             fits = fit_scores(self.learners, sample, settings.engine, source, folds, whole)
-            return search.select(folds, partial(stage, fits.held_out() if as_r else fits.by_fold))
+            return search.select(folds, partial(stage, for_folds(fits)))
 
-        search = SequenceSearch(problem, "learner", self.labels, scores(whole))
-        return replace(search.select(folds, partial(stage, in_folds)), again=again)
+        search = SequenceSearch(
+            problem, "learner", self.labels, scores(unseen if cross_fits else whole)
+        )
+        fit = search.select(folds, partial(stage, in_folds))
+        best = 0 if fit.selection is None else fit.selection.best
+        learned = None if cross_fits else LearnedScore(whole[:, best], lambda: unseen[:, best])
+        return replace(fit, again=again, learned_g=learned)

@@ -16,6 +16,7 @@ from ctmle.kernels.arrays import Array
 from ctmle.kernels.fluctuation_values import Measures
 from ctmle.nuisance.missingness import p_observed
 from ctmle.nuisance.outcome import InitialFit, initial_fit
+from ctmle.nuisance.scores import LearnedScore
 from ctmle.targeting.estimands import ESTIMANDS, Estimand
 from ctmle.targeting.fluctuation import Targeting, TrainingSet
 
@@ -177,6 +178,7 @@ class Fit:
     ``glm_terms`` are the terms of g where it is a logistic regression, and ``corrected_for`` those
     whose estimation ``varIC`` allows for. With ``plain_variance`` the interval uses D* regardless.
     With ``held_out_g`` (n) it uses a cross-validated D*: that g, and held-out residuals.
+    ``learned_g`` is a g that learners fitted to its own rows.
     ``again(folds, source)`` repeats the selection, and only that, on other folds.
     """
 
@@ -188,6 +190,7 @@ class Fit:
     corrected_for: tuple[int, ...] = ()
     plain_variance: bool = False
     held_out_g: Array | None = None
+    learned_g: LearnedScore | None = None
     warnings: tuple[str, ...] = ()
     again: Callable[[Array, FoldSource], "Fit"] | None = None
 

@@ -1,9 +1,6 @@
 """Repeating a selection on further splits into folds."""
 
-from dataclasses import replace
-
 from ctmle.core.parallel import in_threads, progress_bar
-from ctmle.core.rng import RRandom, side_seed
 from ctmle.search.problem import Fit
 
 
@@ -18,8 +15,7 @@ def repeated(first: Fit) -> list[Fit]:
         return fits
     splits = []
     for _ in range(problem.settings.repeats - 1):
-        folds, own = problem.draw_folds(), RRandom(side_seed(problem.source.rng) % 2**31)
-        splits.append((folds, replace(problem.source, rng=own)))
+        splits.append((problem.draw_folds(), problem.source.apart()))
     cells = problem.sample.n * max(1, len(problem.sample.candidates.names))
     with progress_bar("Splits", len(splits)) as advance:
         for fit in in_threads(lambda split: again(*split), splits, cells):

@@ -1,5 +1,6 @@
 """Sequences of one propensity score truncated at its quantiles (Ju's thesis, chapter 4)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -19,6 +20,9 @@ from ctmle.targeting.fluctuation import TrainingSet
 
 _MULTI_VIEW_SPLITS = 10
 
+_Refit = Callable[[FoldSource, Array], Array]
+"""Gives the scores of all rows from a mask of training rows."""
+
 
 @dataclass(frozen=True)
 class Truncation:
@@ -31,21 +35,35 @@ class Truncation:
 
     def __call__(self, sample: Sample, settings: Settings, source: FoldSource) -> Fit:
         problem = Problem.start(sample, settings, source, per_arm=True)
-        g = self.score.fit(sample, settings.engine, source)
+        g = self.score.fit(sample, settings, source)
         scores, labels = self._truncated(problem, g, problem.all_rows), self.quantiles.tolist()
+
+        def refit(source: FoldSource, training: Array) -> Array:
+            """Cross-fitted scores are held out already."""
+            return (
+                g
+                if settings.cross_validate_scores
+                else self.score.fit(sample, settings, source, training)
+            )
+
         if self.selector == "ctmle":
             search = SequenceSearch(problem, "quantile", labels, scores, shared_points=True)
-            select = partial(self._collaboratively, problem, search, scores)
+            select = partial(self._collaboratively, problem, refit, search, scores)
         else:
             whole = build_candidates(problem, Stage.of(problem.all_rows, scores), points=[])
             candidates = Candidates.of("quantile", labels, np.ones(len(labels), dtype=int), *whole)
-            select = partial(self._by_rival, problem, candidates, scores)
+            select = partial(self._by_rival, problem, refit, candidates, scores)
         folds: Any = None if self.selector == "mv" else problem.folds()
         return replace(select(folds, source), again=select).then(partial(self._finished, g))
 
     def _finished(self, g: Array, fit: Fit) -> Fit:
-        sample, gbound = fit.problem.sample, fit.problem.settings.gbound
-        fit = replace(fit, glm_terms=self.score.glm_terms(sample))
+        sample, settings, gbound = (
+            fit.problem.sample,
+            fit.problem.settings,
+            fit.problem.settings.gbound,
+        )
+        learned = self.score.to_check(g, sample, settings, fit.problem.source)
+        fit = replace(fit, glm_terms=self.score.glm_terms(sample, settings), learned_g=learned)
         if gbound == SMALLEST_BOUND:
             return fit
         k, (floor, ceiling) = (
@@ -75,19 +93,17 @@ class Truncation:
         low, high = map(problem.targeting.bounded, cutoffs)
         return Scores(np.minimum(np.maximum(g, low[:, None]), high[:, None]))
 
-    def _refitted(self, problem: Problem, source: FoldSource, training: Array) -> Array:
-        return self.score.fit(problem.sample, problem.settings.engine, source, training)
-
     def _collaboratively(
         self,
         problem: Problem,
+        refit: _Refit,
         search: SequenceSearch,
         scores: Scores,
         folds: Array,
         source: FoldSource,
     ) -> Fit:
         """Algorithm 7. The folds take their fluctuation points from the full data, as it says."""
-        trained = [self._refitted(problem, source, rows) for rows in training_masks(folds)]
+        trained = [refit(source, rows) for rows in training_masks(folds)]
         fit = search.select(
             folds, lambda v, rows: Stage.of(rows, self._truncated(problem, trained[v], rows))
         )
@@ -98,6 +114,7 @@ class Truncation:
     def _by_rival(
         self,
         problem: Problem,
+        refit: _Refit,
         candidates: Candidates,
         scores: Scores,
         folds: Array,
@@ -105,31 +122,33 @@ class Truncation:
     ) -> Fit:
         """Plain TMLE at the quantile of cross-validated likelihood or multi-view validation."""
         if self.selector == "cv":
-            risk, used = self._deviance(problem, folds, source), folds
+            risk, used = self._deviance(problem, refit, folds, source), folds
         else:
-            risk, used = self._multi_view_error(problem, candidates, source), None
+            risk, used = self._multi_view_error(problem, refit, candidates, source), None
         best = int(minimisers(risk)[0])
         selection = Selection(
             best, candidates.labels[best], Validation(risk), lambda: candidates, used
         )
         return Fit(problem, problem.target(scores.g[best].copy()), selection)
 
-    def _deviance(self, problem: Problem, folds: Array, source: FoldSource) -> Array:
+    def _deviance(self, problem: Problem, refit: _Refit, folds: Array, source: FoldSource) -> Array:
         """The treatment's negative log-likelihood on the validation rows."""
         total, sample = np.zeros(len(self.quantiles)), problem.sample
         for rows in problem.training_sets(folds):
-            refitted, out = self._refitted(problem, source, rows.mask), ~rows.mask
+            refitted, out = refit(source, rows.mask), ~rows.mask
             g = self._truncated(problem, refitted, rows).g[:, out]
             total -= (np.log(np.where(sample.a[out] == 1, g, 1 - g)) * sample.weights[out]).sum(1)
         return total
 
-    def _multi_view_error(self, problem: Problem, full: Candidates, source: FoldSource) -> Array:
+    def _multi_view_error(
+        self, problem: Problem, refit: _Refit, full: Candidates, source: FoldSource
+    ) -> Array:
         """Variance, plus the squared gap from a half's estimate to the other's least truncated."""
         sample, squared_bias = problem.sample, []
         for _ in range(_MULTI_VIEW_SPLITS):
             effects = []
             for rows in problem.training_sets(sample.checked_folds(source.draw(sample.n, 2))):
-                scores = self._truncated(problem, self._refitted(problem, source, rows.mask), rows)
+                scores = self._truncated(problem, refit(source, rows.mask), rows)
                 measures = build_candidates(problem, Stage.of(rows, scores), points=[])[1]
                 effects.append(problem.estimand.linear(measures.means))
             squared_bias += [(effects[0] - effects[1][-1]) ** 2, (effects[1] - effects[0][-1]) ** 2]
