@@ -58,6 +58,7 @@ class Settings:
     estimand: str
     engine: str
     binomial: bool
+    family_is_stated: bool
     linear: bool
     log_loss: bool
     alpha: float

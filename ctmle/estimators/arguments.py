@@ -18,6 +18,13 @@ from ctmle.kernels.solvers import ENGINES
 from ctmle.nuisance.learners import is_learner, is_library, read_learners
 from ctmle.targeting.estimands import ESTIMANDS, Estimand
 
+
+class _Default(str):
+    """A default value that can be told from the same value given on purpose."""
+
+
+GAUSSIAN = _Default("gaussian")
+
 Group = TypeVar("Group")
 
 
@@ -130,6 +137,7 @@ class Arguments:
             estimand=self.estimand.name,
             engine=checks.choice("engine", given.engine, ENGINES),
             binomial=family == "binomial",
+            family_is_stated=not isinstance(family, _Default),
             linear=fluctuation == "linear",
             log_loss=loss != "RSS",
             alpha=checks.number("alpha", given.alpha, 0.5, 1),

@@ -6,6 +6,7 @@ from ctmle.core.errors import warn
 from ctmle.core.options import Reporting
 from ctmle.core.parallel import running_with
 from ctmle.estimators.overfitting import warn_of_overfit, warn_of_overfitted_scores
+from ctmle.estimators.rare_outcomes import warn_of_floored_risks, warn_of_least_squares
 from ctmle.search.problem import Fit
 
 
@@ -13,6 +14,8 @@ def warn_of_fit(fit: Fit, reporting: Reporting) -> None:
     """Every caution that the fit alone decides."""
     with running_with(reporting.n_jobs, reporting.progress):
         warn_of_overfitted_scores(fit)
+    warn_of_least_squares(fit)
+    warn_of_floored_risks(fit)
     warn_of_positivity(fit, reporting.variance)
     warn_of_overfit(fit, reporting.variance)
 

@@ -15,7 +15,7 @@ from ctmle.core.parallel import running_with
 from ctmle.core.rng import RRandom
 from ctmle.core.sample import Sample
 from ctmle.estimators import cautions
-from ctmle.estimators.arguments import Arguments
+from ctmle.estimators.arguments import GAUSSIAN, Arguments
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.pipeline import Call, check_estimand
 from ctmle.estimators.plain_tmle import fit_tmle
@@ -90,7 +90,7 @@ def compare(
     cvQinit: bool = False,
     Qbounds: Sequence[float] | None = None,
     alpha: float = 0.995,
-    family: str = "gaussian",
+    family: str = GAUSSIAN,
     gbound: float = 0.025,
     fluctuation: str = "logistic",
     cvGinit: bool = False,

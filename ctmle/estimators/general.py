@@ -8,7 +8,7 @@ import numpy as np
 
 from ctmle.core.errors import InputError, warn_unused
 from ctmle.core.rng import RRandom
-from ctmle.estimators.arguments import Arguments
+from ctmle.estimators.arguments import GAUSSIAN, Arguments
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.lasso import read_type, run_type_3
 from ctmle.estimators.pipeline import Call
@@ -46,7 +46,7 @@ def ctmleGeneral(
     gn_candidates: Any = None,
     gn_candidates_cv: Any = None,
     alpha: float = 0.995,
-    family: str = "gaussian",
+    family: str = GAUSSIAN,
     gbound: float = 0.025,
     like_type: str = "RSS",
     fluctuation: str = "logistic",

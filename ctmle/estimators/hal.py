@@ -7,7 +7,7 @@ from typing import Any
 from ctmle.core import checks
 from ctmle.core.errors import InputError
 from ctmle.core.rng import RRandom
-from ctmle.estimators.arguments import Arguments
+from ctmle.estimators.arguments import GAUSSIAN, Arguments
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.pipeline import Call
 from ctmle.estimators.unknown_arguments import naming_unknown_arguments
@@ -38,7 +38,7 @@ def ctmleHAL(
     cvQinit: bool = False,
     Qbounds: Sequence[float] | None = None,
     alpha: float = 0.995,
-    family: str = "gaussian",
+    family: str = GAUSSIAN,
     gbound: float = 0.025,
     like_type: str = "RSS",
     fluctuation: str = "logistic",

@@ -7,7 +7,7 @@ from typing import Any
 from ctmle.core import checks
 from ctmle.core.errors import InputError, warn_unused
 from ctmle.core.rng import RRandom
-from ctmle.estimators.arguments import Arguments, Selecting
+from ctmle.estimators.arguments import GAUSSIAN, Arguments, Selecting
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.pipeline import Call
 from ctmle.estimators.sizes import COPIES_IN_A_LASSO
@@ -53,7 +53,7 @@ def ctmleGlmnet(
     V: int = 5,
     folds: Any = None,
     alpha: float = 0.995,
-    family: str = "gaussian",
+    family: str = GAUSSIAN,
     gbound: float = 0.025,
     like_type: str = "RSS",
     fluctuation: str = "logistic",

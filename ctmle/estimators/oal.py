@@ -6,7 +6,7 @@ from typing import Any
 
 from ctmle.core import checks
 from ctmle.core.rng import RRandom
-from ctmle.estimators.arguments import Arguments
+from ctmle.estimators.arguments import GAUSSIAN, Arguments
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.pipeline import Call
 from ctmle.estimators.sizes import COPIES_IN_A_LASSO
@@ -31,7 +31,7 @@ def ctmleOAL(
     cvQinit: bool = False,
     Qbounds: Sequence[float] | None = None,
     alpha: float = 0.995,
-    family: str = "gaussian",
+    family: str = GAUSSIAN,
     gbound: float = 0.025,
     like_type: str = "RSS",
     fluctuation: str = "logistic",

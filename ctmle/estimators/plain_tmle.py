@@ -8,7 +8,7 @@ from ctmle.core.folds import FoldSource
 from ctmle.core.options import Settings
 from ctmle.core.rng import RRandom
 from ctmle.core.sample import Sample
-from ctmle.estimators.arguments import Arguments
+from ctmle.estimators.arguments import GAUSSIAN, Arguments
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.pipeline import Call
 from ctmle.estimators.unknown_arguments import naming_unknown_arguments
@@ -45,7 +45,7 @@ def tmle(
     cvQinit: bool = False,
     Qbounds: Sequence[float] | None = None,
     alpha: float = 0.995,
-    family: str = "gaussian",
+    family: str = GAUSSIAN,
     gbound: float = 0.025,
     fluctuation: str = "logistic",
     verbose: bool = False,

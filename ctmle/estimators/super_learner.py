@@ -6,7 +6,7 @@ from typing import Any
 
 from ctmle.core.errors import InputError
 from ctmle.core.rng import RRandom
-from ctmle.estimators.arguments import Arguments
+from ctmle.estimators.arguments import GAUSSIAN, Arguments
 from ctmle.estimators.discrete import stepwise_method
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.pipeline import Call
@@ -33,7 +33,7 @@ def ctmleSL(
     cvQinit: bool = False,
     Qbounds: Sequence[float] | None = None,
     alpha: float = 0.995,
-    family: str = "gaussian",
+    family: str = GAUSSIAN,
     gbound: float = 0.025,
     like_type: str = "RSS",
     fluctuation: str = "logistic",

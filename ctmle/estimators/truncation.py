@@ -8,7 +8,7 @@ import numpy as np
 from ctmle.core import checks
 from ctmle.core.errors import InputError, warn
 from ctmle.core.rng import RRandom
-from ctmle.estimators.arguments import Arguments
+from ctmle.estimators.arguments import GAUSSIAN, Arguments
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.pipeline import Call
 from ctmle.estimators.unknown_arguments import naming_unknown_arguments
@@ -38,7 +38,7 @@ def ctmleTruncation(
     cvQinit: bool = False,
     Qbounds: Sequence[float] | None = None,
     alpha: float = 0.995,
-    family: str = "gaussian",
+    family: str = GAUSSIAN,
     gbound: float = 0.0,
     like_type: str = "RSS",
     fluctuation: str = "logistic",
