@@ -58,11 +58,11 @@ def test_so_does_a_cost_with_one_enormous_value():
     cost = np.exp(data.x).mask(data.index == 0, 1e4)
     Q = np.column_stack([np.exp(data.x)] * 2) + 0.1
     with pytest.warns(CTMLEWarning, match="alpha=0.995 raises"):
-        ctmle.tmle(cost, "a ~ x", data=data, Q=Q)
+        ctmle.tmle(cost.rename("cost"), "a ~ x", data=data, Q=Q)
 
 
 @pytest.mark.parametrize("name", ALL)
-@pytest.mark.parametrize(("intercept", "estimand"), [(-3.5, "ATE"), (3.5, "ATT"), (-1, "RR")])
+@pytest.mark.parametrize(("intercept", "estimand"), [(-3.5, "ATE"), (3.5, "ATT"), (-2.5, "RR")])
 @pytest.mark.filterwarnings("ignore:side=.both. raises")
 def test_least_squares_by_default_warns(name, intercept, estimand):
     fit = partial(

@@ -6,10 +6,10 @@ import numpy as np
 
 from ctmle.core.errors import warn
 from ctmle.inference.influence import Pieces
+from ctmle.inference.sensitivity import RARE
 from ctmle.search.problem import Fit
 
-_RARE = 0.1
-_OUT_OF_RANGE = 0.05
+_OUT_OF_RANGE = 0.1
 """The share of fitted risks outside [0, 1] that shows least squares to be the wrong model."""
 
 _SLIGHT, _GROSS = 0.005, 0.1
@@ -28,8 +28,8 @@ def warn_of_least_squares(fit: Fit) -> None:
     if np.ptp(q, axis=1).max() < 1e-12:  # The arms' means are the same in any family.
         return
     risk = float(np.average(sample.y, weights=sample.weights * sample.observed))
-    outside = sample.design.mean(((q < 0) | (q > 1)).any(axis=0))
-    if problem.estimand.is_ratio or min(risk, 1 - risk) < _RARE or outside > _OUT_OF_RANGE:
+    outside = sample.design.mean(np.any((q < 0) | (q > 1), axis=0) * 1.0)
+    if min(risk, 1 - risk) < RARE or outside > _OUT_OF_RANGE:
         warn(
             f"The outcome is 0/1, with a risk of {100 * risk:.3g}%, but was fitted by least "
             "squares, R's default. That can bias the estimate and its interval. Pass "
