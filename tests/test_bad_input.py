@@ -1,6 +1,7 @@
 """Errors and warnings, and data at the edge of what can be estimated."""
 
 import sys
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -234,6 +235,32 @@ def test_poor_overlap_warns_once_at_the_callers_line(df):
     assert [warning.filename for warning in caught] == [__file__]
     g[0] = 0.5  # Exactly a tenth is not over it, and any warning here is an error.
     assert ctmle.tmle("y ~ a", "a", data=df, g1W=g).g1W.min() == 0.025
+
+
+def overlap_among(share, score, usual, n=4000):
+    """A ``share`` of the people have an extreme ``score``."""
+    rng = np.random.default_rng(1)
+    x = rng.random(n) < share
+    a = rng.random(n) < np.where(x, score, usual)
+    return pd.DataFrame({"x": x * 1, "a": a * 1, "y": rng.normal(size=n)})
+
+
+@pytest.mark.filterwarnings("ignore:The smallest lambda")
+@pytest.mark.parametrize("name", ["tmle", "SL", "greedy", "lasso 1", "OAL"])
+def test_overlap_is_judged_in_the_estimands_population(name):
+    fit = partial(ESTIMATORS[name], "y ~ a", "a ~ x", keep="x", seed=1)
+    few_controls = overlap_among(0.04, 0.99, 0.1)
+    with pytest.warns(CTMLEWarning, match="scores of the treated sit at gbound"):
+        fit(data=few_controls, estimand="ATT")
+    with pytest.warns(CTMLEWarning, match="scores of the controls sit at gbound"):
+        fit(data=few_controls, estimand="ATC", treated=0)
+    fit(data=few_controls, estimand="ATC")
+    fit(data=overlap_among(0.9, 0.001, 0.3), estimand="ATT")  # Controls whom no one needs
+
+
+def test_a_few_rows_that_carry_an_arm_warn_though_no_score_is_bounded():
+    with pytest.warns(CTMLEWarning, match="A few rows carry the control arm's weight"):
+        ctmle.tmle("y ~ a", "a ~ x", data=overlap_among(0.3, 0.96, 0.2), estimand="ATT")
 
 
 @pytest.mark.parametrize(

@@ -94,6 +94,7 @@ def test_truncation_cuts_the_tail_that_gives_the_large_weights(df):
         fit(estimand="ATT", side="lower")
 
 
+@pytest.mark.filterwarnings("ignore:A few rows carry")
 def test_the_att_bounds_g_from_above_only(df):
     g = np.select([df.index < 100, df.index < 110], [1e-4, 0.999], 0.5)
     fit = ctmle.tmle("y ~ a", "a", data=df, g1W=g, estimand="ATT")

@@ -32,6 +32,7 @@ def test_a_scikit_learn_regression_is_sl_glm(df):
     assert not hasattr(estimator, "coef_")
 
 
+@pytest.mark.filterwarnings("ignore:.*cvGinit=True")
 @pytest.mark.parametrize("learner", ["SL.gbm", "SL.randomForest"])
 def test_the_tree_learners_find_a_step(df, learner):
     data = df.assign(a=(df.x > 0) ^ (df.index % 10 == 0))
