@@ -131,3 +131,14 @@ def test_nhefs_gives_the_textbooks_weighted_estimate():
     table = ctmle.compare("wt82_71 ~ qsmk", f"qsmk ~ {terms}", data=ctmle.load_data("nhefs"))
     row = table.loc["Hajek IPW", ["estimate", "lower", "upper"]]
     assert [round(value, 1) for value in row] == [3.4, 2.4, 4.5]
+
+
+def test_results_and_estimates_pickled_by_release_0_2_0_open_whole():
+    stored = pickle.loads((REFERENCE / "results-0.2.0.pickle").read_bytes())
+    fits, contrast, pooled = stored["fits"], stored["contrast"], stored["pooled"]
+    text = "\n".join([*(fit.summary() for fit in fits), str(contrast), str(pooled)])
+    assert f"{text}\n" == (REFERENCE / "results-0.2.0.txt").read_text()
+    assert str(ctmle.contrast(*fits)) == str(contrast) and str(ctmle.pool(fits)) == str(pooled)
+    assert pooled.e_value() == ctmle.pool(fits).e_value()
+    assert len(fits[0].splits) == 2 and len(ctmle.balance(fits[0])) == 4
+    assert fits[0].outcome_model.cov_type == "survey design"
