@@ -36,20 +36,20 @@ def claims(**options):
     return claims_data(49_653, 500, 0.04) | options
 
 
-# The title, the function, its arguments, the number of timed calls, and the goal
+# The title, the function, its arguments and the number of timed calls
 CASES = {
-    "lasso": ("`ctmleGlmnet`, 49,653 × 500, 4% ones", "ctmleGlmnet", claims, 1, 6),
-    "sl": ("`ctmleSL(patience=10)`, the same", "ctmleSL", lambda: claims(patience=10), 1, 3),
-    "heart": ("greedy, right heart data", "ctmleDiscrete", right_heart, 1, 2),
-    "bootstrap": ("greedy, 1,000 × 6, bootstrap", "ctmleDiscrete", resampled, 1, 2.5),
+    "lasso": ("`ctmleGlmnet`, 49,653 × 500, 4% ones", "ctmleGlmnet", claims, 1),
+    "sl": ("`ctmleSL(patience=10)`, the same", "ctmleSL", lambda: claims(patience=10), 1),
+    "heart": ("greedy, right heart data", "ctmleDiscrete", right_heart, 1),
+    "bootstrap": ("greedy, 1,000 × 6, bootstrap", "ctmleDiscrete", resampled, 1),
 } | {
-    name: (f"{each.name}, {each.n:,} × {each.p}", each.function, each.arguments, 9, 1)
+    name: (f"{each.name}, {each.n:,} × {each.p}", each.function, each.arguments, 9)
     for name, each in WORKLOADS.items()
 }
 
 
 def measure(name, weighted):
-    _, function, arguments, repeats, _ = CASES[name]
+    _, function, arguments, repeats = CASES[name]
     function, arguments = getattr(ctmle, function), arguments()
     timed(function, claims_data(2000, 40, 0.1), repeats=1, warm_up=False)  # Imports and compiling
     if weighted:
@@ -87,9 +87,9 @@ def main():
     options = parser.parse_args()
     os.environ["RIGHT_HEART"] = options.right_heart
     names = options.workloads or [name for name in CASES if name != "heart" or options.right_heart]
-    times = ("release (s)", "now (s)", "ratio", "goal")
+    times = ("release (s)", "now (s)", "ratio")
     print_row("workload", *times, "same candidate", "estimates differ by", "cost of weights")
-    print_row("---", *["---:"] * 7)
+    print_row("---", *["---:"] * 6)
     for name in names:
         rounds = [side_by_side(name, options.directory) for _ in range(3)]
         before, now, weighted = map(min, zip(*rounds, strict=True))
@@ -99,14 +99,13 @@ def main():
                 f"{before[0]:.3g}",
                 f"{now[0]:.3g}",
                 f"{before[0] / now[0]:.1f}×",
-                f"{CASES[name][4]}×",
             ),
             "yes" if before[2] == now[2] else "no",
             f"{abs(now[1] / before[1] - 1):.0e}",
             f"{weighted[0] / now[0]:.2f}×",
         )
     before, now = first_script(os.path.abspath(options.directory)), first_script("")
-    times = (f"{before:.1f}", f"{now:.1f}", f"{before / now:.1f}×", "2×")
+    times = (f"{before:.1f}", f"{now:.1f}", f"{before / now:.1f}×")
     print_row("the first script after installing", *times, "", "", "")
 
 

@@ -75,10 +75,8 @@ def main():
     rival, time_rival = ("R", time_r) if has_r() else ("statsmodels", time_statsmodels)
     if rival != "R":
         print("R's ctmle is not installed, so the comparison is with engine='statsmodels'.\n")
-    print_row(
-        "workload", "n", "p", f"{rival} (s)", "ours (s)", "ratio", "goal", "estimates differ by"
-    )
-    print_row("---", *["---:"] * 7)
+    print_row("workload", "n", "p", f"{rival} (s)", "ours (s)", "ratio", "estimates differ by")
+    print_row("---", *["---:"] * 6)
     ours = {}
     for name in names:
         workload = WORKLOADS[name]
@@ -87,8 +85,7 @@ def main():
         ours[name], fit = timed(getattr(ctmle, workload.function), arguments, repeats=9)
         shape = (workload.name, f"{workload.n:,}", workload.p)
         times = (f"{seconds:.1f}", f"{ours[name]:.3f}", f"{seconds / ours[name]:.0f}×")
-        goal = f"{workload.target}×" if rival == "R" else ""
-        print_row(*shape, *times, goal, f"{abs(fit.est / estimate - 1):.0e}")
+        print_row(*shape, *times, f"{abs(fit.est / estimate - 1):.0e}")
     if "greedy20" in names and find_spec("cleverly"):
         seconds = time_cleverly(WORKLOADS["greedy20"].arguments())
         print(

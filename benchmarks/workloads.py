@@ -49,7 +49,6 @@ class Workload:
     name: str
     n: int
     p: int
-    target: int
     options: dict = field(default_factory=dict)
 
     @property
@@ -65,15 +64,13 @@ class Workload:
 
 
 WORKLOADS = {
-    "greedy20": Workload("greedy", 1000, 20, 300),
-    "greedy40": Workload("greedy", 1000, 40, 300),
-    "ordered100": Workload("pre-ordered", 1000, 100, 300, {"preOrder": True}),
-    "ordered20000": Workload("pre-ordered", 20_000, 20, 300, {"preOrder": True}),
-    "nsaid": Workload(
-        "pre-ordered, patience 10", 49_653, 122, 300, {"preOrder": True, "patience": 10}
-    ),
-    "lasso1": Workload("lasso type 1", 1000, 100, 50, {"ctmletype": 1}),
-    "lasso2": Workload("lasso type 2", 1000, 100, 50, {"ctmletype": 2}),
+    "greedy20": Workload("greedy", 1000, 20),
+    "greedy40": Workload("greedy", 1000, 40),
+    "ordered100": Workload("pre-ordered", 1000, 100, {"preOrder": True}),
+    "ordered20000": Workload("pre-ordered", 20_000, 20, {"preOrder": True}),
+    "nsaid": Workload("pre-ordered, patience 10", 49_653, 122, {"preOrder": True, "patience": 10}),
+    "lasso1": Workload("lasso type 1", 1000, 100, {"ctmletype": 1}),
+    "lasso2": Workload("lasso type 2", 1000, 100, {"ctmletype": 2}),
 }
 
 
