@@ -39,7 +39,7 @@ def _few_rows_carry_an_arm(fit: Fit) -> str | None:
         if left < min(_SHARE_LEFT * before, population / 2, _ROWS_ENOUGH):
             return (
                 f"A few rows carry the {('control', 'treated')[arm]} arm's weight, so that even "
-                f"within gbound={targeting.gbound:g} its {np.count_nonzero(inverse):,} are worth "
+                f"within gbound={targeting.limits.floors[arm]:.3g} its {np.count_nonzero(inverse):,} are worth "
                 f"{left:,.0f}"
             )
     return None

@@ -52,15 +52,16 @@ class Problem:
         """Make the initial fit, unless one is given. Most estimands are targeted arm by arm."""
         scale, estimand = Scale.of(sample.y, settings), ESTIMANDS[settings.estimand]
         initial = initial or initial_fit(sample, scale, settings, source)
+        chances = p_observed(sample, settings, source)
         targeting = Targeting(
             scale.to_unit(scale.clip(sample.y)),
             sample.a,
             sample.weights,
             sample.observed,
-            p_observed(sample, settings, source),
+            chances,
             estimand,
             scale,
-            settings.gbound,
+            estimand.limits(settings.gbound, has_gaps=chances is not None),
             (per_arm and not settings.shares_epsilon) or not estimand.is_default,
             settings.log_loss,
             settings.engine,

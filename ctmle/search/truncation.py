@@ -68,7 +68,7 @@ class Truncation:
             return fit
         k, (floor, ceiling) = (
             self.quantiles.tolist().index(fit.final_label),
-            fit.problem.estimand.bounds(gbound),
+            fit.problem.estimand.limits(gbound).g,
         )
         low, high = self._cutoffs(g, sample.weights)
         if (self.side != "lower" and high[k] > ceiling) or (

@@ -1,6 +1,7 @@
 """The estimands: an arm's mean outcome, or a contrast of the two, in some population."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logit
@@ -11,6 +12,15 @@ from ctmle.kernels.fluctuation_values import Arm
 
 _TINY = 1e-12
 """Keeps a score that has no other bound strictly between 0 and 1."""
+
+
+class Limits(NamedTuple):
+    """The bounds of ``g``, and of the chance of being in an arm and observed: each arm has its own
+    floor."""
+
+    g: tuple[float, float]
+    floors: tuple[float, float]
+    ceiling: float
 
 
 @dataclass(frozen=True)
@@ -90,12 +100,20 @@ class Estimand:
         """1 for the rows that the means are over, else 0."""
         return np.ones(len(a)) if self.among is None else (a == self.among).astype(float)
 
-    def bounds(self, gbound: float, has_gaps: bool = False) -> tuple[float, float]:
-        """The bounds of g. With missing outcomes only its product with P(observed) has any."""
+    def limits(self, gbound: float, has_gaps: bool = False) -> Limits:
+        """R's, from one number. With missing outcomes only g's product with P(observed) has any."""
         low = _TINY if has_gaps or self.among == 1 else gbound
-        return low, 1 - (_TINY if has_gaps or self.among == 0 else gbound)
+        high = 1 - (_TINY if has_gaps or self.among == 0 else gbound)
+        return Limits((low, high), (gbound, gbound), 1.0 if self.is_in_one_arm else 1 - gbound)
 
-    def arm(self, arm: int, gbound: float, has_gaps: bool) -> Arm:
+    def needed_limits(self, floors: tuple[float, float], has_gaps: bool) -> Limits:
+        """Those that bound g only on a side that this estimand divides by."""
+        control, treated = (
+            floors[arm] if arm in self.scored_arms and not has_gaps else _TINY for arm in (0, 1)
+        )
+        return Limits((treated, 1 - control), floors, 1.0)
+
+    def arm(self, arm: int, limits: Limits) -> Arm:
         """One arm as the kernels take it.
 
         The clever covariate is P(in the population | W) / P(in the arm, observed | W).
@@ -104,7 +122,7 @@ class Estimand:
         is_observed, sign = arm == self.among, float(self.signs[arm])
         above, above_slope = chance[None if is_observed else self.among]
         below, below_slope = chance[None if is_observed else arm]
-        lowest_g, highest_g = self.bounds(gbound, has_gaps)
+        lowest_g, highest_g = limits.g
         return Arm(
             above=sign * above,
             above_slope=sign * above_slope,
@@ -112,8 +130,8 @@ class Estimand:
             below_slope=below_slope,
             lowest_g=lowest_g,
             highest_g=highest_g,
-            lowest_denominator=gbound,
-            highest_denominator=1 - gbound if self.among is None else 1.0,
+            lowest_denominator=limits.floors[arm],
+            highest_denominator=limits.ceiling,
             sign=sign,
             scored=float(arm in self.scored_arms),
             in_population=float(self.among in (None, arm)),

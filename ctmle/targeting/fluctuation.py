@@ -17,7 +17,7 @@ from ctmle.kernels.arrays import Array
 from ctmle.kernels.fluctuation_values import CHUNK, COLLINEAR, SUMS, Arm, Measures, Totals, records
 from ctmle.kernels.loading import compiled
 from ctmle.kernels.solvers import statsmodels_glm
-from ctmle.targeting.estimands import Estimand
+from ctmle.targeting.estimands import Estimand, Limits
 
 _NO_SLOPE = np.empty((0, 0))
 
@@ -50,15 +50,14 @@ class Targeting:
     p_observed: Array | None
     estimand: Estimand
     scale: Scale
-    gbound: float
+    limits: Limits
     per_arm: bool
     log_loss: bool
     engine: str
 
     @cached_property
     def _arms(self) -> tuple[Arm, ...]:
-        has_gaps = self.p_observed is not None
-        return tuple(self.estimand.arm(arm, self.gbound, has_gaps) for arm in (0, 1))
+        return tuple(self.estimand.arm(arm, self.limits) for arm in (0, 1))
 
     @cached_property
     def _arm_records(self) -> Array:
@@ -109,7 +108,7 @@ class Targeting:
         return TrainingSet(training, weight, records(both), groups)
 
     def bounded(self, g: Array) -> Array:
-        return np.ascontiguousarray(g.clip(self._arms[0].lowest_g, self._arms[0].highest_g))
+        return np.ascontiguousarray(g.clip(*self.limits.g))
 
     def covariates(self, g: Array, slope: Array | None = None) -> Array:
         """(arm, covariate, n): the clever covariate of ``g`` (n), then any derivative covariate."""
@@ -137,7 +136,8 @@ class Targeting:
     def is_bounded(self, g: Array) -> Array:
         """The rows in which a bound holds the clever covariate of a scored arm."""
         chances = np.stack([1 - g, g]) * (1 if self.p_observed is None else self.p_observed)
-        return (chances[list(self.estimand.scored_arms)] <= self.gbound * (1 + 1e-7)).any(axis=0)
+        is_held = chances <= np.array(self.limits.floors)[:, None] * (1 + 1e-7)
+        return is_held[list(self.estimand.scored_arms)].any(axis=0)
 
     def fit(self, offset: Array, g: Array, rows: TrainingSet, slope: Array | None = None) -> Array:
         """The ``epsilon`` of each fluctuation, by maximum likelihood on the training rows."""
