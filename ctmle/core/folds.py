@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ctmle.core.errors import InputError
-from ctmle.core.rng import RRandom, side_seed
+from ctmle.core.rng import RRandom, side_seed, task_seeds
 from ctmle.kernels.arrays import Array
 
 
@@ -67,6 +67,19 @@ class FoldSource:
         units, unit_of_row = self._units(n)
         labels = np.empty(units, dtype=np.int64)
         labels[self.rng.sample(units) - 1] = np.arange(units) % V
+        return labels[unit_of_row]
+
+    def draw_evenly(self, classes: Array, V: int) -> Array:
+        """V folds that share out the rows of each of the ``classes`` (n) as evenly as they can.
+
+        A cluster goes by the highest class among its rows.
+        """
+        units, unit_of_row = self._units(len(classes))
+        highest = np.full(units, -np.inf)
+        np.maximum.at(highest, unit_of_row, classes)
+        shuffled = np.random.default_rng(task_seeds(self.rng, 1)).permutation(units)
+        labels = np.empty(units, dtype=np.int64)
+        labels[shuffled[np.argsort(highest[shuffled], kind="stable")]] = np.arange(units) % V
         return labels[unit_of_row]
 
     def draw_for_glmnet(self, n: int, V: int) -> Array:

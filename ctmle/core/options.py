@@ -1,5 +1,6 @@
 """The options that all estimators share, checked once and then frozen."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,8 +39,19 @@ RULES = {"R": Rules(*[True] * 8), "paper": Rules(*[False] * 8)}
 
 
 @dataclass(frozen=True)
+class OwnLearner:
+    """A function of this package from a task to a predictor, and what users know it as."""
+
+    label: str
+    function: Callable[[Any], Any]
+
+    def __repr__(self) -> str:
+        return self.label
+
+
+@dataclass(frozen=True)
 class Learner:
-    """One of R's ``SL.*`` names, or an object that can be fitted."""
+    """One of R's ``SL.*`` names, an ``OwnLearner``, or an object that can be fitted."""
 
     definition: Any
 

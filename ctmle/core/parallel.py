@@ -3,9 +3,10 @@
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar, copy_context
 from functools import cache, lru_cache, partial
+from threading import Lock
 from typing import Any, TypeVar
 
 from ctmle.kernels.quiet import silenced
@@ -21,6 +22,8 @@ _LONG_WORK_SECONDS = 2.0
 WORTH_A_THREAD = 30_000
 """The size of data, in numbers, from which work is shared among threads."""
 
+
+_CELLS_AT_ONCE = 2**28
 
 _WORTH_A_TEAM = 5_000_000
 """The size of data from which a learner may use OpenMP's threads."""
@@ -67,12 +70,12 @@ def progress_bar(label: str, total: int) -> Iterator[Callable[[], object]]:
         yield bar.update
 
 
-@lru_cache(maxsize=1)
-def _thread_pools(modules_loaded: int) -> Any:
+@lru_cache(maxsize=2)
+def _thread_pools(kind: str, modules_loaded: int) -> Any:
     """The search is slow, so it is repeated only after an import may have loaded a library."""
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController().select(user_api="openmp")
+    return ThreadpoolController().select(user_api=kind)
 
 
 def openmp_threads(cells: int) -> AbstractContextManager[Any]:
@@ -81,7 +84,11 @@ def openmp_threads(cells: int) -> AbstractContextManager[Any]:
     The team spins while it waits at each small step, which on a busy machine takes minutes.
     """
     limit = _threads.get() if cells >= _WORTH_A_TEAM else 1
-    return nullcontext() if limit is None else _thread_pools(len(sys.modules)).limit(limits=limit)
+    return (
+        nullcontext()
+        if limit is None
+        else _thread_pools("openmp", len(sys.modules)).limit(limits=limit)
+    )
 
 
 def _alone(
@@ -107,13 +114,15 @@ def _as_task(function: Callable[..., Outcome]) -> Callable[..., Outcome]:
 
 
 def in_threads(
-    function: Callable[[Item], Outcome], items: Sequence[Item], cells: int
+    function: Callable[[Item], Outcome], items: Sequence[Item], cells: int, copies: int = 0
 ) -> Iterator[Outcome]:
     """Yield ``function(item)`` in order, for compiled work that releases the GIL.
 
-    ``cells`` is the size of one item's data. Small work is not worth a thread.
+    ``cells`` is the size of one item's data. Small work is not worth a thread. Work that makes
+    ``copies`` of large data gets few, so that the memory does not grow with the cores.
     """
     workers = min(_threads.get() or _cores(), len(items)) if cells >= WORTH_A_THREAD else 1
+    workers = min(workers, max(1, _CELLS_AT_ONCE // max(1, cells * copies)))
     if workers <= 1:
         yield from map(function, items)
         return
@@ -179,3 +188,26 @@ def repeat(
             outcomes.append(outcome)
             advance()
     return outcomes
+
+
+class _OneBlasThread:
+    """A context in which BLAS keeps to one thread, since its idle ones spin on the cores that ours
+    need. The setting belongs to the process, so the last of any concurrent calls restores it."""
+
+    def __init__(self) -> None:
+        self._lock, self._calls, self._limit = Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._calls:
+                self._limit.enter_context(_thread_pools("blas", len(sys.modules)).limit(limits=1))
+            self._calls += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._calls -= 1
+            if not self._calls:
+                self._limit.close()
+
+
+one_blas_thread = _OneBlasThread()

@@ -10,7 +10,7 @@ from ctmle.core.folds import check_arms, renumbered
 from ctmle.core.sampling import SamplingDesign
 from ctmle.core.terms import TermMatrix
 from ctmle.kernels.arrays import Array
-from ctmle.kernels.matrices import Matrix, stacked
+from ctmle.kernels.matrices import Matrix, with_lines
 
 
 @dataclass(frozen=True)
@@ -34,9 +34,7 @@ class OutcomeDesign:
 
     def under(self, arm: int) -> Matrix:
         """(n, k), had everyone been in ``arm``."""
-        fixed = np.setdiff1d(np.arange(len(self.names)), self.varying)
-        values = stacked([self.observed[:, fixed].T, self.by_arm[arm].T])
-        return values[np.argsort(np.append(fixed, self.varying))].T
+        return with_lines(self.observed.T, self.varying, self.by_arm[arm].T).T
 
     def take(self, rows: Array) -> "OutcomeDesign":
         return replace(self, observed=self.observed[rows], by_arm=self.by_arm[:, rows])
@@ -166,3 +164,24 @@ class Sample:
                 f"The outcome is constant ({self.y[0]:g}), so there is no effect to estimate. "
                 "Check the column and any filter."
             )
+
+
+@dataclass(frozen=True)
+class ByArm:
+    """The ``columns`` that depend on the treatment, and their ``values`` (2, k, n) in each arm."""
+
+    columns: Array
+    values: Array
+
+    @classmethod
+    def of(cls, sample: Sample) -> "ByArm":
+        """For terms that start with the sample's treatment columns."""
+        values = np.stack([sample.treatment_columns(arm).values for arm in (0, 1)])
+        return cls(np.arange(values.shape[1]), values)
+
+    def __call__(self, x: TermMatrix, rows: Array | slice) -> list[TermMatrix]:
+        """``x``, which holds these ``rows``, with all in the control arm, then all treated."""
+        return [
+            replace(x, values=with_lines(x.values, self.columns, arm[:, rows]))
+            for arm in self.values
+        ]

@@ -73,6 +73,16 @@ def stacked(parts: Sequence[Matrix]) -> Matrix:
     return sparse.csr_array(sparse.vstack(blocks, format="csr"))
 
 
+def with_lines(values: Matrix, which: Array, lines: Array) -> Matrix:
+    """A copy of ``values`` (k, n) with ``lines`` in the places ``which``."""
+    if not is_sparse(values):
+        result = values.copy()
+        result[which] = lines
+        return result
+    fixed = np.setdiff1d(np.arange(values.shape[0]), which)
+    return stacked([values[fixed], lines])[np.argsort(np.append(fixed, which))]
+
+
 def scaled(x: Matrix, factors: Array) -> Matrix:
     """``x`` (n, k) with each column multiplied by its factor."""
     if not is_sparse(x):

@@ -1,13 +1,14 @@
 """Cross-fitting: each row's prediction comes from a fit that did not see its fold."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ctmle.core.errors import InputError
 from ctmle.core.options import Learner
-from ctmle.core.parallel import progress_bar
+from ctmle.core.parallel import in_threads, progress_bar
+from ctmle.core.rng import RRandom, task_seeds
 from ctmle.core.terms import TermMatrix
 from ctmle.kernels.arrays import Array
 from ctmle.nuisance.learners import fit_learner
@@ -36,19 +37,34 @@ def training_rows(labels: Array, usable: Array | bool = True) -> list[Array]:
 
 
 def held_out_predictions(
-    learners: Sequence[Learner], task: Task, labels: Array, inputs: Sequence[TermMatrix]
+    learners: Sequence[Learner],
+    task: Task,
+    labels: Array,
+    versions: Callable[[TermMatrix, Array], Sequence[TermMatrix]] = lambda x, rows: [x],
+    usable: Array | bool = True,
 ) -> Array:
-    """(inputs, n, K): K learners' held-out predictions at each version of the task's covariates."""
-    training = training_rows(labels)
+    """(versions, n, K): K learners' held-out predictions, at each of some ``versions`` of the rows.
 
-    def predict(v: int, rows: Array) -> Array:
-        part, own = task.take(training[v]), [x.take(rows) for x in inputs]
-        values = np.array([list(map(fit_learner(each, part), own)) for each in learners])
-        advance()
-        return values
+    The folds run side by side, each with its own random stream, and learn from the ``usable`` rows.
+    """
+    training = training_rows(labels, usable)
+    seeds = task_seeds(task.source.rng, len(training))
 
+    def predict(v: int) -> Array:
+        source = replace(task.source, rng=RRandom(seeds[v]))
+        part = replace(task, source=source, forms={}).take(training[v])
+        predictors = [fit_learner(each, part) for each in learners]
+        del part
+        rows = np.flatnonzero(labels == v)
+        inputs = versions(task.x.take(rows), rows)
+        return np.array([list(map(each, inputs)) for each in predictors])
+
+    by_fold = []
     with progress_bar("Learners", len(training)) as advance:
-        return np.moveaxis(held_out(labels, predict), 0, -1)
+        for values in in_threads(predict, range(len(training)), task.x.values.size, copies=4):
+            by_fold.append(values)
+            advance()
+    return np.moveaxis(held_out(labels, lambda v, _: by_fold[v]), 0, -1)
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ctmle.core.errors import InputError, suggestion, warn
-from ctmle.core.options import Learner
+from ctmle.core.options import Learner, OwnLearner
 from ctmle.core.sampling import SamplingDesign
 from ctmle.nuisance import adapter, regressions
 from ctmle.nuisance.counterparts import COUNTERPARTS
@@ -33,6 +33,8 @@ def fit_learner(learner: Learner, task: Task) -> Predictor:
         return _REGRESSIONS[definition](task)
     if task.y.min() == task.y.max():  # The only answer there is, which classifiers refuse to give.
         return regressions.mean(task)
+    if isinstance(definition, OwnLearner):
+        return definition.function(task)
     estimator = COUNTERPARTS[definition](task) if isinstance(definition, str) else definition
     if task.is_weighted:
         _check_takes_weights(learner.name, estimator)
@@ -50,7 +52,7 @@ def _check_takes_weights(name: str, estimator: Any) -> None:
 def check_design(learner: Learner, design: SamplingDesign, resamples: bool = False) -> None:
     """Refuse, or warn of, a learner that cannot follow the study's design or its bootstrap."""
     model, name = learner.definition, learner.name
-    if isinstance(model, str):
+    if isinstance(model, str | OwnLearner):
         return
     if design.resamples_are_weighted if resamples else design.is_weighted:
         _check_takes_weights(name, model)

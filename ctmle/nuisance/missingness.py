@@ -4,7 +4,7 @@ import numpy as np
 
 from ctmle.core.folds import FoldSource
 from ctmle.core.options import Settings
-from ctmle.core.sample import Sample
+from ctmle.core.sample import ByArm, Sample
 from ctmle.core.terms import TermMatrix
 from ctmle.kernels.arrays import Array
 from ctmle.nuisance.cross_fitting import FOLDS, held_out_predictions
@@ -26,14 +26,14 @@ def p_observed(sample: Sample, settings: Settings, source: FoldSource) -> Array 
     if learner is None:
         model = (design, observed, sample.weights, True, settings.engine)
         return glm_predictions(*model) if labels is None else held_out_glm(*model, labels)
-    first = int(design.names[0] == "Intercept")
     if sample.missingness_design is None:
-        x, *arms = (sample.treatment_columns(j).joined(covariates) for j in (None, 0, 1))
+        x, name = sample.treatment_columns().joined(covariates), sample.treatment_name
+        by_arm = ByArm.of(sample)
     else:
-        columns = (design.observed, design.under(0), design.under(1))
-        x, *arms = (TermMatrix.of_numbers(v[:, first:].T, design.names[first:]) for v in columns)
-    name = sample.treatment_name if sample.missingness_design is None else None
+        first, name = int(design.names[0] == "Intercept"), None
+        x = TermMatrix.of_numbers(design.observed[:, first:].T, design.names[first:])
+        by_arm = ByArm(design.varying - first, design.by_arm.swapaxes(1, 2))
     task = Task(x, observed, sample.weights, True, settings.engine, source, treatment=name)
     if labels is not None:
-        return held_out_predictions([learner], task, labels, arms)[..., 0]
-    return np.stack(list(map(fit_learner(learner, task), arms)))
+        return held_out_predictions([learner], task, labels, by_arm)[..., 0]
+    return np.stack(list(map(fit_learner(learner, task), by_arm(x, slice(None)))))

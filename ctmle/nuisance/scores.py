@@ -72,7 +72,7 @@ class OneScore:
         if len(self.learners) == 1 and not settings.cross_validate_scores:
             return fit_learner(self.learners[0], task)(x)
         labels = task.source.draw(task.x.n, FOLDS)
-        unseen = held_out_predictions(self.learners, task, labels, [task.x])[0]
+        unseen = held_out_predictions(self.learners, task, labels)[0]
         shares = mixture(unseen, task.y, task.weights)[0]
         if settings.cross_validate_scores:
             return unseen @ shares

@@ -18,6 +18,7 @@ class Task:
 
     ``scale`` is what mapped an outcome onto ``y``, and ``treatment`` the caller's name for the
     column ``A``. ``forms`` is shared by all folds: how each learner turned out to want its data.
+    Our own learners keep the columns ``forced`` in, and leave their fits in ``shared``.
     """
 
     x: TermMatrix
@@ -29,14 +30,21 @@ class Task:
     scale: Scale | None = None
     treatment: str | None = None
     forms: dict[int, Any] = field(default_factory=dict)
+    forced: tuple[int, ...] = ()
+    shared: dict[Any, Any] = field(default_factory=dict)
 
-    def take(self, rows: Array) -> "Task":
+    def take(self, rows: Array | None, weights: Array | None = None) -> "Task":
+        """The task on some ``rows``, or on all, and with their own weights or these."""
+        if rows is None:
+            return replace(self, shared={})
+        weights = self.weights[rows] if weights is None else weights
         return replace(
             self,
             x=self.x.take(rows),
             y=self.y[rows],
-            weights=self.weights[rows] / self.weights[rows].mean(),
+            weights=weights / weights.mean(),
             source=self.source.within(rows),
+            shared={},
         )
 
     @property
