@@ -1,14 +1,27 @@
 """The array type of the annotations, and helpers that bound the memory of array work."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
 BLOCK_CELLS = 2**18
 """Numbers in one block of work: 2 MiB, small enough to stay in cache."""
+
+LANES = 8
+"""Numbers in one vector instruction."""
+
+
+def aligned_zeros(*shape: int) -> Array:
+    """Zeros that start on a line of the cache, so that no vector of them straddles two."""
+    size = math.prod(shape)
+    padded = np.zeros(size + LANES)
+    start = -padded.ctypes.data // 8 % LANES
+    return padded[start : start + size].reshape(shape)
 
 
 def blocks(count: int, cells_each: int) -> Iterator[slice]:

@@ -21,3 +21,15 @@ def mixture(held_out: Array, y: Array, weights: Array) -> tuple[Array, Array]:
                 "used. Add 'SL.mean' to the library, or give an outcome formula."
             )
     return shares / shares.sum(), risk
+
+
+def convex_mixture(held_out: Array, y: Array, weights: Array) -> tuple[Array, Array]:
+    """As ``mixture``, but the best shares that sum to 1, whatever the outcome's origin."""
+    from scipy.optimize import nnls
+
+    errors = (held_out - y[:, None]) * np.sqrt(weights / weights.sum())[:, None]
+    risk = np.einsum("ik,ik->k", errors, errors)
+    factor = np.linalg.qr(errors / np.sqrt(risk.min() + 1e-300), mode="r")
+    # The errors are homogeneous in the shares, so any pull of the sum to 1 finds the ratios.
+    shares = nnls(np.vstack([factor, np.ones(len(risk))]), np.eye(len(factor) + 1)[-1])[0]
+    return shares / shares.sum(), risk

@@ -1,0 +1,255 @@
+"""Choosing the terms of multivariate adaptive regression splines (Friedman 1991).
+
+A term is a product of hinges and steps. Unlike Friedman's, this search adds one term at a time, and
+charges each for the number of its rivals: a straight line costs least, and an interaction most.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ctmle.kernels.arrays import Array, aligned_zeros
+from ctmle.kernels.loading import compiled
+from ctmle.kernels.mars_values import ABOVE, BELOW, SHAPES, STEP_UP, Bins
+
+_KNOTS = 32
+_LEVELS = np.sort(np.r_[0.004, 0.01, np.arange(1, _KNOTS) / _KNOTS, 0.99, 0.996])
+_MOST_TERMS, _MOST_PARENTS = 103, 48
+"""With the residual's place, these are whole numbers of a vector instruction's lanes."""
+_PATIENCE = 3
+"""The search goes on for this many terms that do not pay, since two may pay together."""
+_MOST_PAIRS = 4
+_NEW_SHARE = 1e-6
+"""A candidate with less than this share of its square new is not tried."""
+
+
+class Factor(NamedTuple):
+    column: int
+    shape: int
+    knot: float
+
+    def of(self, x: Array) -> Array:
+        """Its values (n), for ``x`` (p, n)."""
+        own = x[self.column]
+        if self.shape in (ABOVE, BELOW):
+            return np.maximum(own - self.knot if self.shape == ABOVE else self.knot - own, 0)
+        return (own > self.knot if self.shape == STEP_UP else own <= self.knot) * 1.0
+
+
+Term = tuple[Factor, ...]
+
+
+def evaluate(terms: list[Term], x: Array) -> Array:
+    """(terms, n), for ``x`` (p, n)."""
+    values = np.ones((len(terms), x.shape[1]))
+    for line, term in zip(values, terms, strict=True):
+        for factor in term:
+            line *= factor.of(x)
+    return values
+
+
+class Charges(NamedTuple):
+    """What a term must gain, and what it may be.
+
+    It must lower the deviance by ``entry`` times the log of its rivals' number to enter, and by
+    ``stay`` times that to stay. It has up to ``degree`` factors, and ``fewest`` rows on each side
+    of a knot. If the columns were screened, ``columns`` says from how many.
+    """
+
+    degree: int
+    fewest: int
+    entry: float
+    stay: float
+    columns: int = 0
+
+
+def _binned(x: Array) -> tuple[Bins, Array]:
+    """The bins of ``x`` (p, n), with each bin's knot in x's own units."""
+    knots, of_zero, starts = [], [], [0]
+    of_value, modes = np.empty(x.shape, dtype=np.uint32), np.empty(len(x))
+    for j, (column, ordered) in enumerate(zip(x, np.sort(x, axis=1), strict=True)):
+        firsts = np.flatnonzero(np.r_[True, ordered[1:] > ordered[:-1], True])
+        own, modes[j] = ordered[firsts[:-1]], ordered[firsts[np.diff(firsts).argmax()]]
+        if len(own) > _KNOTS:
+            own = np.unique(ordered[np.r_[0, (_LEVELS * len(column)).astype(int), -1]])
+        of_value[j] = starts[-1] + np.searchsorted(own[:-1], column)
+        of_zero.append(starts[-1] + np.searchsorted(own[:-1], modes[j]))
+        knots.append(own)
+        starts.append(starts[-1] + len(own))
+    units, sizes, raw = x.std(axis=1), np.diff(starts), np.concatenate(knots)
+    units[units == 0] = 1
+    values = ((x - modes[:, None]) / units[:, None]).T
+    stored = values != 0
+    bins = Bins(
+        starts=np.array(starts),
+        of_zero=np.array(of_zero),
+        knots=(raw - modes.repeat(sizes)) / units.repeat(sizes),
+        row_starts=np.r_[0, stored.sum(axis=1).cumsum()],
+        of_value=of_value.T[stored],
+        values=values[stored],
+    )
+    return bins, raw
+
+
+class _Candidates:
+    """Every parent times every factor, with what is left of it outside the terms so far."""
+
+    def __init__(self, x: Array, fewest: int, columns: int) -> None:
+        self._bins, self._knots = _binned(x)
+        self._fewest, self._kernels = fewest, compiled("mars")
+        sizes, count = np.diff(self._bins.starts), len(self._knots)
+        self._columns = np.arange(len(x)).repeat(sizes)
+        # Neighbouring knots are much alike, so count as at most ten rivals.
+        rivals = columns * 2 * np.clip(sizes - 1, 1, 10).repeat(sizes)
+        self._costs = np.log(rivals)[:, None].repeat(len(SHAPES), axis=1)
+        self._costs[self._bins.starts[:-1], ABOVE] = np.log(max(columns, 2))
+        self.parents: list[Term] = []
+        self._best = (-1, 0, 0)
+        self._values = aligned_zeros(x.shape[1], _MOST_PARENTS)
+        self._lengths, self._floors, self._fits, self._along = np.zeros(
+            (4, count, len(SHAPES), _MOST_PARENTS)
+        )
+        self._products = np.zeros((count, len(SHAPES), _MOST_TERMS + 1))
+        self._work = aligned_zeros(count + 3, 2, _MOST_TERMS + 1)
+
+    def take_out(self, direction: Array, coefficient: float) -> None:
+        m = len(self.parents)
+        self._kernels.products(self._bins, self._values, m, direction, self._work, self._along)
+        self._kernels.take_out(self._along, coefficient, m, self._lengths, self._fits)
+
+    def add_parent(self, term: Term, values: Array, basis: Array, m: int) -> None:
+        """``basis`` (n, > m) holds the m directions so far, and then the residual."""
+        k, (work, squares) = len(self.parents), np.zeros((2, *self._costs.shape))
+        self.parents.append(term)
+        self._values[:, k] = values
+        self._kernels.squares(self._bins, values, self._fewest, work, squares)
+        self._kernels.products(self._bins, basis, m + 1, values, self._work, self._products)
+        known = self._products[:, :, :m]
+        self._lengths[:, :, k] = squares - np.einsum("bsm,bsm->bs", known, known)
+        self._floors[:, :, k] = np.where(squares > 1e-9, _NEW_SHARE * squares, np.inf)
+        self._fits[:, :, k] = self._products[:, :, m]
+
+    def best(self, price: float) -> tuple[float, Term, float]:
+        """The best one's gain at this ``price`` of a unit of cost, its term and its cost."""
+        parent_costs = np.log(len(self.parents) + 1) * (np.arange(len(self.parents)) > 0)
+        gain, b, shape, k = self._kernels.best(
+            self._lengths, self._floors, self._fits, price * self._costs, price * parent_costs
+        )
+        term = (*self.parents[k], Factor(int(self._columns[b]), shape, float(self._knots[b])))
+        self._best = (b, shape, k)
+        return gain, term, self._costs[b, shape] + parent_costs[k]
+
+    def forget_best(self) -> None:
+        """Never offer the last best one again: only rounding made it look new."""
+        self._floors[self._best] = np.inf
+
+
+class _Regression:
+    """Least squares on the terms so far, kept as orthonormal directions."""
+
+    def __init__(self, y: Array, weights: Array) -> None:
+        self.n, self.root = len(y), np.sqrt(weights)
+        self.residual = (y - np.average(y, weights=weights)) * self.root
+        self._rounding = 1e-20 * (self.residual @ self.residual) / self.n
+        self.basis = aligned_zeros(self.n, _MOST_TERMS + 1)
+        self.factor, self.coefficients = np.zeros((_MOST_TERMS, _MOST_TERMS)), np.zeros(_MOST_TERMS)
+        self.terms: list[Term] = []
+
+    @property
+    def variance(self) -> float:
+        left = max(self.n - len(self.terms), 1)
+        return float(self.residual @ self.residual / left + self._rounding)
+
+    def add(self, term: Term, values: Array) -> Array | None:
+        """The new direction in a term's ``values``, of mean square 1; None if there is none."""
+        m, direction = len(self.terms), values
+        self.factor[:, m] = 0
+        for _ in range(2):  # Gram and Schmidt's process is exact when run twice.
+            known = direction @ self.basis[:, :m]
+            direction = direction - self.basis[:, :m] @ known
+            self.factor[:m, m] += known
+        self.factor[m, m] = length = np.sqrt(direction @ direction)
+        if length**2 < 1e-3 * _NEW_SHARE * self.n:
+            return None
+        self.basis[:, m] = direction = direction / length
+        self.coefficients[m] = direction @ self.residual
+        self.basis[:, m + 1] = self.residual = self.residual - self.coefficients[m] * direction
+        self.terms.append(term)
+        return direction
+
+
+def line(x: Array, column: int) -> Term:
+    return (Factor(column, ABOVE, float(x[column].min())),)
+
+
+def _hidden_pair(x: Array, fit: _Regression, price: float, fewest: int) -> list[tuple[Term, float]]:
+    """Two lines and their product, with costs, if the product pays where neither line does."""
+    centred, cost = x - x.mean(axis=1, keepdims=True), np.log(len(x) ** 2 + 1)
+    scores, squares = (centred * (fit.root * fit.residual)) @ centred.T, centred**2
+    lengths, fourths = (squares * fit.root**2) @ squares.T, squares**2
+    # A product that lives on a few rows is no evidence.
+    is_spread = lengths**2 > fewest * ((fourths * fit.root**4) @ fourths.T)
+    gains = np.triu(is_spread * scores**2 / (lengths + 1e-300), 1)
+    i, j = map(int, np.unravel_index(gains.argmax(), gains.shape))
+    if gains[i, j] <= 1.5 * price * cost:
+        return []
+    return [(line(x, i), 1.0), (line(x, j), 1.0), (line(x, i) + line(x, j), cost)]
+
+
+def search(
+    x: Array, y: Array, weights: Array, charges: Charges, forced: list[Term], noise: float | None
+) -> list[Term]:
+    """The terms for ``y`` (n) on ``x`` (p, n), after the constant and those ``forced``.
+
+    ``noise`` is the variance of a row of weight 1, or None to estimate it.
+    """
+    fit, candidates = (
+        _Regression(y, weights),
+        _Candidates(x, charges.fewest, max(charges.columns, len(x))),
+    )
+    waiting, idle = [(term, -np.inf) for term in ((), *forced)], 0
+    costs: list[float] = []
+    pairs_left = _MOST_PAIRS * (charges.degree > 1)
+    while len(costs) < min(_MOST_TERMS, max(fit.n // 5, 1 + len(forced))):
+        price = charges.entry * (noise or fit.variance)
+        if idle > _PATIENCE and not waiting:
+            waiting = _hidden_pair(x, fit, price, charges.fewest) if pairs_left else []
+            if not waiting:
+                break
+            idle, pairs_left = 0, pairs_left - 1
+        if waiting:
+            term, cost = waiting.pop(0)
+        else:
+            gain, term, cost = candidates.best(price)
+            if gain == -np.inf:
+                break
+            idle = idle + 1 if gain < 0 else 0
+        values = fit.root * evaluate([term], x)[0]
+        values *= np.sqrt(fit.n / ((values @ values) or 1))
+        if (direction := fit.add(term, values)) is None:
+            candidates.forget_best()
+            continue
+        costs.append(cost)
+        candidates.take_out(direction, fit.coefficients[len(costs) - 1])
+        if len(term) < charges.degree and len(candidates.parents) < _MOST_PARENTS:
+            candidates.add_parent(term, values, fit.basis, len(costs))
+    m, price = len(costs), charges.stay * (noise or fit.variance) + 1e-300
+    kept = _pruned(fit.factor[:m, :m], fit.coefficients[:m], price * np.array(costs))
+    return [fit.terms[j] for j in kept]
+
+
+def _pruned(factor: Array, coefficients: Array, prices: Array) -> list[int]:
+    """Drop the term that falls shortest of its price, until none does.
+
+    The terms are orthonormal directions times ``factor``, on which the fit has ``coefficients``.
+    """
+    inverse = np.linalg.inv(factor)
+    covariance, coef, kept = inverse @ inverse.T, inverse @ coefficients, list(range(len(prices)))
+    while True:
+        margins = coef**2 / np.diag(covariance) - prices[kept]
+        if margins[j := int(margins.argmin())] >= 0:
+            return kept
+        shares, others = covariance[j] / covariance[j, j], np.arange(len(kept)) != j
+        coef = (coef - shares * coef[j])[others]
+        covariance = (covariance - np.outer(covariance[j], shares))[np.ix_(others, others)]
+        kept.pop(j)
