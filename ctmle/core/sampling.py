@@ -1,5 +1,6 @@
 """The sampling design: weights, clusters and strata. It takes variances and draws resamples."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -65,6 +66,11 @@ class SamplingDesign:
     def variance(self, curve: Array) -> float:
         """The variance of the weighted mean of ``curve`` (n): R's ``survey::svymean``."""
         return variance_of_totals(self.totals(curve), self.strata)
+
+    def covariance(self, curves: Iterable[Array]) -> Array:
+        """The same for several curves, with their covariances."""
+        totals = np.array([centred_totals(self.totals(each), self.strata) for each in curves])
+        return np.einsum("ku,lu->kl", totals, totals)
 
     def effect(self, curve: Array) -> float:
         """That variance, over what a simple random sample of as many rows would give."""

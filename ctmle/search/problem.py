@@ -17,6 +17,8 @@ from ctmle.kernels.fluctuation_values import Measures
 from ctmle.nuisance.missingness import p_observed
 from ctmle.nuisance.outcome import InitialFit, initial_fit
 from ctmle.nuisance.scores import LearnedScore
+from ctmle.nuisance.stacking import Stack
+from ctmle.targeting.arm_curves import ArmCurves
 from ctmle.targeting.estimands import ESTIMANDS, Estimand
 from ctmle.targeting.fluctuation import Targeting, TrainingSet
 
@@ -172,6 +174,21 @@ class Selection:
 
 
 @dataclass(frozen=True)
+class Stacked:
+    """What ``ctmleAuto``'s method adds to a fit.
+
+    ``arms`` has the chosen fit's means and curves, and ``errors`` each candidate's standard error.
+    Overlap is judged by ``needed_g`` (n), the score on the outcome's covariates.
+    """
+
+    arms: ArmCurves
+    errors: Array
+    stacks: tuple[Stack, ...]
+    needed_g: Array
+    over_covariates: bool
+
+
+@dataclass(frozen=True)
 class Fit:
     """A method's answer.
 
@@ -179,6 +196,7 @@ class Fit:
     ``glm_terms`` are the terms of g where it is a logistic regression, and ``corrected_for`` those
     whose estimation ``varIC`` allows for. With ``plain_variance`` the interval uses D* regardless.
     With ``held_out_g`` (n) it uses a cross-validated D*: that g, and held-out residuals.
+    A ``stacked`` fit brings its own influence curves.
     ``learned_g`` is a g that learners fitted to its own rows.
     ``again(folds, source)`` repeats the selection, and only that, on other folds.
     """
@@ -192,6 +210,7 @@ class Fit:
     plain_variance: bool = False
     held_out_g: Array | None = None
     learned_g: LearnedScore | None = None
+    stacked: Stacked | None = None
     warnings: tuple[str, ...] = ()
     again: Callable[[Array, FoldSource], "Fit"] | None = None
 

@@ -10,7 +10,7 @@ import numpy as np
 from ctmle.core.parallel import in_threads, progress_bar
 from ctmle.kernels.arrays import Array, blocks
 from ctmle.kernels.fluctuation_values import Measures
-from ctmle.search.problem import Candidates, Fit, Problem, Selection, Targeted
+from ctmle.search.problem import Candidates, Fit, Problem, Selection, Targeted, Validation
 from ctmle.search.selection import beats, cross_validation, minimisers
 from ctmle.targeting.fluctuation import Targeting, TrainingSet, slope_between
 
@@ -152,6 +152,14 @@ class SequenceSearch:
         covariate = 1 + np.searchsorted(self._points, np.arange(len(labels)))
         self._candidates = Candidates.of(kind, labels, covariate, epsilon, measures)
 
+    def targeted(self, k: int) -> Targeted:
+        """Candidate ``k``'s fit."""
+        return _rebuild(self._problem, self._scores, self._points, self._candidates.epsilon, k)
+
+    def selection(self, best: int, validation: Validation, folds: Array) -> Selection:
+        candidates = self._candidates
+        return Selection(best, candidates.labels[best], validation, lambda: candidates, folds)
+
     def _validate(self, stage: Stage) -> Measures:
         points = self._points if self._shares_points else fluctuation_points(self._problem, stage)
         return build_candidates(self._problem, stage, points)[1]
@@ -175,12 +183,11 @@ class SequenceSearch:
             np.array([problem.estimand.linear(each.means - candidates.means) for each in measures]),
         )
         best = int(minimisers(validation.risk)[0])
-        selection = Selection(best, candidates.labels[best], validation, lambda: candidates, folds)
         corrected_for = (0,) if problem.settings.rules.corrects_for_first_column else ()
         return Fit(
             problem,
-            _rebuild(problem, self._scores, self._points, candidates.epsilon, best),
-            selection,
+            self.targeted(best),
+            self.selection(best, validation, folds),
             corrected_for=corrected_for[: len(problem.sample.candidates.terms)],
         )
 

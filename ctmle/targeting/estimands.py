@@ -1,6 +1,6 @@
 """The estimands: an arm's mean outcome, or a contrast of the two, in some population."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -95,6 +95,22 @@ class Estimand:
     def heavy_tail(self) -> str:
         """The tail of g that gives large weights; the upper, where both do."""
         return "lower" if self.scored_arms == (1,) else "upper"
+
+    @property
+    def row(self) -> str:
+        """Its own among the ``effects``."""
+        return "difference" if self.kind == "difference" else self.name
+
+    def mirrored(self) -> "Estimand":
+        """The same with the arms' parts exchanged."""
+        return replace(self, signs=(self.signs[1], self.signs[0]))
+
+    def effects(self, binary: bool) -> dict[str, "Estimand"]:
+        """The arms' means and their contrasts, in this estimand's population."""
+        names = {"EY0": "EY0", "EY1": "EY1", "difference": "ATE"} | (
+            {"RR": "RR", "OR": "OR"} if binary else {}
+        )
+        return {label: replace(ESTIMANDS[name], among=self.among) for label, name in names.items()}
 
     def population(self, a: Array) -> Array:
         """1 for the rows that the means are over, else 0."""
