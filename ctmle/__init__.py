@@ -7,6 +7,7 @@ from ctmle.claims.hdps import hdps
 from ctmle.core.errors import CTMLEWarning, InputError
 from ctmle.core.rng import RRandom
 from ctmle.datasets import load_data
+from ctmle.estimators.auto import ctmleAuto
 from ctmle.estimators.bound import bound
 from ctmle.estimators.combining import contrast, pool
 from ctmle.estimators.comparison import compare
@@ -42,6 +43,7 @@ __all__ = [
     "build_gn_seq",
     "compare",
     "contrast",
+    "ctmleAuto",
     "ctmleDiscrete",
     "ctmleGeneral",
     "ctmleGlmnet",

@@ -33,7 +33,8 @@ def test_an_argument_reaches_the_field_of_its_name(name, monkeypatch):
     with pytest.raises(Caught) as caught:
         function(**given)
     held = dict(leaf for group in caught.value.args if group for leaf in leaves(group))
-    shared = given.keys() & (_SHARED.keys() - {"g_rows", "g_SL_library"})
+    own = {"g_rows", "g_SL_library", *["gbound"] * (name == "ctmleAuto")}
+    shared = given.keys() & (_SHARED.keys() - own)
     assert {each: held[each] for each in shared} == {each: given[each] for each in shared}
     assert {"weights", "id", "strata", "subset", "Delta", "pDelta1", "keep"} <= shared
 

@@ -16,6 +16,9 @@ _NOT_THE_CALLER = (
     contextmanager.__code__.co_filename,
 )
 _gathered: ContextVar[list[str] | None] = ContextVar("gathered", default=None)
+_recorded: ContextVar[tuple[list[str], list[str] | None] | None] = ContextVar(
+    "recorded", default=None
+)
 
 
 class InputError(ValueError):
@@ -37,6 +40,8 @@ def caller() -> tuple[FrameType, int]:
 def warn(message: str) -> None:
     """Warn, pointing at the user's line."""
     messages = _gathered.get()
+    if (record := _recorded.get()) and record[1] is messages:
+        record[0].append(message)
     if messages is None:
         warnings.warn(message, CTMLEWarning, stacklevel=caller()[1] + 1)
     else:
@@ -52,6 +57,17 @@ def gathered() -> Iterator[list[str]]:
         yield messages
     finally:
         _gathered.reset(token)
+
+
+@contextmanager
+def recorded() -> Iterator[list[str]]:
+    """List the warnings that leave the work inside, and let them go on their way."""
+    messages: list[str] = []
+    token = _recorded.set((messages, _gathered.get()))
+    try:
+        yield messages
+    finally:
+        _recorded.reset(token)
 
 
 @contextmanager

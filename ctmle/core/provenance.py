@@ -14,13 +14,17 @@ class Provenance:
 
     ``treated`` and ``event`` are the values that were taken as 1. ``whole`` is the design of all
     the input's rows, and ``declared`` names the arguments that describe the study. ``checksums``
-    tell whether two fits had the same data.
+    tell whether two fits had the same data. ``filled`` counts the gaps that were flagged in each
+    covariate.
     """
 
     kept: Array
     dropped: int
+    treatment: str
+    outcome: str
     treated: Any
     event: Any
     whole: SamplingDesign
     declared: tuple[str, ...]
     checksums: Mapping[str, int]
+    filled: tuple[tuple[str, int], ...]

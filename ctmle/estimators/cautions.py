@@ -9,6 +9,9 @@ from ctmle.estimators.overfitting import warn_of_overfit, warn_of_overfitted_sco
 from ctmle.estimators.rare_outcomes import warn_of_floored_risks, warn_of_least_squares
 from ctmle.kernels.arrays import Array
 from ctmle.search.problem import Fit
+from ctmle.targeting.fluctuation import Targeting
+
+_FEW_EVENTS = 5
 
 _SHARE_LEFT, _ROWS_ENOUGH = 0.2, 500
 """Where weighting left a fifth of an arm's worth, 95% intervals covered about 89%; at a tenth,
@@ -19,8 +22,11 @@ def warn_of_fit(fit: Fit, reporting: Reporting) -> None:
     """Every caution that the fit alone decides."""
     with running_with(reporting.n_jobs, reporting.progress):
         warn_of_overfitted_scores(fit)
-    warn_of_least_squares(fit)
-    warn_of_floored_risks(fit)
+    if fit.stacked is None:
+        warn_of_least_squares(fit)
+        warn_of_floored_risks(fit)
+    else:
+        warn_of_few_events(fit)
     warn_of_positivity(fit, reporting.variance)
     warn_of_overfit(fit, reporting.variance)
 
@@ -29,44 +35,65 @@ def _effective_rows(weights: Array) -> float:
     return float(weights.sum() ** 2 / np.einsum("i,i", weights, weights))
 
 
-def _few_rows_carry_an_arm(fit: Fit) -> str | None:
+def _few_rows_carry_an_arm(targeting: Targeting, g: Array) -> str | None:
     """What to say if weighting leaves an arm with the worth of few rows."""
-    targeting, weights = fit.problem.targeting, fit.problem.sample.weights
+    weights = targeting.weights
     population = _effective_rows(weights * targeting.population)
     for arm in targeting.estimand.scored_arms:
-        inverse = targeting.arm_weights(fit.final.g)[arm]
+        inverse = targeting.arm_weights(g)[arm]
         left, before = _effective_rows(weights * inverse), _effective_rows(weights * (inverse > 0))
         if left < min(_SHARE_LEFT * before, population / 2, _ROWS_ENOUGH):
             return (
                 f"A few rows carry the {('control', 'treated')[arm]} arm's weight, so that even "
-                f"within gbound={targeting.limits.floors[arm]:.3g} its {np.count_nonzero(inverse):,} are worth "
-                f"{left:,.0f}"
+                f"within gbound={targeting.limits.floors[arm]:.3g} its "
+                f"{np.count_nonzero(inverse):,} are worth {left:,.0f}"
             )
     return None
 
 
+def _poor_overlap(targeting: Targeting, g: Array, which: str) -> str | None:
+    """What to say if over a tenth of the estimand's population is bounded, or few rows count."""
+    share = np.average(targeting.population * targeting.is_bounded(g), weights=targeting.weights)
+    if share <= 0.1 * (1 + 1e-12):
+        return _few_rows_carry_an_arm(targeting, g)
+    times = "" if targeting.p_observed is None else ", times the chance of being observed,"
+    among = {None: "", 0: " of the controls", 1: " of the treated"}[targeting.estimand.among]
+    gbound = max(targeting.limits.floors[arm] for arm in targeting.estimand.scored_arms)
+    return f"{share:.0%} of the {which}{among}{times} sit at gbound={gbound:.3g}"
+
+
 def warn_of_positivity(fit: Fit, variance: str) -> None:
-    """Warn when over a tenth of the estimand's population is bounded, or few rows count."""
-    targeting, gbound = fit.problem.targeting, fit.problem.settings.gbound
-    share = fit.problem.sample.design.mean(targeting.population * targeting.is_bounded(fit.final.g))
-    found = _few_rows_carry_an_arm(fit)
-    if share > 0.1:
-        times = "" if targeting.p_observed is None else ", times the chance of being observed,"
-        among = {None: "", 0: " of the controls", 1: " of the treated"}[targeting.estimand.among]
-        found = (
-            f"{share:.0%} of the selected propensity scores{among}{times} sit at gbound={gbound:g}"
+    """Warn when the arms overlap poorly in the estimand's population."""
+    if fit.stacked is not None:
+        if found := _poor_overlap(fit.problem.targeting, fit.stacked.needed_g, "propensity scores"):
+            warn(
+                f"{found}: the arms overlap poorly (positivity) in what the outcome depends on. "
+                "There the estimate rests on the outcome's model. See plot_balance, and consider "
+                "another population, by estimand= or subset=."
+            )
+    elif found := _poor_overlap(fit.problem.targeting, fit.final.g, "selected propensity scores"):
+        advice = (
+            "The bootstrap allows for their variance, but not for the bias of bounding them."
+            if variance == "bootstrap"
+            else "variance='bootstrap' gives one that covers better."
         )
-    if found is None:
-        return
-    advice = (
-        "The bootstrap allows for their variance, but not for the bias of bounding them."
-        if variance == "bootstrap"
-        else "variance='bootstrap' gives one that covers better."
-    )
-    warn(
-        f"{found}: the arms overlap poorly (positivity), and the interval may be too narrow. "
-        f"{advice}"
-    )
+        warn(
+            f"{found}: the arms overlap poorly (positivity), and the interval may be too narrow. "
+            f"{advice}"
+        )
+
+
+def warn_of_few_events(fit: Fit) -> None:
+    """Warn when an arm has too few events, or rows without one, for a normal interval."""
+    sample = fit.problem.sample
+    for arm in fit.problem.estimand.arms if fit.problem.settings.binomial else ():
+        y = sample.y[sample.observed & (sample.a == arm)]
+        if (count := int(min(y.sum(), len(y) - y.sum()))) < _FEW_EVENTS:
+            what = "have" if count == y.sum() else "lack"
+            warn(
+                f"Only {count} {('control', 'treated')[arm]} rows {what} the event, so the "
+                "interval is rough. Report the counts beside it."
+            )
 
 
 def warn_of_no_width(fit: Fit, variance: float, name: str) -> None:

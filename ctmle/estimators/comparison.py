@@ -19,7 +19,7 @@ from ctmle.estimators.arguments import GAUSSIAN, Arguments
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.pipeline import Call, check_estimand
 from ctmle.estimators.plain_tmle import fit_tmle
-from ctmle.estimators.unknown_arguments import naming_unknown_arguments
+from ctmle.estimators.public import public
 from ctmle.inference.influence import Pieces
 from ctmle.inference.intervals import Wald
 from ctmle.inference.rivals import OUTCOME_ADAPTIVE, RIVALS
@@ -73,7 +73,7 @@ def _names(estimators: Any, sample: Sample, estimand: Estimand) -> list[str]:
     return [checks.choice("estimators", name, RIVALS) for name in estimators]
 
 
-@naming_unknown_arguments
+@public
 @with_shared_parameters
 def compare(
     Y: Any,

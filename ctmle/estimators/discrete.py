@@ -11,7 +11,7 @@ from ctmle.core.rng import RRandom
 from ctmle.estimators.arguments import GAUSSIAN, Arguments
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.pipeline import Call
-from ctmle.estimators.unknown_arguments import naming_unknown_arguments
+from ctmle.estimators.public import public
 from ctmle.results.result import Result
 from ctmle.search.orderings import GREEDY, Ordering, is_strategy, read_ordering
 from ctmle.search.stepwise_cv import Stepwise
@@ -30,7 +30,7 @@ def stepwise_method(orderings: list[Ordering], patience: Any, step: Any, g_rows:
     return Stepwise(tuple(orderings), limit, step, g_from_all_rows=from_all)
 
 
-@naming_unknown_arguments
+@public
 @with_shared_parameters
 def ctmleDiscrete(
     Y: Any,

@@ -12,7 +12,7 @@ from ctmle.estimators.arguments import GAUSSIAN, Arguments
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.lasso import read_type, run_type_3
 from ctmle.estimators.pipeline import Call
-from ctmle.estimators.unknown_arguments import naming_unknown_arguments
+from ctmle.estimators.public import public
 from ctmle.inputs.folds import labels_of
 from ctmle.nuisance.learners import is_learner, is_library, read_learners
 from ctmle.results.record import Record
@@ -34,7 +34,7 @@ def _unpacked(built: Record, gn_candidates_cv: Any, folds: Any) -> dict[str, Any
     }
 
 
-@naming_unknown_arguments
+@public
 @with_shared_parameters
 def ctmleGeneral(
     Y: Any,

@@ -11,8 +11,8 @@ from ctmle.core.options import read_workers
 from ctmle.core.parallel import running_with
 from ctmle.core.rng import RRandom, stream
 from ctmle.estimators.docstrings import with_shared_parameters
+from ctmle.estimators.public import public
 from ctmle.estimators.sizes import check_folds_fit
-from ctmle.estimators.unknown_arguments import naming_unknown_arguments
 from ctmle.inputs.reader import read
 from ctmle.inputs.request import NO_OUTCOME, Request, Variables
 from ctmle.inputs.study import Sampling
@@ -23,7 +23,7 @@ from ctmle.nuisance.super_learner import mixture
 from ctmle.results.record import Record
 
 
-@naming_unknown_arguments
+@public
 @with_shared_parameters
 def build_gn_seq(
     A: Any,

@@ -10,14 +10,14 @@ from ctmle.core.rng import RRandom
 from ctmle.estimators.arguments import GAUSSIAN, Arguments
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.pipeline import Call
-from ctmle.estimators.unknown_arguments import naming_unknown_arguments
+from ctmle.estimators.public import public
 from ctmle.inputs.request import is_formula
 from ctmle.nuisance.hal_basis import DEFAULT_DEGREE, DEFAULT_KNOTS, BasisOptions
 from ctmle.results.result import Result
 from ctmle.search.adaptive_sequence import HighlyAdaptive
 
 
-@naming_unknown_arguments
+@public
 @with_shared_parameters
 def ctmleHAL(
     Y: Any,

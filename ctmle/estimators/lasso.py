@@ -10,8 +10,8 @@ from ctmle.core.rng import RRandom
 from ctmle.estimators.arguments import GAUSSIAN, Arguments, Selecting
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.pipeline import Call
+from ctmle.estimators.public import public
 from ctmle.estimators.sizes import COPIES_IN_A_LASSO
-from ctmle.estimators.unknown_arguments import naming_unknown_arguments
 from ctmle.results.result import Result
 from ctmle.search.lasso_sequence import LassoSequence, ctmle0
 
@@ -40,7 +40,7 @@ def run_type_3(arguments: Arguments, g1W: Any, g1WPrev: Any, **unused: Any) -> R
     return call.run(ctmle0)
 
 
-@naming_unknown_arguments
+@public
 @with_shared_parameters
 def ctmleGlmnet(
     Y: Any,

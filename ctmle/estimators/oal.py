@@ -9,13 +9,13 @@ from ctmle.core.rng import RRandom
 from ctmle.estimators.arguments import GAUSSIAN, Arguments
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.pipeline import Call
+from ctmle.estimators.public import public
 from ctmle.estimators.sizes import COPIES_IN_A_LASSO
-from ctmle.estimators.unknown_arguments import naming_unknown_arguments
 from ctmle.results.result import Result
 from ctmle.search.adaptive_sequence import OutcomeAdaptive
 
 
-@naming_unknown_arguments
+@public
 @with_shared_parameters
 def ctmleOAL(
     Y: Any,

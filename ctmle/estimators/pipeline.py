@@ -66,7 +66,8 @@ class Call:
         """
         settings, reporting = arguments.settings(), arguments.reporting()
         given, seed = arguments.variables, arguments.running.seed
-        rng, learns = stream(seed), _check_initial_fit(given, arguments.modelling)
+        rng = stream(seed)
+        learns = arguments.is_automatic or _check_initial_fit(given, arguments.modelling)
         if given.Q is not None:
             given = replace(given, Qform=None)
         sampling, scores = given.sampling, dict(scores or {})
@@ -84,6 +85,7 @@ class Call:
             scores,
             settings.binomial,
             needs_covariates=learns or (sampling.keeps_gaps and not has_model),
+            merges_covariates=arguments.is_automatic,
             many_arms=arguments.estimand.allows_many_arms,
             counts_all=arguments.pairs_resamples and reporting.variance == "bootstrap",
         )
@@ -92,7 +94,7 @@ class Call:
         resampling = deepcopy(rng) if pairs else None
         call = cls(sample, provenance, settings, reporting, rng, seed is not None, resampling)
         call._check(needs_candidates, learns, selects=arguments.selecting is not None)
-        sizes.check_size(sample, settings, copies, learns)
+        sizes.check_size(sample, settings, copies, learns and not arguments.is_automatic)
         return call
 
     @classmethod
@@ -204,6 +206,8 @@ def check_estimand(sample: Sample, settings: Settings) -> None:
 
 
 def _estimate(method: Method, settings: Settings, sample: Sample, source: FoldSource) -> Array:
+    """The contrast, then a stacked fit's two means."""
     check_estimand(sample, settings)
     fit = method(sample, settings, source)
-    return np.array(fit.problem.contrast(fit.final))
+    means = () if fit.stacked is None else fit.stacked.arms.means
+    return np.array([fit.problem.contrast(fit.final), *means])

@@ -11,7 +11,7 @@ from ctmle.core.sample import Sample
 from ctmle.estimators.arguments import GAUSSIAN, Arguments
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.pipeline import Call
-from ctmle.estimators.unknown_arguments import naming_unknown_arguments
+from ctmle.estimators.public import public
 from ctmle.nuisance.scores import OneScore
 from ctmle.results.result import Result
 from ctmle.search.problem import Fit, Problem
@@ -29,7 +29,7 @@ def fit_tmle(score: OneScore, sample: Sample, settings: Settings, source: FoldSo
     )
 
 
-@naming_unknown_arguments
+@public
 @with_shared_parameters
 def tmle(
     Y: Any,

@@ -10,12 +10,12 @@ from ctmle.estimators.arguments import GAUSSIAN, Arguments
 from ctmle.estimators.discrete import stepwise_method
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.pipeline import Call
-from ctmle.estimators.unknown_arguments import naming_unknown_arguments
+from ctmle.estimators.public import public
 from ctmle.results.result import Result
 from ctmle.search.orderings import read_ordering
 
 
-@naming_unknown_arguments
+@public
 @with_shared_parameters
 def ctmleSL(
     Y: Any,

@@ -11,14 +11,14 @@ from ctmle.core.rng import RRandom
 from ctmle.estimators.arguments import GAUSSIAN, Arguments
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.pipeline import Call
-from ctmle.estimators.unknown_arguments import naming_unknown_arguments
+from ctmle.estimators.public import public
 from ctmle.results.result import Result
 from ctmle.search.truncation import Truncation
 
 _NAMES = {"ctmle": "C-TMLE", "cv": "CV-TMLE", "mv": "MV-TMLE"}
 
 
-@naming_unknown_arguments
+@public
 @with_shared_parameters
 def ctmleTruncation(
     Y: Any,

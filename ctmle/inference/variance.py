@@ -41,6 +41,12 @@ class Split:
             # show how much that fit varies where the arms overlap poorly.
             pieces = Pieces.of(problem, replace(fit.chosen, g=fit.held_out_g), held_out=True)
             curve = pieces.curve()
+        if fit.stacked is not None:
+            curve = fit.stacked.arms.of(problem.estimand)
+            # The robust variance leaves the outcome's fit out, so it needs a g that balances it.
+            pieces = (
+                Pieces.of(problem, replace(fit.chosen, g=fit.stacked.needed_g)) if robust else final
+            )
         variance = design.variance(curve)
         var_ic = n * variance
         if fit.last_step is not None:
@@ -81,5 +87,29 @@ class Inference:
     def variance(self) -> float:
         """The resamples', or else the mean of each split's variance plus its squared deviation."""
         if self.resamples is not None:
-            return float(self.resamples.variance)
-        return float(np.mean(self.variances + (self.values - self.value) ** 2))
+            return float(self.resamples.variance[0])
+        return float(over_splits(self.values, self.variances))
+
+
+def over_splits(values: Array, variances: Array) -> Array:
+    """The variance of the splits' mean, over the first axis."""
+    return np.mean(variances + (values - values.mean(axis=0)) ** 2, axis=0)
+
+
+def effects(fits: Sequence[Fit], inference: Inference) -> dict[str, tuple[float, float]]:
+    """The value and variance of each arm's mean and contrast that stacked ``fits`` define."""
+    problem, found = fits[0].problem, {}
+    arms = [fit.stacked.arms for fit in fits if fit.stacked]
+    sample = problem.sample
+    varies = all(np.ptp(sample.y[sample.observed & (sample.a == arm)]) for arm in (0, 1))
+    wanted = problem.estimand.effects(problem.settings.binomial and varies)
+    for row, estimand in wanted.items() if sample.other_arms is None else ():
+        values = np.array([estimand.contrast(each.means) for each in arms])
+        if inference.resamples is None:
+            variances = np.array([sample.design.variance(each.of(estimand)) for each in arms])
+            variance = over_splits(values, variances)
+        else:
+            variance = estimand.contrast(inference.resamples.values[:, 1:].T).var(ddof=1)
+        if np.isfinite([values.mean(), variance]).all():
+            found[row] = (float(values.mean()), float(variance))
+    return found | {problem.estimand.row: (inference.value, inference.variance)}

@@ -23,6 +23,7 @@ from ctmle.inputs.checksums import checksums
 from ctmle.inputs.counterfactual import outcome_design
 from ctmle.inputs.derived import warn_of_derived
 from ctmle.inputs.design import check_weights_known, design_of_rows, warn_of_weak_design
+from ctmle.inputs.indicators import fill_gaps, flags
 from ctmle.inputs.request import NO_OUTCOME, Request, ScopedTerms, Variable
 from ctmle.inputs.scope import Scope
 from ctmle.inputs.sources import Sources
@@ -103,7 +104,10 @@ def _predictions(
 
 def _sample(sources: Sources) -> tuple[Sample, Provenance]:
     request, treatment, study = sources.request, sources.treatment, sources.study
-    given, (keep, observed, dropped) = request.given, rows_used(sources)
+    given, sums, gaps = request.given, _checksums(sources), []
+    if given.missing == "indicator":
+        gaps = fill_gaps(sources.covariate_scopes, treatment.names)
+    keep, observed, dropped = rows_used(sources)
     check_weights_known(study.columns, keep)
     design = design_of_rows(
         study.whole, keep, request.counts_all or given.sampling.subset is not None
@@ -138,17 +142,36 @@ def _sample(sources: Sources) -> tuple[Sample, Provenance]:
         other_arms=other_arms,
         treatment_name=treatment.names[0] if len(treatment.names) == 1 else None,
     )
-    if request.needs_covariates and missingness is None and not sample.observed.all():
+    if request.merges_covariates:
+        sample = _merged(sample, _matrix(sources.only_for_outcome, keep, y), flags(gaps, keep))
+    elif request.needs_covariates and missingness is None and not sample.observed.all():
         named = candidates.beyond(sample.regressors)
         further = named.joined(_matrix(sources.only_for_outcome, keep, y).beyond(candidates))
         sample = replace(sample, further_covariates=further if further.terms else None)
     if sample.folds is not None:
         sample.checked_folds(sample.folds)
     _check_stored_columns(sources, sample, keep)
-    levels = (_level(treatment, labels, a), event)
     return sample, Provenance(
-        keep, dropped, *levels, study.whole, tuple(study.declared), _checksums(sources)
+        kept=keep,
+        dropped=dropped,
+        treatment=treatment.text,
+        outcome=sources.outcome.text,
+        treated=_level(treatment, labels, a),
+        event=event,
+        whole=study.whole,
+        declared=tuple(study.declared),
+        checksums=sums,
+        filled=tuple((name, count) for name, rows in gaps if (count := int(rows[keep].sum()))),
     )
+
+
+def _merged(sample: Sample, *others: TermMatrix) -> Sample:
+    """``sample`` with one set of covariates: its candidates, its learners' and ``others``."""
+    terms = sample.candidates
+    for more in (sample.covariates, *others):
+        if more is not sample.candidates and more.terms and (new := more.beyond(terms)).terms:
+            terms = terms.joined(new)
+    return replace(sample, covariates=terms, candidates=terms)
 
 
 def _checksums(sources: Sources) -> dict[str, int]:
@@ -194,6 +217,8 @@ def _check_stored_columns(sources: Sources, sample: Sample, keep: Array) -> None
 
 def read(request: Request) -> tuple[Sample, Provenance]:
     """The sample of a call, and how it relates to the caller's data."""
-    checks.choice("missing", request.given.missing, ("raise", "drop"))
+    if request.given.missing == "indicator" and not request.merges_covariates:
+        raise InputError("missing='indicator' is ctmleAuto's. Here use 'drop', or impute and pool.")
+    checks.choice("missing", request.given.missing, ("raise", "drop", "indicator"))
     with one_analysis():
         return _sample(Sources(request))

@@ -39,14 +39,16 @@ class Variables:
 class Request:
     """What to read. ``scores`` holds the user's own probabilities by argument name.
 
-    With ``many_arms`` the treatment may have any number. With ``counts_all`` the rows that are not
-    used stay in the design, as they do whenever there is one.
+    With ``merges_covariates`` every model gets all that the call names, and their gaps may be
+    flagged. With ``many_arms`` the treatment may have any number. With ``counts_all`` the rows that
+    are not used stay in the design, as they do whenever there is one.
     """
 
     given: Variables
     scores: Mapping[str, Any] = field(default_factory=dict)
     binary_outcome: bool = False
     needs_covariates: bool = False
+    merges_covariates: bool = False
     many_arms: bool = False
     counts_all: bool = False
 
@@ -64,6 +66,14 @@ class Variable:
     @property
     def label(self) -> str:
         return self.role if self.left is None else f"{self.role} {self.left.text!r}"
+
+    @property
+    def text(self) -> str:
+        """What the caller knows it as."""
+        if self.left is not None:
+            return self.left.value if self.left.kind == "name" else self.left.text
+        name = None if self.given is None else self.given.name
+        return f"the {self.role}" if name is None else str(name)
 
     @property
     def has_ordered_levels(self) -> bool:

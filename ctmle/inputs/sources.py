@@ -63,6 +63,18 @@ class Sources:
         predictions = {"Q": request.given.Q, **request.scores}.items()
         self.tables = {name: self.predictions(name, v) for name, v in predictions if v is not None}
 
+    @property
+    def covariate_scopes(self) -> list[Scope]:
+        """Where the treatment and every model find their columns."""
+        models = (
+            self.learners_see,
+            self.candidates,
+            self.kept_apart,
+            self.regression,
+            self.missingness,
+        )
+        return list(dict.fromkeys([self.data, *(model.scope for model in models if model)]))
+
     def new_scope(self, table: Table | None) -> Scope:
         return Scope(table, self.environment, self.aligner)
 

@@ -17,14 +17,7 @@ def rows_used(sources: Sources) -> tuple[Array, Array, int]:
     """The masks of the rows to keep and of those with an outcome, and the number dropped."""
     given = sources.request.given
     wanted, unplaced = sources.study.wanted(given.missing)
-    models = (
-        sources.learners_see,
-        sources.candidates,
-        sources.kept_apart,
-        sources.regression,
-        sources.missingness,
-    )
-    scopes = dict.fromkeys([sources.data, *(model.scope for model in models if model)])
+    scopes = sources.covariate_scopes
     of_outcome = sources.outcome_scope.gaps(wanted)
     found = [gaps for scope in scopes for gaps in scope.column_gaps()]
     if sources.outcome.given is not None:
@@ -40,6 +33,12 @@ def rows_used(sources: Sources) -> tuple[Array, Array, int]:
     if not given.sampling.keeps_gaps:
         found = of_outcome + found
         advice = "" if np.array_equal(has_outcome, wanted) else _USE_DELTA
+    if (
+        sources.request.merges_covariates
+        and given.missing == "raise"
+        and any(scope.column_gaps() for scope in scopes)
+    ):
+        advice += " To keep the rows with a missing covariate, pass missing='indicator'."
     found += [gaps for scope in scopes for gaps in scope.term_gaps(without(found, wanted))]
     keep = complete_rows(found, wanted, given.missing, advice)
     observed = sources.study.observed(has_outcome, keep)

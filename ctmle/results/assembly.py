@@ -8,13 +8,22 @@ import numpy as np
 from ctmle.core.options import Reporting
 from ctmle.core.provenance import Provenance
 from ctmle.core.sample import Sample
-from ctmle.inference.variance import Inference
+from ctmle.inference.variance import Inference, effects
+from ctmle.nuisance.stacking import simplified, stack_rows
 from ctmle.results import r_lists
 from ctmle.results.fields import NOT_APPLICABLE
-from ctmle.results.parts import DesignCounts, Joint, OutcomeGLM, RowData, Splits, as_record
+from ctmle.results.parts import (
+    DesignCounts,
+    Joint,
+    OutcomeGLM,
+    RowData,
+    Splits,
+    StackedPart,
+    as_record,
+)
 from ctmle.results.record import Record
 from ctmle.results.result import Result
-from ctmle.search.problem import Fit
+from ctmle.search.problem import Fit, Stacked
 
 
 def _row_data(fit: Fit, inference: Inference, provenance: Provenance) -> RowData:
@@ -81,6 +90,22 @@ def _splits(fits: Sequence[Fit], inference: Inference) -> Splits:
     )
 
 
+def _stacked(
+    fits: Sequence[Fit], first: Stacked, inference: Inference, provenance: Provenance
+) -> StackedPart:
+    return StackedPart(
+        treatment=provenance.treatment,
+        outcome=provenance.outcome,
+        kind="risk" if fits[0].problem.settings.binomial else "mean",
+        effects=effects(fits, inference),
+        errors=first.errors,
+        learners=stack_rows(first.stacks),
+        simplified=simplified(first.stacks),
+        over_covariates=first.over_covariates,
+        filled=provenance.filled,
+    )
+
+
 def assemble(
     method: str,
     fits: Sequence[Fit],
@@ -94,7 +119,7 @@ def assemble(
     sample, estimand, bootstrap = problem.sample, problem.estimand, None
     if resamples is not None:
         bootstrap = Record(
-            {"estimates": estimand.reported(resamples.values), "n_failed": resamples.failed}
+            {"estimates": estimand.reported(resamples.values[:, 0]), "n_failed": resamples.failed}
         )
 
     unchanged = np.zeros((1, 2, 2))
@@ -135,4 +160,7 @@ def assemble(
         _design=design_counts(sample, provenance).stored() if provenance.declared else None,
         _joint=_joint(sample, inference, provenance).stored(),
         _splits=_splits(fits, inference).stored() if selection else None,
+        _stacked=_stacked(fits, fit.stacked, inference, provenance).stored()
+        if fit.stacked
+        else None,
     )

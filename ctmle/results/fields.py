@@ -14,9 +14,9 @@ from ctmle.core.errors import InputError
 from ctmle.core.folds import as_lists
 from ctmle.inference.intervals import Wald
 from ctmle.kernels.arrays import Array
-from ctmle.results.parts import Splits
+from ctmle.results.parts import Splits, StackedPart, learners_frame
 from ctmle.results.record import OnDemand, Record, frozen
-from ctmle.results.wald_fields import WaldFields
+from ctmle.results.wald_fields import WaldFields, estimates_frame
 from ctmle.targeting.estimands import ESTIMANDS
 
 NOT_APPLICABLE = "Not Applicable"
@@ -60,6 +60,8 @@ class Fields(WaldFields):
     _design: Record | None = None
     _joint: Record | None = None
     _splits: Record | None = None
+    _stacked: Record | None = None
+    _warnings: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -86,6 +88,29 @@ class Fields(WaldFields):
             raise InputError("method='percentile' needs a fit made with variance='bootstrap'.")
         low, high = np.quantile(self.bootstrap.estimates, [alpha / 2, 1 - alpha / 2])
         return float(low), float(high)
+
+    @property
+    def _effects(self) -> dict[str, Wald]:
+        rows = ESTIMANDS[self.estimand].effects(binary=True)
+        stored = StackedPart.read(self._stacked).effects if self._stacked else {}
+        return {
+            row: Wald(*stored[row], self.df, rows[row].is_ratio) for row in rows if row in stored
+        }
+
+    @property
+    def effects(self) -> pd.DataFrame | None:
+        """Of ``ctmleAuto``: the arms' means and their contrasts, in the estimand's population."""
+        if self._stacked is None:
+            return None
+        table, own = estimates_frame(self._effects, self.estimand), ESTIMANDS[self.estimand]
+        difference = self.estimand if own.is_in_one_arm else own.effects(False)["difference"].name
+        names = [difference if row == "difference" else row for row in table.index]
+        return table.assign(estimand=names).rename_axis("effect")
+
+    @property
+    def learners(self) -> pd.DataFrame | None:
+        """Of ``ctmleAuto``: each learner's held-out mean squared error and weight, by model."""
+        return self._stacked and learners_frame(StackedPart.read(self._stacked).learners)
 
     @property
     def nobs(self) -> int:
@@ -158,6 +183,14 @@ class Fields(WaldFields):
         """One row for each candidate, numbered from 1."""
         candidates = self.candidates
         count = len(candidates.labels)
+        index = pd.RangeIndex(1, count + 1, name="candidate")
+        if self._stacked is not None:
+            columns = {"g": list(candidates.labels), "estimate": candidates.results_all.est}
+            columns |= {
+                "se": StackedPart.read(self._stacked).errors,
+                "risk": self.cv_res.penlikelihood,
+            }
+            return pd.DataFrame(columns | {"selected": index == self.best_k}, index, copy=True)
         columns = {
             candidates.kind: list(candidates.labels),
             "clever_covariate": candidates.candidates.covar,
@@ -172,6 +205,5 @@ class Fields(WaldFields):
         ):
             if has_selection and key in self.cv_res:
                 columns[name] = self.cv_res[key][:count]
-        index = pd.RangeIndex(1, count + 1, name="candidate")
         columns["selected"] = index == (self.best_k if has_selection else 1)
         return pd.DataFrame(columns, index=index, copy=True)

@@ -1,8 +1,11 @@
 """A result's display in a notebook."""
 
+from collections.abc import Iterable
 from html import escape
 
-from ctmle.results import text
+import pandas as pd
+
+from ctmle.results import plain_text, text
 from ctmle.results.fields import Fields
 from ctmle.results.r_format import format_number
 
@@ -19,8 +22,23 @@ def table(caption: str, figures: dict[str, str]) -> str:
     return f"<table><caption>{escape(caption)}</caption>{rows}</table>"
 
 
+def frame(cells: pd.DataFrame, caption: str = "") -> str:
+    """A data frame of text."""
+    headers = "".join(f"<th>{escape(str(header))}</th>" for header in ("", *cells.columns))
+    body = "".join(_row(str(name), list(map(str, line))) for name, *line in cells.itertuples())
+    title = f"<caption>{escape(caption)}</caption>" if caption else ""
+    return f"<table>{title}<thead><tr>{headers}</tr></thead><tbody>{body}</tbody></table>"
+
+
+def laid_out(title: str, cells: pd.DataFrame, notes: Iterable[str]) -> str:
+    """As ``plain_text.laid_out``."""
+    return f"<div>{frame(cells, title)}{''.join(f'<p>{escape(note)}</p>' for note in notes)}</div>"
+
+
 def display(fit: Fields) -> str:
     """The headline figures and, for a detailed fit, the candidates, the selected one in bold."""
+    if fit._stacked is not None:
+        return laid_out(*plain_text.parts(fit))
     figures = text.headline_figures(fit)
     if isinstance(fit.selected, list):
         figures["selected terms"] = ", ".join(fit.selected) or "none"

@@ -8,6 +8,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any, TypeVar
 
+import pandas as pd
+
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.matrices import Matrix
 from ctmle.results.record import Record
@@ -97,3 +99,27 @@ class Splits(Part):
     best_k: list[int]
     selected: list[Any]
     options: tuple[Any, ...]
+
+
+@dataclass(frozen=True)
+class StackedPart(Part):
+    """What a result of ``ctmleAuto`` adds.
+
+    ``kind`` is "risk" or "mean". ``effects`` has each row's value and variance, on the scale of
+    inference, and ``errors`` each candidate's standard error. A learner has a model, a name, a loss
+    and a weight.
+    """
+
+    treatment: str
+    outcome: str
+    kind: str
+    effects: dict[str, tuple[float, float]]
+    errors: Array
+    learners: tuple[tuple[str, str, float, float], ...]
+    simplified: tuple[tuple[str, str], ...]
+    over_covariates: bool
+    filled: tuple[tuple[str, int], ...]
+
+
+def learners_frame(rows: Any) -> pd.DataFrame:
+    return pd.DataFrame(list(rows), columns=["model", "learner", "loss", "weight"])

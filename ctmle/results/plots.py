@@ -8,6 +8,7 @@ import pandas as pd
 
 from ctmle.core import checks
 from ctmle.core.errors import InputError
+from ctmle.inference.intervals import Wald
 from ctmle.results.diagnostics import balance, check_result
 from ctmle.results.estimate import Estimate
 from ctmle.results.result import Result
@@ -46,13 +47,33 @@ def _legend_above(ax: "Axes", handles: list[Any] | None = None) -> None:
     ax.legend(handles=handles, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False)
 
 
+def _plot_candidates(fit: Result, ax: "Axes") -> "Axes":
+    path, is_ratio = fit.path, fit._wald.is_ratio
+    for line, row in enumerate(path.itertuples()):
+        value, colour = (
+            np.log(row.estimate) if is_ratio else row.estimate,
+            ORANGE if row.selected else BLUE,
+        )
+        ax.hlines(line, *Wald(value, row.se**2, fit.df, is_ratio).interval(), color=colour)
+        ax.plot(row.estimate, line, "s" if row.selected else "o", color=colour)
+    label_rows(ax, [row.g + "\n(selected)" * row.selected for row in path.itertuples()])
+    ax.set_xlabel(f"{ESTIMANDS[fit.estimand].description}, with each candidate's own 95% interval")
+    ax.set_ylabel("propensity score given")
+    return ax
+
+
 def plot_path(fit: Result, ax: "Axes | None" = None) -> "Axes":
-    """Each candidate's estimate (left axis) and cross-validated risk (right), and the choice."""
+    """Each candidate's estimate (left axis) and cross-validated risk (right), and the choice.
+
+    For ``ctmleAuto``, which chooses by agreement, it shows each candidate's interval.
+    """
     check_result(fit)
     if isinstance(fit.cv_res, str):
         raise InputError(
             "This fit selected nothing, so it has no path. Plot a C-TMLE of type 1 or 2."
         )
+    if fit._stacked is not None:
+        return _plot_candidates(fit, axes(ax, 1.4 + 0.45 * len(fit.path)))
     path, risk, ax = fit.path, fit.cv_res.penlikelihood, axes(ax)
     kind, scored = path.columns[0], np.flatnonzero(np.isfinite(risk))
     twin = ax.twinx()

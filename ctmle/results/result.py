@@ -13,7 +13,7 @@ from ctmle.core.errors import InputError
 from ctmle.inference.regression import named_glm
 from ctmle.inference.sensitivity import EValue, e_value
 from ctmle.kernels.matrices import stacked
-from ctmle.results import html, text
+from ctmle.results import html, plain_text, text
 from ctmle.results.fields import Fields
 from ctmle.results.parts import OutcomeGLM
 from ctmle.results.stored import StoredRows
@@ -81,8 +81,11 @@ class Result(Fields):
         return e_value(self._wald, per_unit, alpha)
 
     def summary(self) -> str:
-        """R's ``summary``. It lists the candidates if the call had ``detailed=True``."""
-        return text.summary(self)
+        """R's ``summary``. It lists the candidates if the call had ``detailed=True``.
+
+        For ``ctmleAuto`` it lists the candidates and the learners.
+        """
+        return text.Summary(plain_text.summary(self)) if self._stacked else text.summary(self)
 
     def keys(self) -> tuple[str, ...]:
         """R's names of the fields."""
@@ -98,7 +101,7 @@ class Result(Fields):
         return getattr(self, attribute)
 
     def __repr__(self) -> str:
-        return text.headline(self)
+        return plain_text.headline(self) if self._stacked else text.headline(self)
 
     def _repr_html_(self) -> str:
         return html.display(self)

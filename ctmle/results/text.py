@@ -47,17 +47,17 @@ def wald_figures(wald: Wald) -> dict[str, str]:
     }
 
 
-def _design(fit: Fields, design: DesignCounts) -> str:
+def design_line(nobs: int, df: float, design: DesignCounts) -> str:
     def counted(count: int, one: str, many: str) -> str:
         return f"{count} {one if count == 1 else many}"
 
-    rows = f"{fit.nobs} weighted rows" if design.weighted else f"{fit.nobs} rows"
+    rows = f"{nobs} weighted rows" if design.weighted else f"{nobs} rows"
     parts = [
-        rows + (f" of {design.all_rows}" if design.all_rows > fit.nobs else ""),
+        rows + (f" of {design.all_rows}" if design.all_rows > nobs else ""),
         counted(design.units, "unit", "units"),
         counted(design.strata, "stratum", "strata"),
         counted(design.missing_outcomes, "missing outcome", "missing outcomes"),
-        f"df = {format_number(fit.df)}",
+        f"df = {format_number(df)}",
     ]
     return ", ".join(parts)
 
@@ -80,7 +80,7 @@ def headline_figures(fit: Fields) -> dict[str, str]:
     if fit.method == "SL-C-TMLE":
         figures["selected ordering"] = str(fit.ordering)
     if fit._design is not None:
-        figures["design"] = _design(fit, DesignCounts.read(fit._design))
+        figures["design"] = design_line(fit.nobs, fit.df, DesignCounts.read(fit._design))
     if fit.n_dropped:
         figures["rows used"] = f"{fit.nobs} ({fit.n_dropped} dropped for missing values)"
     return figures

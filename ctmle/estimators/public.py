@@ -1,11 +1,12 @@
-"""An argument that a function lacks: the error names ours, also for those of R's ``tmle``."""
+"""What surrounds each public estimator: advice on an unknown argument, and a record of the call."""
 
 import inspect
 from collections.abc import Callable, Collection
+from dataclasses import replace
 from functools import wraps
 from typing import Any, TypeVar, cast
 
-from ctmle.core.errors import InputError, suggestion
+from ctmle.core.errors import InputError, recorded, suggestion
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -26,7 +27,10 @@ _ADVICE = {
 }
 _ELSEWHERE = {
     "g_SL_library": "It selects its own g. For a Super Learner of g, use tmle, ctmleTruncation or "
-    "ctmleAuto."
+    "ctmleAuto.",
+    **dict.fromkeys(
+        ("cvQinit", "cvGinit"), "Leave it out: it cross-fits every model that it learns."
+    ),
 }
 _ONLY_IN_R = (
     *("Z", "Q_Z1", "pZ1", "g_Zform", "V_Z", "target_gwt", "automate", "prescreenW_g"),
@@ -47,8 +51,11 @@ def _advice(name: str, known: Collection[str]) -> str:
     return _ELSEWHERE.get(plain) or suggestion(plain, known)
 
 
-def naming_unknown_arguments(function: Function) -> Function:
-    """``function``, with advice in the error for a keyword that it lacks."""
+def public(function: Function) -> Function:
+    """``function``, with advice in the error for a keyword that it lacks.
+
+    A result that it returns keeps the warnings that were given on the way.
+    """
     known = inspect.signature(function).parameters
 
     @wraps(function)
@@ -57,6 +64,10 @@ def naming_unknown_arguments(function: Function) -> Function:
             raise UnknownArgument(
                 f"{function.__name__} has no argument {name!r}. {_advice(name, known)}"
             )
-        return function(*arguments, **options)
+        with recorded() as warnings:
+            result = function(*arguments, **options)
+        if not hasattr(result, "_warnings"):
+            return result
+        return replace(result, _warnings=tuple(dict.fromkeys(warnings)))
 
     return cast(Function, checked)
