@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.special import logit
 
 from ctmle.core.folds import FoldSource
 from ctmle.core.options import Learner, Settings
@@ -13,7 +14,7 @@ from ctmle.nuisance.default_stack import MOST_COLUMNS, default_stack, is_simplif
 from ctmle.nuisance.outcome import held_out_glm
 from ctmle.nuisance.stacking import Stack, recalibrated, stacked_by_arm, stacked_score
 from ctmle.nuisance.task import Task
-from ctmle.nuisance.working_model import WorkingModel
+from ctmle.nuisance.working_model import Basis, WorkingModel
 
 _ROWS_FOR_A_COLUMN = 10
 """Of the rarer class, for a column to be in a recalibration that was not chosen for it."""
@@ -27,7 +28,7 @@ def _columns(x: TermMatrix, columns: list[int]) -> TermMatrix:
 class CrossFitted:
     """Fits on the folds ``labels``. ``stacks`` notes each model's learners as it is fitted.
 
-    An empty library stands for the default stack. Only that is recalibrated.
+    An empty library stands for the default stack.
     """
 
     sample: Sample
@@ -74,11 +75,20 @@ class CrossFitted:
         q = self._by_arm("outcome", learners, task, sample.observed, sample.outcome_design)
         rows = None if sample.observed.all() else np.flatnonzero(sample.observed)
         working = WorkingModel.fit(task.take(rows), task.x, by_arm)
-        relevant = [j - first for j in working.relevant if j >= first]
-        if not library:
-            task = self._task_by_arm(_columns(sample.candidates, relevant), sample.y, binomial)
-            q = recalibrated(q, task, self.labels, by_arm, sample.observed)
-        return q, replace(working, relevant=relevant)
+        return q, replace(working, relevant=[j - first for j in working.relevant if j >= first])
+
+    def recalibrated_outcome(
+        self, q: Array, working: WorkingModel, g: Array
+    ) -> tuple[Array, Basis]:
+        """``q`` regressed again with the relevant columns and the logit of their score ``g``.
+
+        Where the treatment follows the expected outcome, what the stack missed lies along g.
+        """
+        sample, links = self.sample, logit(g.clip(0.001, 0.999))[None]
+        lines = self.columns(working.relevant).joined(TermMatrix.of_numbers(links, ["g"]))
+        task = self._task_by_arm(lines, sample.y, self.settings.binomial)
+        q = recalibrated(q, task, self.labels, ByArm.of(sample), sample.observed)
+        return q, lambda arm, rows: np.vstack([working.basis(arm, rows), links[:, rows]])
 
     def p_observed(self) -> Array:
         """(2, n)."""

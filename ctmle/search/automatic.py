@@ -58,10 +58,13 @@ class Automatic:
         with one_blas_thread, progress_bar("Models", 3) as advance:
             q, working = models.outcome(self.outcome_library)
             advance()
-            problem = self._problem(models, q)
-            scores = self._scores(models, problem, working.relevant)
+            scores, basis = self._scores(models, working.relevant), working.basis
+            needed_g = scores.get(ON_RELEVANT, scores[FULL])
+            if not self.outcome_library:
+                q, basis = models.recalibrated_outcome(q, working, needed_g)
             advance()
-            fit = self._select(models, problem, scores, working.basis)
+            offered = scores if self.collaborative else {FULL: scores[FULL]}
+            fit = self._select(models, self._problem(models, q), offered, needed_g, basis)
             advance()
         return replace(fit, again=lambda _, source: self(sample, settings, source))
 
@@ -75,9 +78,7 @@ class Automatic:
         limits = problem.estimand.needed_limits(floors(sample, self.gbound), has_gaps)
         return replace(problem, targeting=replace(targeting, limits=limits, weighted=True))
 
-    def _scores(
-        self, models: CrossFitted, problem: Problem, relevant: list[int]
-    ) -> dict[str, Array]:
+    def _scores(self, models: CrossFitted, relevant: list[int]) -> dict[str, Array]:
         """The unbounded candidates, from the simplest up. Each holds the forced terms."""
         terms, library = models.sample.candidates, self.treatment_library
         forced, everything = terms.columns_of(models.sample.forced), list(range(len(terms.names)))
@@ -86,8 +87,6 @@ class Automatic:
         full = models.score(
             "treatment", library, terms, kept if library else balanced, is_full=True
         )
-        if not self.collaborative:
-            return {FULL: full}
         scores = {
             KEPT if forced else CONSTANT: models.score(CONSTANT, (), models.columns([]), kept)
         }
@@ -97,7 +96,12 @@ class Automatic:
         return scores | {FULL: full}
 
     def _select(
-        self, models: CrossFitted, problem: Problem, scores: dict[str, Array], basis: Basis
+        self,
+        models: CrossFitted,
+        problem: Problem,
+        scores: dict[str, Array],
+        needed_g: Array,
+        basis: Basis,
     ) -> Fit:
         targeting, design, labels = problem.targeting, problem.sample.design, list(scores)
         g = targeting.bounded(np.array(list(scores.values())))
@@ -122,7 +126,7 @@ class Automatic:
             arms=chosen,
             errors=np.sqrt(list(map(design.variance, own))),
             stacks=tuple(models.stacks),
-            needed_g=g[labels.index(ON_RELEVANT)] if ON_RELEVANT in scores else g[-1],
+            needed_g=targeting.bounded(needed_g),
             over_covariates=self.over_covariates,
         )
         selection = search.selection(best, Validation(risk), models.labels)
