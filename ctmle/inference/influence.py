@@ -1,6 +1,6 @@
 """The efficient influence curve D*, and its correction for an estimated propensity model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,16 +9,17 @@ from ctmle.kernels.aliasing import independent
 from ctmle.kernels.arrays import Array, blocks
 from ctmle.kernels.matrices import Matrix, is_sparse
 from ctmle.search.problem import Problem, Targeted
+from ctmle.targeting.protocol import ArmCurves
 
 
 @dataclass(frozen=True)
 class Pieces:
-    """What D* is made of, for one targeted fit. All but ``g`` and ``means`` are (2, n)."""
+    """What D* is made of, for one targeted fit. All but ``g`` and ``arms`` are (2, n)."""
 
     problem: Problem
     g: Array
     q: Array
-    means: Array
+    arms: ArmCurves
     arm_weights: Array
     residuals: Array
 
@@ -26,23 +27,32 @@ class Pieces:
     def of(cls, problem: Problem, fit: Targeted, held_out: bool = False) -> "Pieces":
         """With ``held_out``, residuals are from the initial fits that did not see their row."""
         q, initial, targeting = problem.predictions(fit.offset), problem.initial, problem.targeting
+        arms, weights = targeting.influence(fit.offset, fit.g), targeting.arm_weights(fit.g)
         residuals = problem.outcome() - q
         if held_out and initial.held_out is not None:
-            residuals += np.where(targeting.a == 1, initial.q[1], initial.q[0]) - initial.held_out
-        return cls(problem, fit.g, q, targeting.means(q), targeting.arm_weights(fit.g), residuals)
+            optimism = np.where(targeting.a == 1, initial.q[1], initial.q[0]) - initial.held_out
+            arms, residuals = (
+                replace(arms, curves=arms.curves + weights * optimism),
+                residuals + optimism,
+            )
+        return cls(problem, fit.g, q, arms, weights, residuals)
+
+    @property
+    def means(self) -> Array:
+        return self.arms.means
 
     def in_estimand(self, by_arm: Array) -> Array:
         """The delta method: from curves (2, n) of the arms' means to the estimand's."""
-        return np.einsum("a,ai->i", self.problem.estimand.slopes(self.means), by_arm)
+        return replace(self.arms, curves=by_arm).of(self.problem.estimand)
 
     @property
     def heterogeneity(self) -> Array:
         """The part of D* that the covariates alone decide, (n)."""
-        return self.problem.targeting.population * self.in_estimand(self.q - self.means[:, None])
+        return self.in_estimand(self.arms.curves - self.arm_weights * self.residuals)
 
     def curve(self) -> Array:
         """D*, (n); of the log, for a ratio."""
-        return self.in_estimand(self.arm_weights * self.residuals) + self.heterogeneity
+        return self.arms.of(self.problem.estimand)
 
 
 def _regressors(design: TermMatrix, terms: tuple[int, ...], as_r: bool) -> tuple[Matrix, list[int]]:

@@ -14,6 +14,7 @@ from ctmle.kernels.arrays import BLOCK_CELLS, Array
 from ctmle.kernels.loading import compiled
 from ctmle.kernels.matrices import dense
 from ctmle.nuisance.standardised import Standardised
+from ctmle.nuisance.term_models import TermModel
 
 _KEPT_CELLS = 8 * BLOCK_CELLS
 _DOUBTFUL_PIVOT = 1e-5
@@ -30,16 +31,8 @@ class LogisticFits(NamedTuple):
     sizes: Array
 
     def only(self, m: int) -> "LogisticFits":
-        """PropensityModel ``m`` alone."""
+        """TermModel ``m`` alone."""
         return LogisticFits(self.columns[m : m + 1], self.coef[m : m + 1], self.sizes[m : m + 1])
-
-
-class PropensityModel(NamedTuple):
-    """A model's terms in the order they entered, its fit, and its unbounded P(A = 1 | W), (n)."""
-
-    terms: tuple[int, ...]
-    fit: LogisticFits
-    p: Array
 
 
 class PropensityModels:
@@ -60,10 +53,10 @@ class PropensityModels:
         share = np.einsum("i,i", a, weight) / weight.sum()
         coef = np.array([[logit(share), 0, 0, 0]])
         fit = LogisticFits(np.zeros((1, 4), dtype=np.int64), coef, np.ones(1, dtype=np.int64))
-        self.first = PropensityModel((), fit, self.predict(fit)[0])
+        self.first = TermModel((), fit, self.predict(fit)[0])
         if forced:
             fit, p = self._fit(self.first, np.array([forced]))
-            self.first = PropensityModel(forced, fit, p[0])
+            self.first = TermModel(forced, fit, p[0])
 
     def _forget_predictions(self) -> None:
         self._predictions: OrderedDict[object, Array] = OrderedDict()
@@ -76,12 +69,15 @@ class PropensityModels:
         other._forget_predictions()
         return other
 
+    def stacked(self, score: Array) -> Array:
+        return score[None]
+
     def predict(self, models: LogisticFits) -> Array:
         """P(A = 1 | W), (m, n)."""
         x = self._design.for_kernel
         return solvers.solve_extensions(x, self._a, self._weight, _NO_PARENT, 0, models)[0]
 
-    def extend(self, parent: PropensityModel, moves: Array) -> tuple[LogisticFits, Array]:
+    def extend(self, parent: TermModel, moves: Array) -> tuple[LogisticFits, Array]:
         """The models that add each line of terms in ``moves`` to ``parent``, and their P(A = 1)."""
         key = (frozenset(parent.terms), moves.tobytes(), len(moves))
         models, p = self._fits.get(key), self._predictions.get(key)
@@ -108,7 +104,7 @@ class PropensityModels:
             self._span = span if is_small else None
         return span.new_columns(base, added)
 
-    def _fit(self, parent: PropensityModel, moves: Array) -> tuple[LogisticFits, Array]:
+    def _fit(self, parent: TermModel, moves: Array) -> tuple[LogisticFits, Array]:
         kernels, size = compiled("logistic"), int(parent.fit.sizes[0])
         data = (self._design.for_kernel, self._a, self._weight, parent.p, size)
         added = self._design.columns_of(moves)

@@ -15,8 +15,9 @@ from ctmle.nuisance.working_model import Basis
 from ctmle.search import agreement
 from ctmle.search.problem import Fit, Problem, Stacked, Targeted, Validation
 from ctmle.search.sequence import Scores, SequenceSearch
-from ctmle.targeting.arm_curves import ArmCurves, arm_curves
 from ctmle.targeting.fluctuation import Targeting
+from ctmle.targeting.protocol import ArmCurves
+from ctmle.targeting.sandwich import arm_curves
 
 CONSTANT, ON_RELEVANT, FULL = (
     "no covariates",
@@ -133,7 +134,9 @@ class Automatic:
         return Fit(problem, fits[best], selection, stacked=stacked)
 
     def _in_target(self, targeting: Targeting, arms: ArmCurves, fit: Targeted) -> ArmCurves:
-        return arms.over_covariates(targeting, fit.offset) if self.over_covariates else arms
+        if not self.over_covariates:
+            return arms
+        return replace(arms, curves=arms.curves + targeting.spread(fit.offset))
 
     def _with_other_arm(
         self, problem: Problem, own: ArmCurves, g: Array, basis: Basis

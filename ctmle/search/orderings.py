@@ -15,12 +15,13 @@ from ctmle.kernels.aliasing import TOLERANCE, independent
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.matrices import moments
 from ctmle.kernels.solvers import glm_coefficients
-from ctmle.nuisance.propensity import PropensityModels
-from ctmle.search.problem import Problem
+from ctmle.nuisance.term_models import TermModels
+from ctmle.search.problem import Problem, Start
 from ctmle.search.stepwise import Moves, single_term_losses
 from ctmle.targeting.fluctuation import TrainingSet
+from ctmle.targeting.protocol import Training
 
-Ranking = Callable[[Problem, TrainingSet, PropensityModels], Sequence[int]]
+Ranking = Callable[[Any, Any, TermModels], Sequence[int]]
 
 
 def _ascending(values: Array) -> list[int]:
@@ -30,14 +31,14 @@ def _ascending(values: Array) -> list[int]:
     return order[np.lexsort((order, np.cumsum(is_new)))].tolist()
 
 
-def _logistic(problem: Problem, rows: TrainingSet, models: PropensityModels) -> list[int]:
+def _logistic(problem: Start, rows: Training, models: TermModels) -> list[int]:
     """Algorithm 2: by the loss after targeting with each term alone."""
     terms = problem.sample.free_terms
     return [terms[j] for j in _ascending(single_term_losses(problem, rows, models, terms))]
 
 
 def _logistic_without_intercept(
-    problem: Problem, rows: TrainingSet, models: PropensityModels
+    problem: Problem, rows: TrainingSet, models: TermModels
 ) -> list[int]:
     """Algorithm 2 as the authors' Julia code has it, in which a covariate's origin matters."""
     sample, targeting, losses = problem.sample, problem.targeting, []
@@ -50,9 +51,7 @@ def _logistic_without_intercept(
     return _ascending(np.array(losses))
 
 
-def _partial_correlation(
-    problem: Problem, rows: TrainingSet, models: PropensityModels
-) -> list[int]:
+def _partial_correlation(problem: Problem, rows: TrainingSet, models: TermModels) -> list[int]:
     """Algorithm 3: by the size of the correlation with the initial residual, given the treatment.
 
     A term of several columns has their multiple partial correlation. Only scored rows count.
@@ -86,9 +85,7 @@ def _partial_correlation(
 class _Listed:
     terms: tuple[int, ...]
 
-    def __call__(
-        self, problem: Problem, rows: TrainingSet, models: PropensityModels
-    ) -> Sequence[int]:
+    def __call__(self, problem: Problem, rows: TrainingSet, models: TermModels) -> Sequence[int]:
         return self.terms
 
 
@@ -96,9 +93,7 @@ class _Listed:
 class _UsersRanking:
     function: Callable[..., Any]
 
-    def __call__(
-        self, problem: Problem, rows: TrainingSet, models: PropensityModels
-    ) -> Sequence[int]:
+    def __call__(self, problem: Problem, rows: TrainingSet, models: TermModels) -> Sequence[int]:
         design, kept = (
             problem.sample.candidates,
             np.flatnonzero(rows.mask & problem.sample.observed),
@@ -117,9 +112,7 @@ class Ordering:
     name: str
     ranking: Ranking | None = None
 
-    def moves(
-        self, problem: Problem, rows: TrainingSet, models: PropensityModels, step: int
-    ) -> Moves:
+    def moves(self, problem: Start, rows: Training, models: TermModels, step: int) -> Moves:
         """The moves of a search, ranked on the training ``rows``."""
         free, forced = problem.sample.free_terms, problem.sample.forced
         if self.ranking is None or not free:
@@ -129,8 +122,9 @@ class Ordering:
 
 
 GREEDY = Ordering("greedy")
+BY_LOSS = Ordering("logistic", _logistic)
 _NAMED = {
-    "logistic": Ordering("logistic", _logistic),
+    "logistic": BY_LOSS,
     "logistic_no_intercept": Ordering("logistic_no_intercept", _logistic_without_intercept),
     "partial_correlation": Ordering("partial_correlation", _partial_correlation),
     "greedy": GREEDY,

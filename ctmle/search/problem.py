@@ -18,29 +18,60 @@ from ctmle.nuisance.missingness import p_observed
 from ctmle.nuisance.outcome import InitialFit, initial_fit
 from ctmle.nuisance.scores import LearnedScore
 from ctmle.nuisance.stacking import Stack
-from ctmle.targeting.arm_curves import ArmCurves
 from ctmle.targeting.estimands import ESTIMANDS, Estimand
-from ctmle.targeting.fluctuation import Targeting, TrainingSet
+from ctmle.targeting.fluctuation import Targeting
+from ctmle.targeting.protocol import ArmCurves, State, TargetingStep
 
 
 @dataclass(frozen=True)
 class Targeted:
-    """A bounded propensity score (n), and the outcome fit (2, n) targeted with it, as an offset."""
+    """A bounded score ``g``, and the state of the outcome's fit after targeting with it.
 
-    g: Array
-    offset: Array
+    For a point outcome these are the propensity score (n), and the fit's links (2, n).
+    """
+
+    g: Any
+    offset: State
 
 
 @dataclass(frozen=True)
-class Problem:
-    """A sample with its initial fit, ready to be targeted."""
+class Start:
+    """What a search starts from: a sample, its targeting step, and the initial fit's state."""
 
     sample: Sample
     settings: Settings
     source: FoldSource
-    initial: InitialFit
+    targeting: TargetingStep
+    offset: State
+
+    @property
+    def estimand(self) -> Estimand:
+        return ESTIMANDS[self.settings.estimand]
+
+    @cached_property
+    def all_rows(self) -> Any:
+        return self.targeting.rows(np.ones(self.sample.n, dtype=bool))
+
+    def draw_folds(self) -> Array:
+        """New fold labels: as many as the user's, or else V."""
+        given, V = self.sample.folds, self.settings.V
+        labels = self.source.draw(self.sample.n, V if given is None else given.max() + 1)
+        return self.sample.checked_folds(labels)
+
+    def folds(self) -> Array:
+        """The user's fold labels, or else new ones."""
+        return self.draw_folds() if self.sample.folds is None else self.sample.folds
+
+    def training_sets(self, labels: Array) -> list[Any]:
+        return list(map(self.targeting.rows, training_masks(labels)))
+
+
+@dataclass(frozen=True)
+class Problem(Start):
+    """A point outcome with its initial fit, ready to be targeted."""
+
     targeting: Targeting
-    offset: Array
+    initial: InitialFit
 
     @classmethod
     def start(
@@ -69,28 +100,7 @@ class Problem:
             settings.engine,
         )
         offset = np.ascontiguousarray(scale.link(scale.to_unit(initial.q)))
-        return cls(sample, settings, source, initial, targeting, offset)
-
-    @property
-    def estimand(self) -> Estimand:
-        return self.targeting.estimand
-
-    @cached_property
-    def all_rows(self) -> TrainingSet:
-        return self.targeting.rows(np.ones(self.sample.n, dtype=bool))
-
-    def draw_folds(self) -> Array:
-        """New fold labels: as many as the user's, or else V."""
-        given, V = self.sample.folds, self.settings.V
-        labels = self.source.draw(self.sample.n, V if given is None else given.max() + 1)
-        return self.sample.checked_folds(labels)
-
-    def folds(self) -> Array:
-        """The user's fold labels, or else new ones."""
-        return self.draw_folds() if self.sample.folds is None else self.sample.folds
-
-    def training_sets(self, labels: Array) -> list[TrainingSet]:
-        return list(map(self.targeting.rows, training_masks(labels)))
+        return cls(sample, settings, source, targeting, offset, initial)
 
     def target(self, g: Array, slope: Array | None = None) -> Targeted:
         """One fluctuation of the initial fit on all rows, with the bounded score ``g`` (n)."""
@@ -108,7 +118,7 @@ class Problem:
 
     def contrast(self, fit: Targeted) -> float:
         """A fit's estimate, on the scale of inference."""
-        means, estimand = self.targeting.means(self.predictions(fit.offset)), self.estimand
+        means, estimand = self.targeting.arm_means(fit.offset), self.estimand
         value = float(estimand.contrast(means))
         if not np.isfinite(value):
             raise InputError(

@@ -1,7 +1,23 @@
 """Repeating a selection on further splits into folds."""
 
+from collections.abc import Callable
+from typing import Any, Protocol, TypeVar
+
+from ctmle.core.folds import FoldSource
 from ctmle.core.parallel import in_threads, progress_bar
-from ctmle.search.problem import Fit
+from ctmle.kernels.arrays import Array
+from ctmle.search.problem import Start
+
+
+class _Repeatable(Protocol):
+    @property
+    def problem(self) -> Start: ...
+
+    @property
+    def again(self) -> Callable[[Array, FoldSource], Any] | None: ...
+
+
+Fit = TypeVar("Fit", bound=_Repeatable)
 
 
 def repeated(first: Fit) -> list[Fit]:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ctmle.kernels.arrays import Array
-from ctmle.search.problem import Problem, Validation
+from ctmle.search.problem import Start, Validation
 
 _TIE = 1e-12
 """Scores this close, relatively, differ by rounding alone, as those of duplicated columns do."""
@@ -29,14 +29,14 @@ def first_minimiser(scores: list[float]) -> int:
 
 
 def cross_validation(
-    problem: Problem, loss: Array, variance: Array, bias: Array, variance_factor: float = 1.0
+    problem: Start, loss: Array, variance: Array, bias: Array, variance_factor: float = 1.0
 ) -> Validation:
     """cvRisk, and with the penalty cvRisk + cvVar + n cvBias² (Ju et al. 2019, section 4.1).
 
     The arguments are (V, K), on the scaled outcome: each fold's validation loss, its validation
     variance of D*, and its estimate less the full data's.
     """
-    width, n = problem.targeting.scale.width, problem.sample.n
+    width, n = problem.targeting.unit, problem.sample.n
     total, mean_variance, mean_bias = loss.sum(axis=0), variance.mean(axis=0), bias.mean(axis=0)
     penalty = width**2 * (variance_factor * mean_variance + n * mean_bias**2)
     risk = width**2 * total + (penalty if problem.settings.penalise else 0)

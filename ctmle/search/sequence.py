@@ -10,9 +10,10 @@ import numpy as np
 from ctmle.core.parallel import in_threads, progress_bar
 from ctmle.kernels.arrays import Array, blocks
 from ctmle.kernels.fluctuation_values import Measures
-from ctmle.search.problem import Candidates, Fit, Problem, Selection, Targeted, Validation
+from ctmle.search.problem import Candidates, Fit, Problem, Selection, Start, Targeted, Validation
 from ctmle.search.selection import beats, cross_validation, minimisers
-from ctmle.targeting.fluctuation import Targeting, TrainingSet, slope_between
+from ctmle.targeting.fluctuation import slope_between
+from ctmle.targeting.protocol import State, TargetingStep, Training
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Scores:
         return g, slope_between(g, np.vstack([first, g[:-1]]))
 
     def update(
-        self, targeting: Targeting, offset: Array, k: int, head: int, epsilon: Array
+        self, targeting: TargetingStep, offset: State, k: int, head: int, epsilon: Array
     ) -> Array:
         """The offset after candidate ``k``'s fluctuation."""
         g, slope = self.part(k, k + 1, head)
@@ -50,35 +51,35 @@ class Stage:
     ``applied``, their ε fitted on ``fitted_on``. Under the papers' rules each pair is the same.
     """
 
-    rows: TrainingSet
+    rows: Training
     searched: Scores
     applied: Scores
-    fitted_on: TrainingSet
+    fitted_on: Training
 
     @classmethod
-    def of(cls, rows: TrainingSet, scores: Scores) -> "Stage":
+    def of(cls, rows: Training, scores: Scores) -> "Stage":
         return cls(rows, scores, scores, rows)
 
 
 def _fluctuate(
-    targeting: Targeting,
-    offset: Array,
+    targeting: TargetingStep,
+    offset: State,
     scores: Scores,
     span: range,
     head: int,
-    fitted_on: TrainingSet,
-    rows: TrainingSet,
+    fitted_on: Training,
+    rows: Training,
 ) -> tuple[Array, Measures]:
     """Fluctuate one offset with each of the scores in ``span``."""
     epsilons, measures = [], []
-    for block in blocks(len(span), len(targeting.y)):
+    for block in blocks(len(span), targeting.cells):
         g, slope = scores.part(span.start + block.start, span.start + block.stop, head)
         epsilons.append(targeting.fit(offset, g, fitted_on, slope))
         measures.append(targeting.measure(offset, g, epsilons[-1], rows, slope))
     return np.concatenate(epsilons), Measures.joined(measures)
 
 
-def fluctuation_points(problem: Problem, stage: Stage) -> list[int]:
+def fluctuation_points(problem: Start, stage: Stage) -> list[int]:
     """The candidates after which the targeted fit becomes the new initial fit."""
     targeting, offset, count = problem.targeting, problem.offset, len(stage.searched.g)
     points, head, previous = [], 0, math.inf
@@ -100,7 +101,7 @@ def fluctuation_points(problem: Problem, stage: Stage) -> list[int]:
 
 
 def _segments(
-    problem: Problem, stage: Stage, points: list[int]
+    problem: Start, stage: Stage, points: list[int]
 ) -> Iterator[tuple[range, Array, Array, Measures]]:
     """The candidates between points: their positions, their shared offset, their ε and measures."""
     targeting, offset, start = problem.targeting, problem.offset, 0
@@ -114,7 +115,7 @@ def _segments(
         start = last + 1
 
 
-def build_candidates(problem: Problem, stage: Stage, points: list[int]) -> tuple[Array, Measures]:
+def build_candidates(problem: Start, stage: Stage, points: list[int]) -> tuple[Array, Measures]:
     """Every candidate's ε and measures."""
     epsilons, measures = zip(
         *(segment[2:] for segment in _segments(problem, stage, points)), strict=True
@@ -122,9 +123,7 @@ def build_candidates(problem: Problem, stage: Stage, points: list[int]) -> tuple
     return np.concatenate(epsilons), Measures.joined(measures)
 
 
-def _rebuild(
-    problem: Problem, scores: Scores, points: list[int], epsilon: Array, k: int
-) -> Targeted:
+def _rebuild(problem: Start, scores: Scores, points: list[int], epsilon: Array, k: int) -> Targeted:
     targeting, offset = problem.targeting, problem.offset
     for point in (point for point in points if point < k):
         offset = targeting.limited(scores.update(targeting, offset, point, 0, epsilon[point]))
@@ -164,7 +163,7 @@ class SequenceSearch:
         points = self._points if self._shares_points else fluctuation_points(self._problem, stage)
         return build_candidates(self._problem, stage, points)[1]
 
-    def select(self, folds: Array, stage_of: Callable[[int, TrainingSet], Stage]) -> Fit:
+    def select(self, folds: Array, stage_of: Callable[[int, Any], Stage]) -> Fit:
         """The candidate of least cross-validated risk. ``stage_of`` gives each fold's part."""
         problem, candidates = self._problem, self._candidates
         training_sets, measures = list(enumerate(problem.training_sets(folds))), []

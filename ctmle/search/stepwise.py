@@ -5,17 +5,17 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from threading import Lock
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ctmle.core.parallel import WORTH_A_THREAD, in_threads
 from ctmle.kernels.arrays import BLOCK_CELLS, Array
 from ctmle.kernels.fluctuation_values import Measures
-from ctmle.nuisance.propensity import LogisticFits, PropensityModel, PropensityModels
-from ctmle.search.problem import Problem, Targeted
+from ctmle.nuisance.term_models import TermModel, TermModels
+from ctmle.search.problem import Start, Targeted
 from ctmle.search.selection import beats, first_minimiser
-from ctmle.targeting.fluctuation import TrainingSet
+from ctmle.targeting.protocol import Scores, State, Training
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Step(NamedTuple):
     """A candidate TMLE: the terms that it added, its model of g, and its fluctuation."""
 
     added: tuple[int, ...]
-    model: LogisticFits
+    model: Any
     covariate: int
     epsilon: Array
     score: float
@@ -53,17 +53,17 @@ class _Trial(NamedTuple):
     """A block of models, each used to fluctuate the same offset."""
 
     moves: Array
-    models: LogisticFits
-    p: Array
+    models: Any
+    p: Scores
     epsilon: Array
     measures: Measures
 
-    def best(self, parent: PropensityModel, covariate: int) -> tuple[Step, PropensityModel]:
+    def best(self, parent: TermModel, covariate: int) -> tuple[Step, TermModel]:
         scores = self.measures.score.tolist()
         m = first_minimiser(scores)
         added, fit = tuple(self.moves[m].tolist()), self.models.only(m)
         step = Step(added, fit, covariate, self.epsilon[m], scores[m], self.measures.only(m))
-        return step, PropensityModel(parent.terms + added, fit, self.p[m])
+        return step, TermModel(parent.terms + added, fit, self.p[m])
 
 
 def measures_of(steps: Sequence[Step]) -> Measures:
@@ -76,9 +76,9 @@ class Path:
 
     def __init__(
         self,
-        problem: Problem,
-        rows: TrainingSet,
-        models: PropensityModels,
+        problem: Start,
+        rows: Training,
+        models: TermModels,
         moves: Moves,
         stop_factor: float = math.inf,
     ) -> None:
@@ -113,18 +113,18 @@ class Path:
 class _Fluctuations:
     """Tries models of g on one training set."""
 
-    problem: Problem
-    rows: TrainingSet
-    models: PropensityModels
+    problem: Start
+    rows: Training
+    models: TermModels
 
-    def of(self, offset: Array, moves: Array, models: LogisticFits, p: Array) -> _Trial:
+    def of(self, offset: State, moves: Array, models: Any, p: Scores) -> _Trial:
         targeting = self.problem.targeting
         epsilon = targeting.fit(offset, p, self.rows)
         return _Trial(moves, models, p, epsilon, targeting.measure(offset, p, epsilon, self.rows))
 
-    def of_moves(self, offset: Array, parent: PropensityModel, moves: Array) -> Iterator[_Trial]:
+    def of_moves(self, offset: State, parent: TermModel, moves: Array) -> Iterator[_Trial]:
         """Every move from ``parent``, in blocks of bounded memory."""
-        cells = self.problem.sample.n * len(moves)
+        cells = self.problem.targeting.cells * len(moves)
         count = min(len(moves), 2 * math.ceil(cells / BLOCK_CELLS))
         if cells < WORTH_A_THREAD or count == 1:
             return iter([self.of(offset, moves, *self.models.extend(parent, moves))])
@@ -135,8 +135,8 @@ class _Fluctuations:
         )
 
     def best(
-        self, offset: Array, parent: PropensityModel, moves: Array, covariate: int
-    ) -> tuple[Step, PropensityModel]:
+        self, offset: State, parent: TermModel, moves: Array, covariate: int
+    ) -> tuple[Step, TermModel]:
         """The move of lowest score; the first, on a tie."""
         winners = (trial.best(parent, covariate) for trial in self.of_moves(offset, parent, moves))
         best = next(winners)
@@ -151,7 +151,9 @@ def _search(fluctuations: _Fluctuations, moves: Moves, stop_factor: float) -> It
     targeting, offset = fluctuations.problem.targeting, fluctuations.problem.offset
     model = fluctuations.models.first
     forced = len(model.terms)
-    trial = fluctuations.of(offset, np.empty((1, 0), dtype=int), model.fit, model.p[None])
+    trial = fluctuations.of(
+        offset, np.empty((1, 0), dtype=int), model.fit, fluctuations.models.stacked(model.p)
+    )
     last, model = trial.best(model, covariate=1)
     yield last
 
@@ -174,7 +176,7 @@ def _search(fluctuations: _Fluctuations, moves: Moves, stop_factor: float) -> It
 
 
 def single_term_losses(
-    problem: Problem, rows: TrainingSet, models: PropensityModels, terms: Sequence[int]
+    problem: Start, rows: Training, models: TermModels, terms: Sequence[int]
 ) -> Array:
     """The training loss when the initial fit is targeted with a g that adds one of ``terms``."""
     fluctuations, moves = _Fluctuations(problem, rows, models), np.array(terms)[:, None]

@@ -1,8 +1,10 @@
 """Cross-validating stepwise searches: one ordering, or several at once (SL-C-TMLE, Algorithm 4)."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,11 +16,20 @@ from ctmle.core.sample import Sample
 from ctmle.kernels.arrays import Array
 from ctmle.nuisance.propensity import PropensityModels
 from ctmle.nuisance.standardised import Standardised
+from ctmle.nuisance.term_models import TermModels
 from ctmle.search.orderings import Ordering
-from ctmle.search.problem import Candidates, Fit, Problem, Selection, Validation
+from ctmle.search.problem import Candidates, Fit, Problem, Selection, Start, Targeted, Validation
 from ctmle.search.selection import Patience, cross_validation, minimisers
 from ctmle.search.stepwise import Path, Step, measures_of
-from ctmle.targeting.fluctuation import TrainingSet
+from ctmle.targeting.protocol import Training
+
+
+class Choice(NamedTuple):
+    """The ``chosen`` fit, how it was selected, and the positions of its ``terms``."""
+
+    chosen: Targeted
+    selection: Selection
+    terms: tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -34,12 +45,30 @@ class Stepwise:
     def __call__(self, sample: Sample, settings: Settings, source: FoldSource) -> Fit:
         self._check_size(sample)
         problem = Problem.start(sample, settings, source, per_arm=False)
+        columns = Standardised(sample.candidates)
+
+        def models_on(rows: Training) -> TermModels:
+            return PropensityModels(columns, sample.a, rows.weight, settings.engine, sample.forced)
+
+        def fit_of(choice: Choice) -> Fit:
+            terms = choice.terms
+            return Fit(
+                problem, choice.chosen, choice.selection, glm_terms=terms, corrected_for=terms
+            )
+
+        first, again = self.search(problem, models_on)
+        return replace(fit_of(first), again=lambda folds, _: fit_of(again(folds)))
+
+    def search(
+        self, problem: Start, models_on: Callable[[Training], TermModels]
+    ) -> tuple[Choice, Callable[[Array], Choice]]:
+        """The choice on the problem's folds, and a way to make it again on others."""
         labels = problem.draw_folds() if self.redraw_folds else problem.folds()
-        search = _Search(self, problem)
-        fit = search.select(labels, search.models)
+        search = _Search(self, problem, models_on)
+        first = search.select(labels, search.models)
         # Each repeat starts from the fits known now, so that no thread's timing can matter.
-        known = search.models.branch() if settings.repeats > 1 else search.models
-        return replace(fit, again=lambda folds, _: search.select(folds, known.branch()))
+        known = search.models.branch() if problem.settings.repeats > 1 else search.models
+        return first, lambda folds: search.select(folds, known.branch())
 
     def _check_size(self, sample: Sample) -> None:
         """A search keeps the coefficients of every model that it tries."""
@@ -58,9 +87,11 @@ class Stepwise:
 class _Search:
     """What all splits into folds share: the full data's models, orderings and paths."""
 
-    def __init__(self, method: Stepwise, problem: Problem) -> None:
+    def __init__(
+        self, method: Stepwise, problem: Start, models_on: Callable[[Training], TermModels]
+    ) -> None:
         self._method, self._problem = method, problem
-        self._columns, everyone = Standardised(problem.sample.candidates), problem.all_rows
+        self._models_on, everyone = models_on, problem.all_rows
         self.models = self._models_on(everyone)
         self._paths = [
             Path(
@@ -73,11 +104,7 @@ class _Search:
             for ordering in method.orderings
         ]
 
-    def _models_on(self, rows: TrainingSet) -> PropensityModels:
-        sample, engine = self._problem.sample, self._problem.settings.engine
-        return PropensityModels(self._columns, sample.a, rows.weight, engine, sample.forced)
-
-    def select(self, labels: Array, on_all_rows: PropensityModels) -> Fit:
+    def select(self, labels: Array, on_all_rows: TermModels) -> Choice:
         """Cross-validate every ordering on the folds ``labels``, and take the best candidate."""
         method, problem, sample = self._method, self._problem, self._problem.sample
         shares_fits = problem.settings.rules.fits_on_validation_rows or method.g_from_all_rows
@@ -119,20 +146,20 @@ class _Search:
             ordering=name,
             risk_by_ordering=tuple((name, each.risk) for name, _, each in searches),
         )
-        return Fit(problem, full.targeted(best), selection, glm_terms=terms, corrected_for=terms)
+        return Choice(full.targeted(best), selection, terms)
 
 
 def _validate(
-    problem: Problem, full: Path, folds: list[Path], limit: float, shares_fits: bool
+    problem: Start, full: Path, folds: list[Path], limit: float, shares_fits: bool
 ) -> Validation:
     """Advance the folds together and score candidates by position, until patience runs out."""
     settings, n = problem.settings, problem.sample.n
     size = 1 + min(path.moves.count for path in (full, *folds))
     as_r = settings.rules.omits_stepwise_bias
-    variance_factor = math.log(n) if as_r and not problem.targeting.scale.logistic else 1.0
+    variance_factor = math.log(n) if as_r and settings.linear and not settings.binomial else 1.0
     in_rounds = settings.rules.counts_patience_in_rounds and limit < math.inf
     # Folds that share fits take turns, so that each model is fitted once.
-    cells = 0 if shares_fits else n
+    cells = 0 if shares_fits else problem.targeting.cells
     loss, variance, bias = np.zeros((3, len(folds), size))
 
     def score(positions: slice) -> Validation:

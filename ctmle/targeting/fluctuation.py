@@ -1,4 +1,4 @@
-"""The targeting step: fluctuate an outcome fit along the clever covariates, and score the result.
+"""A point outcome's targeting step: fluctuate its fit along the clever covariates, and score that.
 
 Shapes: an ``offset`` is the outcome fit (2, n) on the link scale, control then treated. ``g`` is
 (m, n), for m propensity scores at once. A ``slope`` is the change in ``g`` along its sequence; with
@@ -18,6 +18,7 @@ from ctmle.kernels.fluctuation_values import CHUNK, COLLINEAR, SUMS, Arm, Measur
 from ctmle.kernels.loading import compiled
 from ctmle.kernels.solvers import statsmodels_glm
 from ctmle.targeting.estimands import Estimand, Limits
+from ctmle.targeting.protocol import ArmCurves
 
 _NO_SLOPE = np.empty((0, 0))
 
@@ -92,6 +93,28 @@ class Targeting:
     def means(self, q: Array) -> Array:
         """The means of ``q`` (2, n) in the estimand's population."""
         return np.einsum("...i,i", q, self.population * self.weights) / len(self.y)
+
+    @property
+    def cells(self) -> int:
+        return len(self.y)
+
+    @property
+    def unit(self) -> float:
+        return self.scale.width
+
+    def arm_means(self, offset: Array) -> Array:
+        return self.means(self.scale.from_unit(self.response(offset)))
+
+    def spread(self, offset: Array) -> Array:
+        """(2, n): the part of the arms' influence curves that the covariates alone decide."""
+        q = self.response(offset)
+        return self.unit * self.population * (q - self.means(q)[:, None])
+
+    def influence(self, offset: Array, g: Array) -> ArmCurves:
+        residuals = self.unit * (self.y - self.response(offset))
+        return ArmCurves(
+            self.arm_means(offset), self.arm_weights(g) * residuals + self.spread(offset)
+        )
 
     def rows(self, training: Array) -> TrainingSet:
         """The training set of the mask ``training``."""

@@ -7,34 +7,16 @@ variance of a regression, and a balancing g that of D*.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from ctmle.kernels.arrays import Array, blocks
 from ctmle.nuisance.working_model import Basis
-from ctmle.targeting.estimands import Estimand
 from ctmle.targeting.fluctuation import Targeting
+from ctmle.targeting.protocol import ArmCurves
 
 _TERMS = 128
 """About as many as a basis has. It sets the size of a block of rows."""
-
-
-@dataclass(frozen=True)
-class ArmCurves:
-    """The arms' ``means`` (2), and their influence ``curves`` (2, n)."""
-
-    means: Array
-    curves: Array
-
-    def over_covariates(self, targeting: Targeting, offset: Array) -> "ArmCurves":
-        """With the spread of the fit ``offset`` over the population's covariates."""
-        spread = targeting.population * (targeting.response(offset) - self.means[:, None])
-        return ArmCurves(self.means, self.curves + spread)
-
-    def of(self, estimand: Estimand) -> Array:
-        """The curve (n) of an estimand that is a function of these means."""
-        return np.einsum("a,ai->i", estimand.slopes(self.means), self.curves)
 
 
 def _own(targeting: Targeting, by_arm: Array) -> Array:
