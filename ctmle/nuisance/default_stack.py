@@ -201,9 +201,15 @@ def lasso(task: Task) -> Predictor:
 
 
 def recalibration(task: Task) -> Predictor:
-    """A regression on all columns, of which one is another fit's link."""
+    """A regression on all columns, of which the last is another fit's link.
+
+    In least squares that keeps a slope of 1: a fitted slope would shrink it for its own noise.
+    """
     own, (chosen, x) = bounded_task(task), features(task, False)
-    coef = ridge_coefficients(x.copy(), own.y, own.weights, task.binomial, prior_sd=2.5)
+    if task.binomial:
+        coef = ridge_coefficients(x.copy(), own.y, own.weights, True, prior_sd=2.5)
+    else:
+        coef = np.append(ridge_coefficients(x[:-1].copy(), own.y - x[-1], own.weights, False, 0), 1)
     return _predictor(task, lambda x: coef[0] + coef[1:] @ chosen.of(x))
 
 

@@ -18,7 +18,8 @@ _MOST_TERMS, _MOST_PARENTS = 103, 48
 """With the residual's place, these are whole numbers of a vector instruction's lanes."""
 _PATIENCE = 3
 """The search goes on for this many terms that do not pay, since two may pay together."""
-_MOST_PAIRS = 4
+_COLUMNS_A_STEP = 12
+"""Pairs are costly to try, so among many columns they are tried only every few steps."""
 _NEW_SHARE = 1e-6
 """A candidate with less than this share of its square new is not tried."""
 
@@ -104,7 +105,7 @@ class _Candidates:
         self._costs = np.log(rivals)[:, None].repeat(len(SHAPES), axis=1)
         self._costs[self._bins.starts[:-1], ABOVE] = np.log(max(columns, 2))
         self.parents: list[Term] = []
-        self._best = (-1, 0, 0)
+        self._best: dict[Term, tuple[int, int, int]] = {}
         self._values = aligned_zeros(x.shape[1], _MOST_PARENTS)
         self._lengths, self._floors, self._fits, self._along = np.zeros(
             (4, count, len(SHAPES), _MOST_PARENTS)
@@ -136,12 +137,13 @@ class _Candidates:
             self._lengths, self._floors, self._fits, price * self._costs, price * parent_costs
         )
         term = (*self.parents[k], Factor(int(self._columns[b]), shape, float(self._knots[b])))
-        self._best = (b, shape, k)
+        self._best = {term: (b, shape, k)}
         return gain, term, self._costs[b, shape] + parent_costs[k]
 
-    def forget_best(self) -> None:
-        """Never offer the last best one again: only rounding made it look new."""
-        self._floors[self._best] = np.inf
+    def forget(self, term: Term) -> None:
+        """Never offer ``term`` again, if it was the last best one: rounding made it look new."""
+        if term in self._best:
+            self._floors[self._best[term]] = np.inf
 
 
 class _Regression:
@@ -182,18 +184,26 @@ def line(x: Array, column: int) -> Term:
     return (Factor(column, ABOVE, float(x[column].min())),)
 
 
-def _hidden_pair(x: Array, fit: _Regression, price: float, fewest: int) -> list[tuple[Term, float]]:
-    """Two lines and their product, with costs, if the product pays where neither line does."""
-    centred, cost = x - x.mean(axis=1, keepdims=True), np.log(len(x) ** 2 + 1)
-    scores, squares = (centred * (fit.root * fit.residual)) @ centred.T, centred**2
-    lengths, fourths = (squares * fit.root**2) @ squares.T, squares**2
-    # A product that lives on a few rows is no evidence.
-    is_spread = lengths**2 > fewest * ((fourths * fit.root**4) @ fourths.T)
-    gains = np.triu(is_spread * scores**2 / (lengths + 1e-300), 1)
-    i, j = map(int, np.unravel_index(gains.argmax(), gains.shape))
-    if gains[i, j] <= 1.5 * price * cost:
-        return []
-    return [(line(x, i), 1.0), (line(x, j), 1.0), (line(x, i) + line(x, j), cost)]
+class _Pairs:
+    """Products of two lines. The search alone misses one that has no main effects."""
+
+    def __init__(self, x: Array, root: Array, charges: Charges) -> None:
+        self._x, self._centred = x, x - x.mean(axis=1, keepdims=True)
+        squares = self._centred**2 * root
+        lengths, fourths = squares @ squares.T, squares**2
+        # A product that lives on a few rows is no evidence.
+        is_spread = np.triu(lengths**2 > charges.fewest * (fourths @ fourths.T), 1)
+        self._inverses = is_spread / (lengths + 1e-300)
+        self._cost = 2 * np.log(max(charges.columns, len(x)) + 1)
+
+    def better(self, scores: Array, price: float, gain: float) -> list[tuple[Term, float]]:
+        """The best pair's lines and product, with their costs, if it pays and beats ``gain``."""
+        gains = ((self._centred * scores) @ self._centred.T) ** 2 * self._inverses
+        i, j = map(int, np.unravel_index(gains.argmax(), gains.shape))
+        if gains[i, j] - price * (self._cost + 2) <= max(gain, 0):
+            return []
+        self._inverses[i, j], first, second = 0, line(self._x, i), line(self._x, j)
+        return [(first, 1.0), (second, 1.0), (first + second, self._cost)]
 
 
 def search(
@@ -209,25 +219,22 @@ def search(
     )
     waiting, idle = [(term, -np.inf) for term in ((), *forced)], 0
     costs: list[float] = []
-    pairs_left = _MOST_PAIRS * (charges.degree > 1)
+    pairs, interval = _Pairs(x, fit.root, charges), 1 + len(x) // _COLUMNS_A_STEP
     while len(costs) < min(_MOST_TERMS, max(fit.n // 5, 1 + len(forced))):
-        price = charges.entry * (noise or fit.variance)
-        if idle > _PATIENCE and not waiting:
-            waiting = _hidden_pair(x, fit, price, charges.fewest) if pairs_left else []
-            if not waiting:
+        if not waiting:
+            price = charges.entry * (noise or fit.variance)
+            gain, term, cost = candidates.best(price)
+            if charges.degree > 1 and (gain < 0 or len(costs) % interval == 0):
+                waiting = pairs.better(fit.root * fit.residual, price, gain)
+            idle = idle + 1 if gain < 0 and not waiting else 0
+            if not waiting and (gain == -np.inf or idle > _PATIENCE):
                 break
-            idle, pairs_left = 0, pairs_left - 1
         if waiting:
             term, cost = waiting.pop(0)
-        else:
-            gain, term, cost = candidates.best(price)
-            if gain == -np.inf:
-                break
-            idle = idle + 1 if gain < 0 else 0
         values = fit.root * evaluate([term], x)[0]
         values *= np.sqrt(fit.n / ((values @ values) or 1))
         if (direction := fit.add(term, values)) is None:
-            candidates.forget_best()
+            candidates.forget(term)
             continue
         costs.append(cost)
         candidates.take_out(direction, fit.coefficients[len(costs) - 1])
