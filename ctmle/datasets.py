@@ -18,8 +18,9 @@ def load_data(name: str, *, complete_cases: bool = True) -> pd.DataFrame:
 
     Parameters
     ----------
-    name : {"nhefs", "lalonde"}
-        NHEFS, on quitting smoking (``qsmk``) and weight gain (``wt82_71``), or the LaLonde sample
+    name : {"nhefs", "nhefs_deaths", "lalonde"}
+        NHEFS, on quitting smoking (``qsmk``) and weight gain (``wt82_71``) or the ``months`` to
+        ``death``; or the LaLonde sample
         of the NSW experiment, on job training (``treat``) and earnings (``re78``).
     complete_cases : bool
         Whether to leave out the 63 people of NHEFS whose outcome is missing.
@@ -30,7 +31,8 @@ def load_data(name: str, *, complete_cases: bool = True) -> pd.DataFrame:
     >>> load_data("nhefs").shape, load_data("nhefs", complete_cases=False).shape
     ((1566, 11), (1629, 11))
     """
-    frame = pd.read_csv(_directory() / f"{checks.choice('name', name, ('nhefs', 'lalonde'))}.csv")
+    name = checks.choice("name", name, ("nhefs", "nhefs_deaths", "lalonde"))
+    frame = pd.read_csv(_directory() / f"{name}.csv")
     return (
         frame.dropna(ignore_index=True) if checks.flag("complete_cases", complete_cases) else frame
     )
