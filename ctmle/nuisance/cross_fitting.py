@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from ctmle.core.terms import TermMatrix
 from ctmle.kernels.arrays import Array
 from ctmle.nuisance.learners import fit_learner
 from ctmle.nuisance.task import Predictor, Task
+
+Value = TypeVar("Value")
 
 FOLDS = 10
 """A Super Learner's, as in R."""
@@ -36,6 +39,35 @@ def training_rows(labels: Array, usable: Array | bool = True) -> list[Array]:
     return training
 
 
+def by_fold(
+    learners: Sequence[Learner],
+    task: Task,
+    labels: Array,
+    evaluate: Callable[[int, list[Predictor]], Value],
+    usable: Array | bool = True,
+) -> list[Value]:
+    """``evaluate(v, predictors)`` for the fits to the ``usable`` rows outside each fold v.
+
+    The folds run side by side, each with its own random stream.
+    """
+    training = training_rows(labels, usable)
+    seeds = task_seeds(task.source.rng, len(training))
+
+    def fitted(v: int) -> list[Predictor]:
+        source = replace(task.source, rng=RRandom(seeds[v]))
+        part = replace(task, source=source, forms={}).take(training[v])
+        return [fit_learner(each, part) for each in learners]
+
+    values, folds = [], range(len(training))
+    with progress_bar("Learners", len(folds)) as advance:
+        for each in in_threads(
+            lambda v: evaluate(v, fitted(v)), folds, task.x.values.size, copies=4
+        ):
+            values.append(each)
+            advance()
+    return values
+
+
 def held_out_predictions(
     learners: Sequence[Learner],
     task: Task,
@@ -43,28 +75,15 @@ def held_out_predictions(
     versions: Callable[[TermMatrix, Array], Sequence[TermMatrix]] = lambda x, rows: [x],
     usable: Array | bool = True,
 ) -> Array:
-    """(versions, n, K): K learners' held-out predictions, at each of some ``versions`` of the rows.
+    """(versions, n, K): K learners' held-out predictions, at some ``versions`` of the rows."""
 
-    The folds run side by side, each with its own random stream, and learn from the ``usable`` rows.
-    """
-    training = training_rows(labels, usable)
-    seeds = task_seeds(task.source.rng, len(training))
-
-    def predict(v: int) -> Array:
-        source = replace(task.source, rng=RRandom(seeds[v]))
-        part = replace(task, source=source, forms={}).take(training[v])
-        predictors = [fit_learner(each, part) for each in learners]
-        del part
+    def predict(v: int, predictors: list[Predictor]) -> Array:
         rows = np.flatnonzero(labels == v)
         inputs = versions(task.x.take(rows), rows)
         return np.array([list(map(each, inputs)) for each in predictors])
 
-    by_fold = []
-    with progress_bar("Learners", len(training)) as advance:
-        for values in in_threads(predict, range(len(training)), task.x.values.size, copies=4):
-            by_fold.append(values)
-            advance()
-    return np.moveaxis(held_out(labels, lambda v, _: by_fold[v]), 0, -1)
+    folds = by_fold(learners, task, labels, predict, usable)
+    return np.moveaxis(held_out(labels, lambda v, _: folds[v]), 0, -1)
 
 
 @dataclass(frozen=True)

@@ -39,7 +39,9 @@ _FEWEST_FOR_SPLINES, _FEWEST_FOR_TREES = 20, 150
 """Rows, or for a 0/1 outcome rows of the rarer class."""
 
 
-def _once(function: Callable[..., Kept]) -> Callable[..., Kept]:
+def once(function: Callable[..., Kept]) -> Callable[..., Kept]:
+    """``function``, computed once for each task."""
+
     @wraps(function)
     def remembered(task: Task, *options: Any) -> Kept:
         if (key := (function, *options)) not in task.shared:
@@ -49,7 +51,7 @@ def _once(function: Callable[..., Kept]) -> Callable[..., Kept]:
     return remembered
 
 
-@_once
+@once
 def bounded_task(task: Task) -> Task:
     """``task`` on no more rows than a fit takes."""
     if task.x.n <= _MOST_ROWS:
@@ -75,7 +77,7 @@ def _widened(values: Array) -> tuple[float, float]:
     return values.min() - margin, values.max() + margin
 
 
-@_once
+@once
 def linear_fit(task: Task) -> Linear:
     """The lasso of least AIC, with a higher charge for a term that has many rivals."""
     task = bounded_task(task)
@@ -155,7 +157,7 @@ def forced_among(task: Task, columns: list[int] | None) -> tuple[int, ...]:
     return task.forced if columns is None else tuple(range(len(task.forced)))
 
 
-@_once
+@once
 def features(task: Task, screens: bool = True) -> tuple[Features, Array]:
     """The features, and their values (p, n) in the ``bounded_task``."""
     columns, tamed = _screened(task) if screens else None, []
@@ -170,7 +172,7 @@ def features(task: Task, screens: bool = True) -> tuple[Features, Array]:
     return Features(columns, tamed), Features(columns, tamed).tame(x)
 
 
-@_once
+@once
 def splines_fits(task: Task, bagged: bool) -> list[Splines]:
     """One fit or, where the data are small enough, several on random shares of them."""
     (chosen, x), own, seed = features(task), bounded_task(task), side_seed(task.source.rng)

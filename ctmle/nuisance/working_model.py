@@ -49,6 +49,18 @@ def _missed(task: Task, fit: Splines) -> Array:
     return (np.diag(new) > 1e-6) & (scores**2 > chdtri(1, level) * np.diag(new))
 
 
+@default_stack.once
+def _lines(task: Task) -> Array:
+    (fit,) = default_stack.splines_fits(task, False)
+    return np.union1d(fit.columns, np.flatnonzero(_missed(task, fit))).astype(int)
+
+
+def relevant_columns(task: Task) -> list[int]:
+    """The columns that the task's outcome depends on."""
+    columns, lines = default_stack.features(task)[0].columns, _lines(task)
+    return sorted((lines if columns is None else np.array(columns)[lines]).tolist())
+
+
 @dataclass(frozen=True)
 class WorkingModel:
     """The task's ``relevant`` columns, and the ``basis`` of the splines with a line in each."""
@@ -60,7 +72,7 @@ class WorkingModel:
     def fit(cls, task: Task, x: TermMatrix, by_arm: ByArm) -> "WorkingModel":
         """``task`` has the rows of ``x`` whose outcome is observed."""
         chosen, (fit,) = default_stack.features(task)[0], default_stack.splines_fits(task, False)
-        lines = np.union1d(fit.columns, np.flatnonzero(_missed(task, fit))).astype(int)
+        lines = _lines(task)
         values = chosen.of(x)
         centres = values.mean(axis=1, keepdims=True)
 
@@ -69,5 +81,4 @@ class WorkingModel:
             part[by_arm.columns] = by_arm.values[arm][:, rows]
             return np.vstack([fit.basis(part), (part - centres)[lines]])
 
-        relevant = lines if chosen.columns is None else np.array(chosen.columns)[lines]
-        return cls(sorted(relevant.tolist()), basis)
+        return cls(relevant_columns(task), basis)
