@@ -7,8 +7,9 @@ import numpy as np
 
 from ctmle.core.errors import InputError
 from ctmle.core.folds import check_arms, renumbered
+from ctmle.core.follow_up import FollowUp
 from ctmle.core.sampling import SamplingDesign
-from ctmle.core.terms import TermMatrix
+from ctmle.core.terms import Term, TermMatrix
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.matrices import Matrix, with_lines
 
@@ -18,13 +19,15 @@ class OutcomeDesign:
     """The columns of a GLM on the treatment and covariates, with any intercept.
 
     ``observed`` is (n, k). Only the columns ``varying`` depend on the treatment; ``by_arm`` is
-    (2, n, varying), their values had everyone been in the control arm, then the treated arm.
+    (2, n, varying), their values had everyone been in the control arm, then the treated arm. The
+    columns of its ``terms`` are counted without the intercept.
     """
 
     observed: Matrix
     names: tuple[str, ...]
     varying: Array
     by_arm: Array
+    terms: tuple[Term, ...] = ()
 
     def links(self, coef: Array) -> Array:
         """The linear predictors under both arms, (2, n)."""
@@ -51,7 +54,8 @@ class Sample:
     ``further_covariates`` are those that the call names but ``regressors`` lacks. In a resample,
     ``origin`` gives each row's position in the original sample.
 
-    Where ``observed`` is False, ``y`` repeats an observed value, which nothing may count.
+    Where ``observed`` is False, ``y`` repeats an observed value, which nothing may count. A time
+    to an event has its ``follow_up``, and ``y`` is the time.
     """
 
     y: Array
@@ -66,6 +70,8 @@ class Sample:
     supplied: Mapping[str, Array] = field(default_factory=dict)
     folds: Array | None = None
     further_covariates: TermMatrix | None = None
+    follow_up: FollowUp | None = None
+    censoring_design: OutcomeDesign | None = None
     other_arms: TermMatrix | None = None
     treatment_name: str | None = None
     origin: Array | None = None
@@ -136,6 +142,8 @@ class Sample:
             folds=None if self.folds is None else renumbered(self.folds[rows]),
             other_arms=self.other_arms and self.other_arms.take(rows),
             further_covariates=self.further_covariates and self.further_covariates.take(rows),
+            follow_up=self.follow_up and self.follow_up.take(rows),
+            censoring_design=self.censoring_design and self.censoring_design.take(rows),
             origin=rows,
         )
 
@@ -159,7 +167,7 @@ class Sample:
             raise InputError(
                 f"One arm of the treatment has {smaller_arm} rows{which}; each needs two."
             )
-        if self.y.min() == self.y.max():
+        if self.follow_up is None and self.y.min() == self.y.max():
             raise InputError(
                 f"The outcome is constant ({self.y[0]:g}), so there is no effect to estimate. "
                 "Check the column and any filter."

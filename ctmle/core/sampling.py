@@ -70,7 +70,7 @@ class SamplingDesign:
     def covariance(self, curves: Iterable[Array]) -> Array:
         """The same for several curves, with their covariances."""
         totals = np.array([centred_totals(self.totals(each), self.strata) for each in curves])
-        return np.einsum("ku,lu->kl", totals, totals)
+        return totals @ totals.T
 
     def effect(self, curve: Array) -> float:
         """That variance, over what a simple random sample of as many rows would give."""

@@ -66,4 +66,5 @@ def outcome_design(
         ("Intercept",) * terms.intercept + observed.names,
         varying + terms.intercept,
         by_arm.transpose(0, 2, 1),
+        observed.terms,
     )

@@ -18,7 +18,7 @@ from ctmle.core.terms import TermMatrix
 from ctmle.formula import columns
 from ctmle.formula.coding import Coding, vector
 from ctmle.formula.columns import on_rows
-from ctmle.inputs import binary, folds, supplied
+from ctmle.inputs import binary, folds, supplied, surv
 from ctmle.inputs.checksums import checksums
 from ctmle.inputs.counterfactual import outcome_design
 from ctmle.inputs.derived import warn_of_derived
@@ -117,15 +117,22 @@ def _sample(sources: Sources) -> tuple[Sample, Provenance]:
     a, other_arms = binary.arms(
         treatment.label, labels, given.treated, treatment.has_ordered_levels, request.many_arms
     )
-    y, event = _outcome(sources, keep, observed)
+    follow_up = None
+    if request.survival and sources.outcome.left is not None:
+        follow_up, event = surv.follow_up(
+            sources.outcome.left, sources.outcome_scope, keep, given.cause
+        )
+        y = follow_up.time
+    else:
+        y, event = _outcome(sources, keep, observed)
     predictions = _predictions(sources, keep, y, a, observed[keep])
     candidates = _matrix(sources.candidates, keep, y)
     if sources.kept_apart:
         candidates = candidates.joined(_matrix(sources.kept_apart, keep, y))
     same = sources.learners_see is sources.candidates
-    outcome, missingness = (
+    outcome, missingness, censoring = (
         _counterfactuals(sources, model, keep, a, labels, other_arms is not None)
-        for model in (sources.regression, sources.missingness)
+        for model in (sources.regression, sources.missingness, sources.censoring)
     )
     sample = Sample(
         y,
@@ -139,6 +146,8 @@ def _sample(sources: Sources) -> tuple[Sample, Provenance]:
         missingness_design=missingness,
         supplied=predictions,
         folds=folds.read_folds(given.folds, keep, a, design),
+        follow_up=follow_up,
+        censoring_design=censoring,
         other_arms=other_arms,
         treatment_name=treatment.names[0] if len(treatment.names) == 1 else None,
     )
@@ -209,7 +218,9 @@ def _check_stored_columns(sources: Sources, sample: Sample, keep: Array) -> None
 
     for matrix in {id(each): each for each in (sample.covariates, sample.candidates)}.values():
         warn_of_derived(matrix.values, matrix.names, sample.a, name, others)
-    for design in filter(None, (sample.outcome_design, sample.missingness_design)):
+    for design in filter(
+        None, (sample.outcome_design, sample.missingness_design, sample.censoring_design)
+    ):
         stored = np.setdiff1d(np.arange(len(design.names)), design.varying)
         names = [design.names[j] for j in stored]
         warn_of_derived(design.observed[:, stored].T, names, sample.a, name, others)

@@ -32,6 +32,8 @@ class Variables:
     treated: Any = None
     folds: Any = None
     keep: Any = None
+    censoring: Any = None
+    cause: Any = None
     sampling: Sampling = Sampling()
 
 
@@ -49,6 +51,7 @@ class Request:
     binary_outcome: bool = False
     needs_covariates: bool = False
     merges_covariates: bool = False
+    survival: bool = False
     many_arms: bool = False
     counts_all: bool = False
 

@@ -10,11 +10,12 @@ import pandas as pd
 from ctmle.core.errors import InputError, warn, warn_unused
 from ctmle.formula.algebra import Terms, expand, main_terms
 from ctmle.formula.evaluation import Environment
-from ctmle.formula.syntax import Node, name_node, parse
+from ctmle.formula.syntax import Node, name_node, parse, parse_one_sided
 from ctmle.inputs.keep import kept_products
 from ctmle.inputs.request import NO_OUTCOME, Request, ScopedTerms, Variable, is_formula
 from ctmle.inputs.scope import Scope
 from ctmle.inputs.study import StudyColumns
+from ctmle.inputs.surv import is_surv, time_and_status
 from ctmle.inputs.tables import Aligner, Table, equal_columns
 
 
@@ -30,7 +31,7 @@ class Sources:
             raise InputError(f"data must be a data frame, not {type(data).__name__}.")
         self.data = self.new_scope(None if data is None else self.aligner.table("data", data))
         self.outcome_scope = self.new_scope(self.data.table)
-        self.outcome = self.variable("Y", "outcome", request.given.Y, self.outcome_scope)
+        self.outcome = self.outcome_variable(request.given.Y)
         self.treatment = self.variable("A", "treatment", request.given.A, self.data)
         self.study = StudyColumns(
             request.given.sampling, self.new_scope(self.data.table), self.aligner
@@ -47,7 +48,12 @@ class Sources:
         self.candidates = formula or Wg or W
         self.forced, self.kept_apart = self.kept_terms(request.given.keep)
         self.regression = self.outcome_formula(W or formula or Wg)
-        self.missingness = self.missingness_formula(W or formula or Wg)
+        self.missingness = self.model_of(
+            "Delta", self.study.formulas.get("Delta"), W or formula or Wg
+        )
+        self.censoring = self.model_of(
+            "censoring", _censoring(request.given.censoring), W or formula
+        )
         self.only_for_outcome = (
             self.outcome_covariates(self.learners_see) if request.needs_covariates else None
         )
@@ -72,11 +78,32 @@ class Sources:
             self.kept_apart,
             self.regression,
             self.missingness,
+            self.censoring,
         )
         return list(dict.fromkeys([self.data, *(model.scope for model in models if model)]))
 
     def new_scope(self, table: Table | None) -> Scope:
         return Scope(table, self.environment, self.aligner)
+
+    def outcome_variable(self, Y: Any) -> Variable:
+        table = self.data.table
+        is_time = is_surv(Y) and not (table and Y in table)
+        if is_time and not self.request.survival:
+            raise InputError(f"Y is a time to an event, {Y[:60]!r}. Use ctmleSurv for that.")
+        if not self.request.survival:
+            return self.variable("Y", "outcome", Y, self.outcome_scope)
+        if not is_time:
+            raise InputError(
+                "Y must be text such as 'Surv(time, status)' or 'Surv(time, status) ~ a + age'. "
+                "For an outcome that is not a time, use ctmleAuto."
+            )
+        left, right = parse(Y if "~" in Y else f"{Y} ~ 1")
+        if any(node.function == "tt" for node in right.walk()):
+            raise InputError("tt() makes a covariate that varies in time, which is not supported.")
+        self.outcome_scope.use("Y", Terms(tuple((part,) for part in time_and_status(left))))
+        return Variable(
+            "outcome", None, left, right if "~" in Y else None, tuple(self.outcome_scope.used)
+        )
 
     def variable(self, argument: str, role: str, value: Any, scope: Scope) -> Variable:
         table = scope.table
@@ -202,7 +229,7 @@ class Sources:
             return None
         self.refuse(argument, terms.names(), self.outcome)
         model = self.with_treatment(argument, terms, scope, names)
-        if not model.treatment_names:
+        if not (model.treatment_names or self.request.survival):
             warn(f"{argument} does not use the treatment, so its fit is the same in both arms.")
         return model
 
@@ -221,9 +248,10 @@ class Sources:
         terms = Terms(tuple((node,) for node in dict.fromkeys(variables)))
         return ScopedTerms(model.argument, terms, model.scope)
 
-    def missingness_formula(self, covariates: ScopedTerms | None) -> ScopedTerms | None:
-        """``Delta``'s model of being observed."""
-        right, argument = self.study.formulas.get("Delta"), "Delta"
+    def model_of(
+        self, argument: str, right: Node | None, covariates: ScopedTerms | None
+    ) -> ScopedTerms | None:
+        """A one-sided formula's model of being observed, or of being censored."""
         if right is None:
             return None
         if covariates is None or self.data.table:
@@ -244,6 +272,12 @@ class Sources:
         scope.use(argument, terms, provided=names)
         self.data.use_columns(argument, set(self.treatment.names).intersection(terms.names()))
         return ScopedTerms(argument, terms, scope, tuple(set(names).intersection(terms.names())))
+
+
+def _censoring(formula: Any) -> Node | None:
+    if formula is not None and not is_formula(formula, None):
+        raise InputError(f"censoring must be a formula, such as '~ a + age', not {formula!r:.60}.")
+    return None if formula is None else parse_one_sided("censoring", formula)
 
 
 def _copies(given: pd.Series, table: Table) -> tuple[str, ...]:

@@ -32,7 +32,9 @@ def rows_used(sources: Sources) -> tuple[Array, Array, int]:
     has_outcome, advice = without(of_outcome, wanted), ""
     if not given.sampling.keeps_gaps:
         found = of_outcome + found
-        advice = "" if np.array_equal(has_outcome, wanted) else _USE_DELTA
+        advice = (
+            "" if np.array_equal(has_outcome, wanted) or sources.request.survival else _USE_DELTA
+        )
     if (
         sources.request.merges_covariates
         and given.missing == "raise"
