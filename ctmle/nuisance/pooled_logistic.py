@@ -1,0 +1,146 @@
+"""A discrete hazard's logistic regression, with a free baseline for each arm and period.
+
+Its odds are a period's times a row's, so it needs no copy of the covariates for each period.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ctmle.core.follow_up import Spells
+from ctmle.kernels.arrays import Array, blocks
+
+CERTAIN = 1e15
+"""The odds of a period in which everyone at risk has the event."""
+
+_EVENTS_FOR_A_COLUMN = 5
+_PRECISION, _PRECISION_IF_FEW = 1e-6, 0.64
+"""Of a normal prior on a standardised column's coefficient. The first only settles aliased columns.
+The second, for few events, is a standard deviation of 2.5 across two of the column's."""
+_MOST_ITERATIONS, _TOLERANCE, _LARGEST_LINK = 200, 1e-13, 30.0
+
+
+def standardised(by_arm: Array, a: Array) -> Array:
+    """Columns (2, p, n) with a mean of 0 and a spread of 1, as observed.
+
+    One that depends on the arm alone becomes 0, since the baselines hold it.
+    """
+    own = np.where(a == 1, by_arm[1], by_arm[0])
+    means, spreads = own.mean(axis=1, keepdims=True), own.std(axis=1, keepdims=True)
+    varies = (np.ptp(by_arm, axis=2).max(axis=0)[:, None] > 1e-12 * np.abs(means)) & (spreads > 0)
+    return (by_arm - means) / np.where(varies, spreads, np.inf)
+
+
+class PooledFit(NamedTuple):
+    """``baselines`` (2, T) are odds.
+
+    ``information`` is of their logs, arm by arm, and then ``coef``.
+    """
+
+    baselines: Array
+    coef: Array
+    information: Array
+
+    def row_odds(self, x: Array) -> Array:
+        """(..., n), for ``x`` (..., p, n)."""
+        return np.exp((self.coef @ x).clip(-_LARGEST_LINK, _LARGEST_LINK))
+
+
+@dataclass(frozen=True)
+class PooledLogistic:
+    """``spells`` in ``length`` periods.
+
+    Any ``offset`` (2, T, n) holds odds that multiply the fit's.
+    """
+
+    spells: Spells
+    length: int
+    a: Array
+    weights: Array
+    offset: Array | None = None
+
+    def _counts(self, arm: int) -> tuple[Array, Array]:
+        """The weight at risk in each period, and that which has the event."""
+        weights, periods = self.weights * (self.a == arm), self.spells.periods
+        leaving, ending = (
+            np.bincount(periods, each, self.length + 1)[1:]
+            for each in (weights, weights * self.spells.ends)
+        )
+        return leaving[::-1].cumsum()[::-1], ending
+
+    def _expand(self, fit: PooledFit, x: Array, is_free: Array) -> tuple[float, Array, Array]:
+        """The log-likelihood, its gradient, and the information."""
+        T, size = self.length, 2 * self.length + len(x[0])
+        value, gradient, information, of_x = (
+            0.0,
+            np.zeros(size),
+            np.zeros((size, size)),
+            slice(2 * T, None),
+        )
+        for arm in (0, 1):
+            own, periods = (
+                np.flatnonzero((self.a == arm) & (self.weights > 0)),
+                np.arange(T) + arm * T,
+            )
+            for rows in (own[part] for part in blocks(len(own), 4 * T)):
+                (at_risk, events), w, z = (
+                    self.spells.cells(T, rows),
+                    self.weights[rows],
+                    x[arm][:, rows],
+                )
+                odds = np.outer(fit.baselines[arm] * is_free[arm], fit.row_odds(z)) * at_risk
+                odds *= 1 if self.offset is None else self.offset[arm][:, rows]
+                events &= is_free[arm][:, None]
+                period, row = np.nonzero(events)
+                value += np.log(odds[period, row]) @ w[row] - np.log1p(odds).sum(axis=0) @ w
+                chances = odds / (1 + odds)
+                residuals, variances = (events - chances) * w, chances * (1 - chances) * w
+                gradient[periods] += residuals.sum(axis=1)
+                gradient[of_x] += z @ residuals.sum(axis=0)
+                information[periods, periods] += variances.sum(axis=1)
+                information[periods, of_x] += variances @ z.T
+                information[of_x, of_x] += z * variances.sum(axis=0) @ z.T
+        information[of_x, : 2 * T] = information[: 2 * T, of_x].T
+        return value, gradient, information
+
+    def fit(self, x: Array, start: PooledFit | None = None) -> PooledFit:
+        """Newton's method on ``standardised`` columns (2, p, n).
+
+        ``start`` fits the first of them.
+        """
+        at_risk, ending = np.array([self._counts(arm) for arm in (0, 1)]).swapaxes(0, 1)
+        is_certain = (ending > 0) & (ending >= at_risk * (1 - 1e-12))
+        is_free, p = (ending > 0) & ~is_certain, len(x[0])
+        crude = np.where(
+            is_free, ending / np.where(is_free, at_risk - ending, 1), CERTAIN * is_certain
+        )
+        known = np.zeros(0) if start is None else start.coef
+        fit = PooledFit(
+            crude if start is None else start.baselines,
+            np.pad(known, (0, p - len(known))),
+            np.zeros(0),
+        )
+        is_few = np.count_nonzero(self.spells.ends * self.weights) < _EVENTS_FOR_A_COLUMN * p
+        precision = _PRECISION_IF_FEW if is_few else _PRECISION
+        free, ridge = (
+            np.append(is_free, np.ones(p, bool)),
+            np.append(np.zeros(is_free.size), np.full(p, precision)),
+        )
+        last, highest, step = fit, -np.inf, np.zeros(len(free))
+        for _ in range(_MOST_ITERATIONS):
+            value, gradient, information = self._expand(fit, x, is_free)
+            value -= precision * (fit.coef @ fit.coef) / 2
+            if value >= highest - 1e-9 * abs(highest):
+                gradient[is_free.size :] -= precision * fit.coef
+                information += np.diag(ridge + 1e-12 * free)
+                last, highest = fit._replace(information=information), value
+                step[free] = np.linalg.solve(information[np.ix_(free, free)], gradient[free])
+                if step @ gradient < _TOLERANCE:
+                    return last
+                step /= max(1, np.abs(step).max() / 5)
+            else:
+                step /= 2
+            baselines = last.baselines * np.exp(step[: is_free.size].reshape(2, -1))
+            fit = last._replace(baselines=baselines, coef=last.coef + step[is_free.size :])
+        raise np.linalg.LinAlgError("A hazard's regression did not converge. Use fewer terms.")
