@@ -272,3 +272,16 @@ def score(
         fit.training_variance = _variance(sums[m, 0], totals[0])
         fit.validation_variance = _variance(sums[m, 1], totals[1])
         fit.score = fit.training_loss + fit.training_variance * totals[0].penalty_factor
+
+
+@kernel
+def fit_one(
+    y: Array, weights: Array, offset: Array, clever: Array, work: Array
+) -> tuple[float, bool]:
+    """The coefficient of one logistic fluctuation, and whether it converged. All are (n)."""
+    for j in range(len(y)):
+        at(work, _Y)[j], at(work, _WEIGHT)[j], at(work, _OFFSET)[j] = y[j], weights[j], offset[j]
+        at(work, _CLEVER)[j], at(work, _DERIVATIVE)[j] = clever[j], 0.0
+        at(work, _INITIAL)[j] = expit(offset[j])
+    epsilon, _, converged = _newton(work, False, True)
+    return epsilon, converged

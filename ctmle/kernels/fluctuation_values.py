@@ -83,6 +83,25 @@ class Measures(NamedTuple):
         return cls(np.zeros(m, _MEASURES))
 
     @classmethod
+    def of(
+        cls, loss: Array, curve: Array, fits: Array, training: Array, validation: Array
+    ) -> "Measures":
+        """One fit's, from its rows' ``loss``, D*, ``fits`` (2, n), and weights on either side."""
+
+        def variance(weights: Array) -> float:
+            rows, total = np.count_nonzero(weights), weights.sum() or 1
+            return (
+                weights @ (curve - weights @ curve / total) ** 2 / total * rows / max(rows - 1, 1)
+            )
+
+        one = np.zeros(1, _MEASURES)
+        one["training_loss"], one["validation_loss"] = training @ loss, validation @ loss
+        one["training_variance"], one["validation_variance"] = map(variance, (training, validation))
+        one["control_mean"], one["treated_mean"] = fits @ training / training.sum()
+        one["score"] = one["training_loss"] + one["training_variance"] * training.mean()
+        return cls(one)
+
+    @classmethod
     def joined(cls, parts: Sequence["Measures"]) -> "Measures":
         if len(parts) == 1:
             return parts[0]

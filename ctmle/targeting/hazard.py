@@ -1,0 +1,180 @@
+"""A hazard's targeting step (Stitelman and van der Laan 2010), for the mean risk at some horizons.
+
+The state is the hazards (cause, arm, T, n): the event's, and any competing event's among those who
+escape the first in that period. Each is fluctuated along 1 / (g G(t)) times a bracket, which is
+what the target gains if that cause strikes in that period. The two causes of an arm share one ε.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logit
+
+from ctmle.core.follow_up import Periods
+from ctmle.kernels.arrays import Array, blocks
+from ctmle.kernels.fluctuation_values import Measures
+from ctmle.kernels.loading import compiled
+from ctmle.nuisance.censoring import JointScore
+from ctmle.targeting.protocol import ArmCurves
+
+
+class TrainingRows(NamedTuple):
+    mask: Array
+    weight: Array
+
+
+def shifted(hazards: Array, change: Array) -> Array:
+    """``hazards`` with ``change`` added to their logits. One of 0 or 1 stays."""
+    raised = hazards * np.exp(change.clip(-30, 30))
+    return raised / (1 - hazards + raised)
+
+
+@dataclass(frozen=True)
+class HazardTargeting:
+    """An event in period t counts ``worth[t]``: the share of the horizons that it comes before.
+
+    ``floors`` (2, T) is the least chance of being in an arm and still followed.
+    """
+
+    periods: Periods
+    a: Array
+    weights: Array
+    worth: Array
+    floors: Array
+
+    @property
+    def cells(self) -> int:
+        return len(self.a) * self.periods.length
+
+    @property
+    def unit(self) -> float:
+        return 1.0
+
+    def rows(self, training: Array) -> TrainingRows:
+        return TrainingRows(training, self.weights * training)
+
+    def bounded(self, score: JointScore) -> JointScore:
+        """The floors bound the product of its parts, in ``inverse_chances``."""
+        return score
+
+    def limited(self, hazards: Array) -> Array:
+        return hazards
+
+    def parts(self) -> Iterator[slice]:
+        """Blocks of rows whose cells stay in the cache."""
+        return blocks(len(self.a), 8 * self.periods.length)
+
+    def inverse_chances(self, score: JointScore, rows: slice) -> Array:
+        """(2, T, m): 1 / (g G), for each arm."""
+        g = np.stack([1 - score.g[rows], score.g[rows]])[:, None]
+        return 1 / np.maximum(g * score.uncensored(rows), self.floors[:, :, None])
+
+    def own(self, by_arm: Array, rows: slice) -> Array:
+        """Each row's values in its own arm, from (..., 2, T, m)."""
+        return np.where(self.a[rows] == 1, by_arm[..., 1, :, :], by_arm[..., 0, :, :])
+
+    def cells_of(self, rows: slice) -> Array:
+        """The masks (cause, T, m) of being at risk, and of having the event."""
+        return np.array(
+            [each.cells(self.periods.length, rows) for each in self.periods.causes]
+        ).swapaxes(0, 1)
+
+    def _brackets(self, hazards: Array) -> tuple[Array, Array]:
+        """The brackets, shaped like ``hazards``, and each row's expected target (2, m)."""
+        brackets, later = np.empty_like(hazards), np.zeros_like(hazards[0, :, 0])
+        for t in reversed(range(self.periods.length)):
+            if len(hazards) > 1:
+                brackets[1, :, t] = -later
+                later *= 1 - hazards[1, :, t]
+            brackets[0, :, t] = self.worth[t] - later
+            later += hazards[0, :, t] * brackets[0, :, t]
+        return brackets, later
+
+    def fit(
+        self, state: Array, scores: Sequence[JointScore], rows: TrainingRows, slope: None = None
+    ) -> Array:
+        """``epsilon`` is (m, arm)."""
+        return np.array([self._epsilon(state, score, rows.weight) for score in scores])
+
+    def _epsilon(self, state: Array, score: JointScore, weight: Array) -> list[float]:
+        gathered: tuple[list[Array], list[Array]] = ([], [])
+        for rows in self.parts():
+            (at_risk, events), hazards = self.cells_of(rows), self.own(state[..., rows], rows)
+            clever = self._brackets(hazards[:, None])[0][:, 0] * self.own(
+                self.inverse_chances(score, rows), rows
+            )
+            at_risk &= (hazards > 0) & (hazards < 1 - 1e-12) & (weight[rows] > 0)
+            lines = (events, np.broadcast_to(weight[rows], hazards.shape), hazards, clever)
+            for arm in (0, 1):
+                counted = at_risk & (self.a[rows] == arm)
+                gathered[arm].append(np.array([line[counted] for line in lines]))
+        return [_coefficient(*np.hstack(each)) for each in gathered]
+
+    def _fluctuated(self, hazards: Array, inverse: Array, epsilon: Array) -> Array:
+        return shifted(hazards, self._brackets(hazards)[0] * inverse * epsilon[:, None, None])
+
+    def update(self, state: Array, score: JointScore, epsilon: Array, slope: None = None) -> Array:
+        updated = np.empty_like(state)
+        for rows in self.parts():
+            updated[..., rows] = self._fluctuated(
+                state[..., rows], self.inverse_chances(score, rows), epsilon
+            )
+        return updated
+
+    def _by_row(
+        self, state: Array, score: JointScore, epsilon: Array | None
+    ) -> tuple[Array, Array, Array]:
+        """Each row's loss, the residuals' part of its D*, and its targets (2, n), once moved."""
+        n = len(self.a)
+        loss, residual, targets = np.empty(n), np.empty(n), np.empty((2, n))
+        for rows in self.parts():
+            hazards, inverse = state[..., rows], self.inverse_chances(score, rows)
+            hazards = hazards if epsilon is None else self._fluctuated(hazards, inverse, epsilon)
+            (brackets, targets[:, rows]), (at_risk, events) = (
+                self._brackets(hazards),
+                self.cells_of(rows),
+            )
+            surprises = (events - self.own(hazards, rows)) * at_risk
+            loss[rows] = -np.log((1 - np.abs(surprises)).prod(axis=(0, 1)) + 1e-300)
+            residual[rows] = (surprises * self.own(brackets * inverse, rows)).sum(axis=(0, 1))
+        return loss, residual, targets
+
+    def measure(
+        self,
+        state: Array,
+        scores: Sequence[JointScore],
+        epsilon: Array,
+        rows: TrainingRows,
+        slope: None = None,
+    ) -> Measures:
+        """The loss is the negative log-likelihood, and D* that of the difference of the targets."""
+        parts = []
+        for score, own in zip(scores, epsilon, strict=True):
+            loss, residual, targets = self._by_row(state, score, own)
+            curve = (2 * self.a - 1) * residual + targets[1] - targets[0]
+            parts.append(Measures.of(loss, curve, targets, rows.weight, self.weights - rows.weight))
+        return Measures.joined(parts)
+
+    def arm_means(self, state: Array) -> Array:
+        totals = [self._brackets(state[..., rows])[1] @ self.weights[rows] for rows in self.parts()]
+        return np.sum(totals, axis=0) / self.weights.sum()
+
+    def influence(self, state: Array, score: JointScore) -> ArmCurves:
+        _, residual, targets = self._by_row(state, score, None)
+        means = targets @ self.weights / self.weights.sum()
+        return ArmCurves(
+            means, np.stack([1 - self.a, self.a]) * residual + targets - means[:, None]
+        )
+
+
+def _coefficient(events: Array, weights: Array, hazards: Array, clever: Array) -> float:
+    if not clever.any():
+        return 0.0
+    kernels = compiled("fluctuation")
+    work = np.empty((kernels.FIT_LINES, len(events)))
+    epsilon, converged = kernels.fit_one(events, weights, logit(hazards), clever, work)
+    if not converged:
+        raise np.linalg.LinAlgError("A hazard's fluctuation did not converge. Raise gbound.")
+    return float(epsilon)
