@@ -20,10 +20,13 @@ from ctmle.estimators.lasso import ctmleGlmnet
 from ctmle.estimators.oal import ctmleOAL
 from ctmle.estimators.plain_tmle import tmle
 from ctmle.estimators.super_learner import ctmleSL
+from ctmle.estimators.surv import ctmleSurv
 from ctmle.estimators.truncation import ctmleTruncation
+from ctmle.results.curve_plot import plot_curves
 from ctmle.results.diagnostics import balance
 from ctmle.results.plots import plot_balance, plot_forest, plot_overlap, plot_path, plot_splits
 from ctmle.results.result import Result
+from ctmle.results.survival import SurvivalResult
 
 if TYPE_CHECKING:
     from ctmle import studies
@@ -38,6 +41,7 @@ __all__ = [
     "Lasso",
     "RRandom",
     "Result",
+    "SurvivalResult",
     "balance",
     "bound",
     "build_gn_seq",
@@ -50,11 +54,13 @@ __all__ = [
     "ctmleHAL",
     "ctmleOAL",
     "ctmleSL",
+    "ctmleSurv",
     "ctmleTruncation",
     "cv_glmnet",
     "hdps",
     "load_data",
     "plot_balance",
+    "plot_curves",
     "plot_forest",
     "plot_overlap",
     "plot_path",

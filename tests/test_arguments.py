@@ -9,7 +9,10 @@ import ctmle
 from ctmle.estimators.arguments import Arguments
 from ctmle.estimators.docstrings import _SHARED
 
-NAMES = [name for name in ctmle.__all__ if name.startswith("ctmle")] + ["tmle", "compare"]
+NAMES = [name for name in ctmle.__all__ if name.startswith("ctmle") and name != "ctmleSurv"] + [
+    "tmle",
+    "compare",
+]
 
 
 class Caught(Exception):

@@ -25,7 +25,27 @@ class _Default(str):
 
 GAUSSIAN = _Default("gaussian")
 
+NOT_OFFERED = {
+    "fluctuation": "logistic",
+    "alpha": 0.995,
+    "gbound": 0.0,
+    "Qbounds": None,
+    "cvQinit": False,
+    "cvGinit": False,
+    "engine": "batched",
+}
+"""R's options, for the estimators that do not offer them. Those set their own bounds."""
+
 Group = TypeVar("Group")
+
+
+def _bound(gbound: Any) -> float:
+    return max(checks.number("gbound", gbound, 0, 0.5, "[)"), SMALLEST_BOUND)
+
+
+def read_gbound(gbound: Any) -> float | None:
+    """A bound, or None for one from the sample."""
+    return None if gbound is None else _bound(gbound)
 
 
 def group_of(kind: type[Group], given: Mapping[str, Any]) -> Group:
@@ -88,6 +108,7 @@ class Arguments:
     running: Running
     selecting: Selecting | None = None
     is_automatic: bool = False
+    is_survival: bool = False
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Arguments":
@@ -145,7 +166,7 @@ class Arguments:
             linear=fluctuation == "linear",
             log_loss=loss != "RSS",
             alpha=checks.number("alpha", given.alpha, 0.5, 1),
-            gbound=max(checks.number("gbound", given.gbound, 0, 0.5, "[)"), SMALLEST_BOUND),
+            gbound=_bound(given.gbound),
             Qbounds=None if given.Qbounds is None else checks.bounds("Qbounds", given.Qbounds),
             learners=read_learners("SL_library", library),
             cross_validate_initial=checks.flag("cvQinit", given.cvQinit),

@@ -8,10 +8,10 @@ import numpy as np
 
 from ctmle.core import checks
 from ctmle.core.errors import InputError
-from ctmle.core.options import SMALLEST_BOUND, Settings
+from ctmle.core.options import Settings
 from ctmle.core.rng import RRandom
 from ctmle.core.sample import Sample
-from ctmle.estimators.arguments import Arguments
+from ctmle.estimators.arguments import NOT_OFFERED, Arguments, read_gbound
 from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.pipeline import Call
 from ctmle.estimators.public import public
@@ -21,17 +21,6 @@ from ctmle.search.automatic import Automatic
 
 FEWEST = 5
 """Rows of an arm, or events, that five folds can share out."""
-
-_FIXED = {
-    "fluctuation": "logistic",
-    "alpha": 0.995,
-    "gbound": 0.0,
-    "Qbounds": None,
-    "cvQinit": False,
-    "cvGinit": False,
-    "engine": "batched",
-}
-"""R's options, as the reader needs them. ``_for_outcome`` then sets those that matter here."""
 
 
 def _for_outcome(settings: Settings, sample: Sample, is_binary: bool) -> Settings:
@@ -130,7 +119,7 @@ def ctmleAuto(
     {'EY0': 2.0, 'EY1': 5.0, 'difference': 3.0}
     """
     stated = {"family": "gaussian" if family is None else family}
-    arguments = replace(Arguments.of(locals() | _FIXED | stated), is_automatic=True)
+    arguments = replace(Arguments.of(locals() | NOT_OFFERED | stated), is_automatic=True)
     over_covariates = checks.choice("target", target, ("population", "sample")) == "population"
     if not over_covariates and variance != "influence":
         raise InputError(
@@ -142,9 +131,7 @@ def ctmleAuto(
         treatment_library=()
         if g_SL_library is None
         else read_learners("g_SL_library", g_SL_library),
-        gbound=None
-        if gbound is None
-        else max(checks.number("gbound", gbound, 0, 0.5, "[)"), SMALLEST_BOUND),
+        gbound=read_gbound(gbound),
         collaborative=checks.flag("collaborative", collaborative),
         over_covariates=over_covariates,
     )

@@ -180,16 +180,19 @@ def pool(fits: Iterable[Result | Estimate]) -> Estimate:
     if len(items) < 2 or not all(isinstance(each, Result | Estimate) for each in items):
         raise InputError(
             "fits must be a list of two or more results, one for each imputed data set, not "
-            f"{listing(type(each).__name__ for each in items) or 'an empty one'}."
+            f"{listing(type(each).__name__ for each in items) or 'an empty one'}. "
+            "Of a time to an event, pool each fit's effect()."
         )
-    for field in ("estimand", "treated", "event"):
+    for field in ("estimand", "treated", "event", "_heading"):
         if len(values := dict.fromkeys(getattr(each, field, None) for each in items)) > 1:
             raise InputError(
-                f"The fits differ in {field}: {listing(values)}. Make the same call on each "
-                "imputed data set."
+                f"The fits differ in {field.replace('_heading', 'what they estimate')}: "
+                f"{listing(values)}. Make the same call on each imputed data set."
             )
     estimand = items[0].estimand
     what = ESTIMANDS[estimand].description if estimand in ESTIMANDS else estimand
+    if isinstance(items[0], Estimate) and items[0].method not in ("contrast", "pooled"):
+        what = items[0]._heading.lower()
     per_unit = [
         StoredRows(each).log_risk_ratio_per_unit()
         if isinstance(each, Result)

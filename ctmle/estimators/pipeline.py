@@ -67,7 +67,9 @@ class Call:
         settings, reporting = arguments.settings(), arguments.reporting()
         given, seed = arguments.variables, arguments.running.seed
         rng = stream(seed)
-        learns = arguments.is_automatic or _check_initial_fit(given, arguments.modelling)
+        learns = arguments.is_automatic or (
+            not arguments.is_survival and _check_initial_fit(given, arguments.modelling)
+        )
         if given.Q is not None:
             given = replace(given, Qform=None)
         sampling, scores = given.sampling, dict(scores or {})
@@ -86,6 +88,7 @@ class Call:
             settings.binomial,
             needs_covariates=learns or (sampling.keeps_gaps and not has_model),
             merges_covariates=arguments.is_automatic,
+            survival=arguments.is_survival,
             many_arms=arguments.estimand.allows_many_arms,
             counts_all=arguments.pairs_resamples and reporting.variance == "bootstrap",
         )

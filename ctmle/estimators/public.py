@@ -26,6 +26,8 @@ _ADVICE = {
     **dict.fromkeys(("V", "V_Q", "V_g", "V_Delta"), ("cvQinit", _TEN_FOLDS)),
 }
 _ELSEWHERE = {
+    **dict.fromkeys(("entry", "start", "time2"), "Delayed entry is not supported."),
+    **dict.fromkeys(("Delta", "pDelta1"), "A time to an event has censoring= in its place."),
     "g_SL_library": "It selects its own g. For a Super Learner of g, use tmle, ctmleTruncation or "
     "ctmleAuto.",
     **dict.fromkeys(

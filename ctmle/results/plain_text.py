@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import pandas as pd
 
@@ -10,7 +10,7 @@ from ctmle.inference.intervals import Wald
 from ctmle.results.fields import Fields
 from ctmle.results.parts import DesignCounts, Splits, StackedPart
 from ctmle.results.record import Record
-from ctmle.results.text import design_line
+from ctmle.results.text import Summary, design_line
 from ctmle.targeting.estimands import ESTIMANDS
 
 _WIDTH = 88
@@ -23,32 +23,36 @@ def decimals(wald: Wald) -> int:
     return min(max(1 - math.floor(math.log10(error)), 0), 10) if 0 < error < math.inf else 3
 
 
-def p_value(p: float) -> str:
-    return "<0.001" if p < 0.001 else f"{p:.3f}" if p < 0.1 else f"{p:.2f}"
+def rounded(value: float, digits: int) -> str:
+    """Without a sign on a zero."""
+    return f"{round(value, digits) + 0.0:.{digits}f}"
 
 
-def interval(wald: Wald, digits: int) -> str:
-    low, high = wald.interval()
-    return f"{low:.{digits}f} to {high:.{digits}f}"
+def cells(
+    estimate: float, low: float, high: float, digits: int, p: float | None = None
+) -> list[str]:
+    """An estimate, its interval and any p-value, as text."""
+    test = "" if p is None else "<0.001" if p < 0.001 else f"{p:.{3 if p < 0.1 else 2}f}"
+    return [rounded(estimate, digits), f"{rounded(low, digits)} to {rounded(high, digits)}", test]
+
+
+def tested(wald: Wald, digits: int) -> list[str]:
+    return cells(wald.estimate, *wald.interval(), digits, wald.p_value)
+
+
+def table_of(lines: Mapping[str, list[str]]) -> pd.DataFrame:
+    return pd.DataFrame(list(lines.values()), list(lines), ["estimate", "95% interval", "p-value"])
 
 
 def estimates_table(rows: Mapping[str, Wald], untested: Iterable[str] = ()) -> pd.DataFrame:
     """Estimates as text. Those on one scale have the same decimals."""
-    digits = {
-        kind: max((decimals(each) for each in rows.values() if each.is_ratio == kind), default=0)
-        for kind in (False, True)
-    }
-    lines = {
-        label: (
-            f"{wald.estimate:.{digits[wald.is_ratio]}f}",
-            interval(wald, digits[wald.is_ratio]),
-            "" if label in untested else p_value(wald.p_value),
+    lines = {}
+    for label, wald in rows.items():
+        digits = max(decimals(each) for each in rows.values() if each.is_ratio == wald.is_ratio)
+        lines[label] = cells(
+            wald.estimate, *wald.interval(), digits, None if label in untested else wald.p_value
         )
-        for label, wald in rows.items()
-    }
-    return pd.DataFrame.from_dict(
-        lines, orient="index", columns=["estimate", "95% interval", "p-value"]
-    )
+    return table_of(lines)
 
 
 def laid_out(title: str, table: pd.DataFrame, notes: Iterable[str]) -> str:
@@ -61,6 +65,22 @@ def laid_out(title: str, table: pd.DataFrame, notes: Iterable[str]) -> str:
     return f"{textwrap.fill(title, _WIDTH)}\n\n{body}\n\n{paragraphs}"
 
 
+def arm_names(treated: object) -> tuple[str, str]:
+    """What to call the control arm and the treated one, after "if"."""
+    return (
+        ("untreated", "treated")
+        if treated in (1, None)
+        else (f"not given {treated}", f"given {treated}")
+    )
+
+
+def simplified_notes(models: Sequence[tuple[str, str]]) -> list[str]:
+    if not models:
+        return []
+    listed = "; ".join(f"the {model} model has only: {names}" for model, names in models)
+    return [f"The data are too few for every learner, so {listed}."]
+
+
 def title(fit: Fields, part: StackedPart) -> str:
     among = _POPULATIONS[ESTIMANDS[fit.estimand].among]
     return f"{fit.method}: the effect of {part.treatment} on {part.outcome}{among}"
@@ -69,9 +89,9 @@ def title(fit: Fields, part: StackedPart) -> str:
 def effects_table(fit: Fields, part: StackedPart) -> pd.DataFrame:
     """The arms' means and their contrasts. A star marks the estimand's own row."""
     what, estimand = part.kind, ESTIMANDS[fit.estimand]
-    treated = "treated" if fit.treated in (1, None) else f"given {fit.treated}"
+    control, treated = arm_names(fit.treated)
     labels = {
-        "EY0": f"{what} if {'untreated' if fit.treated in (1, None) else 'not ' + treated}",
+        "EY0": f"{what} if {control}",
         "EY1": f"{what} if {treated}",
         "difference": "difference",
         "RR": "risk ratio" if what == "risk" else "ratio",
@@ -109,10 +129,7 @@ def rows_note(fit_rows: int, dropped: int, df: float, design: DesignCounts | Non
 def notes(fit: Fields, part: StackedPart) -> list[str]:
     """What was chosen and done, and any cautions."""
     lines = ["* The estimate that was asked for.", _choice_note(fit._each_split)]
-    lines += [
-        f"The data are too few for every learner, so the {model} model has only: {names}."
-        for model, names in part.simplified
-    ]
+    lines += simplified_notes(part.simplified)
     if not part.over_covariates:
         lines.append("The intervals are for the effect in these rows, given their covariates.")
     lines += variance_note(fit.variance, fit.bootstrap)
@@ -135,11 +152,6 @@ def headline(fit: Fields) -> str:
     return laid_out(*parts(fit))
 
 
-def summary(fit: Fields) -> str:
-    """The headline, then the candidates and the learners."""
-    tables = (
-        each.to_string(float_format="{:.4g}".format)
-        for each in (fit.path, fit.learners)
-        if each is not None
-    )
-    return "\n\n".join([headline(fit), *tables])
+def with_tables(text: str, *tables: pd.DataFrame | None) -> Summary:
+    shown = (each.to_string(float_format="{:.4g}".format) for each in tables if each is not None)
+    return Summary("\n\n".join([text, *shown]))

@@ -9,10 +9,12 @@ import pandas as pd
 from ctmle.core import checks
 from ctmle.core.errors import InputError
 from ctmle.inference.intervals import Wald
+from ctmle.kernels.arrays import Array
 from ctmle.results.diagnostics import balance, check_result
 from ctmle.results.estimate import Estimate
 from ctmle.results.result import Result
 from ctmle.results.stored import StoredRows
+from ctmle.results.survival import SurvivalResult
 from ctmle.targeting.estimands import ESTIMANDS
 
 if TYPE_CHECKING:
@@ -62,11 +64,18 @@ def _plot_candidates(fit: Result, ax: "Axes") -> "Axes":
     return ax
 
 
-def plot_path(fit: Result, ax: "Axes | None" = None) -> "Axes":
+def plot_path(fit: Result | SurvivalResult, ax: "Axes | None" = None) -> "Axes":
     """Each candidate's estimate (left axis) and cross-validated risk (right), and the choice.
 
     For ``ctmleAuto``, which chooses by agreement, it shows each candidate's interval.
     """
+    if isinstance(fit, SurvivalResult):
+        if (path := fit.path) is None:
+            raise InputError(
+                "This fit selected nothing, so it has no path. Use collaborative=True."
+            )
+        what = "risk difference" if len(fit.times) == 1 else "mean risk difference at the horizons"
+        return _plot_selection(axes(ax), path, path["cv_risk"].to_numpy(), what)
     check_result(fit)
     if isinstance(fit.cv_res, str):
         raise InputError(
@@ -74,7 +83,16 @@ def plot_path(fit: Result, ax: "Axes | None" = None) -> "Axes":
         )
     if fit._stacked is not None:
         return _plot_candidates(fit, axes(ax, 1.4 + 0.45 * len(fit.path)))
-    path, risk, ax = fit.path, fit.cv_res.penlikelihood, axes(ax)
+    last = None if fit.last_step is None else fit.est
+    return _plot_selection(
+        axes(ax), fit.path, fit.cv_res.penlikelihood, ESTIMANDS[fit.estimand].description, last
+    )
+
+
+def _plot_selection(
+    ax: "Axes", path: pd.DataFrame, risk: Array, estimand: str, after_last_step: float | None = None
+) -> "Axes":
+    best = path["selected"].idxmax()
     kind, scored = path.columns[0], np.flatnonzero(np.isfinite(risk))
     twin = ax.twinx()
     handles = [
@@ -87,11 +105,11 @@ def plot_path(fit: Result, ax: "Axes | None" = None) -> "Axes":
             markersize=3,
             label="cross-validated risk",
         ),
-        ax.axvline(fit.best_k, color=GREY, linestyle=":", label="selected"),
+        ax.axvline(best, color=GREY, linestyle=":", label="selected"),
     ]
-    if fit.last_step is not None:
+    if after_last_step is not None:
         handles += ax.plot(
-            fit.best_k, fit.est, "*", color="black", markersize=11, label="after the last step"
+            best, after_last_step, "*", color="black", markersize=11, label="after the last step"
         )
     labels = list(map(_short, path[kind]))
     labels += [f"({k + 1})" for k in scored[len(labels) :]]
@@ -105,7 +123,7 @@ def plot_path(fit: Result, ax: "Axes | None" = None) -> "Axes":
         parse_math=False,
     )
     ax.set_xlabel("term added" if kind == "term" else kind)
-    ax.set_ylabel(ESTIMANDS[fit.estimand].description, color=BLUE)
+    ax.set_ylabel(estimand, color=BLUE)
     twin.set_ylabel("cross-validated risk", color=ORANGE)
     twin.ticklabel_format(axis="y", useOffset=False)
     _legend_above(ax, handles)

@@ -85,7 +85,9 @@ class Result(Fields):
 
         For ``ctmleAuto`` it lists the candidates and the learners.
         """
-        return text.Summary(plain_text.summary(self)) if self._stacked else text.summary(self)
+        if self._stacked:
+            return plain_text.with_tables(repr(self), self.path, self.learners)
+        return text.summary(self)
 
     def keys(self) -> tuple[str, ...]:
         """R's names of the fields."""

@@ -1,0 +1,158 @@
+"""C-TMLE of the time to an event."""
+
+from copy import deepcopy
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ctmle.core import checks
+from ctmle.core.errors import InputError, one_analysis, warn
+from ctmle.core.folds import FoldSource
+from ctmle.core.follow_up import EVENT, FollowUp, Grid
+from ctmle.core.memory import check_memory
+from ctmle.core.options import Settings
+from ctmle.core.parallel import one_blas_thread, running_with
+from ctmle.core.rng import RRandom
+from ctmle.core.sample import Sample
+from ctmle.estimators import survival_cautions
+from ctmle.estimators.arguments import NOT_OFFERED, Arguments, read_gbound
+from ctmle.estimators.docstrings import with_shared_parameters
+from ctmle.estimators.pipeline import Call
+from ctmle.estimators.public import public
+from ctmle.kernels.arrays import Array
+from ctmle.results.survival import SurvivalResult
+from ctmle.results.survival_assembly import assemble_curves
+from ctmle.search.repeats import repeated
+from ctmle.search.survival import Survival
+
+_FIXED = NOT_OFFERED | {"estimand": "ATE", "family": "gaussian", "SL_library": None, "PEN": True}
+_MOST_TIMES, _MOST_TIMES_UNADJUSTED, _MOST_STEPS = 128, 500, 2000
+
+
+def _horizons(times: Any, follow_up: FollowUp, a: Array) -> Array:
+    """By default the last time at which a tenth of each arm is still at risk."""
+    by_arm = [follow_up.time[a == arm] for arm in (0, 1)]
+    if times is None:
+        return np.array([min(np.quantile(each, 0.9, method="lower") for each in by_arm)])
+    if np.asarray(times).dtype.kind not in "iuf":
+        raise InputError(
+            f"times must be numbers, in the units of the follow-up, not {times!r:.60}."
+        )
+    horizons = checks.ordered_values("times", np.unique(times), decreasing=False)
+    for name, own in zip(("control", "treated"), by_arm, strict=True):
+        if own.max() < horizons[-1]:
+            raise InputError(
+                f"times has the horizon {horizons[-1]:g}, but the {name} arm's follow-up ends at "
+                f"{own.max():g}. Use horizons up to that."
+            )
+    return horizons
+
+
+def _method(
+    sample: Sample, times: Any, steps: int | None, gbound: Any, collaborative: bool
+) -> Survival:
+    assert sample.follow_up is not None
+    horizons, (time, status) = _horizons(times, sample.follow_up, sample.a), sample.follow_up
+    if not ((status == EVENT) & (time <= horizons[-1])).any():
+        raise InputError(f"No row has the event by time {horizons[-1]:g}. Use a later horizon.")
+    most = steps or (_MOST_TIMES if sample.candidates.terms else _MOST_TIMES_UNADJUSTED)
+    grid = Grid.of(sample.follow_up, horizons, most, steps or most // 2)
+    return Survival(grid, np.searchsorted(grid.ends, horizons), read_gbound(gbound), collaborative)
+
+
+def _risks(method: Survival, settings: Settings, sample: Sample, source: FoldSource) -> Array:
+    return method(sample, settings, source).risks
+
+
+def _run(call: Call, method: Survival) -> SurvivalResult:
+    sample, settings, reporting = call.sample, call.settings, call.reporting
+    check_memory(
+        f"A hazard of {sample.n:,} rows in {len(method.grid.ends)} periods",
+        16 * (6 + method.collaborative * settings.V) * sample.n * len(method.grid.ends),
+        "Pass fewer steps.",
+    )
+    with one_analysis(), running_with(reporting.n_jobs, reporting.progress), one_blas_thread:
+        first = method(sample, settings, sample.design.fold_source(call.rng))
+        rng = deepcopy(call.rng)  # The further splits leave the resamples as they are with one.
+        fits, alone = repeated(first), replace(method, with_covariance=False)
+        resamples = call.resamples(partial(_risks, alone, replace(settings, repeats=1)), rng)
+    if settings.repeats > len(fits):
+        warn("repeats is unused: there are no terms to select among.")
+    survival_cautions.warn_of_curves(method, first)
+    return assemble_curves(method, fits, resamples, call.provenance)
+
+
+@public
+@with_shared_parameters
+def ctmleSurv(
+    Y: str,
+    A: Any,
+    W: Any = None,
+    *,
+    data: Any = None,
+    times: Any = None,
+    cause: Any = None,
+    censoring: str | None = None,
+    collaborative: bool = True,
+    keep: Any = None,
+    missing: str = "raise",
+    treated: Any = None,
+    weights: Any = None,
+    id: Any = None,
+    strata: Any = None,
+    subset: Any = None,
+    steps: int | None = None,
+    gbound: float | None = None,
+    V: int = 5,
+    folds: Any = None,
+    repeats: int = 1,
+    variance: str = "influence",
+    n_boot: int = 200,
+    seed: int | RRandom | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> SurvivalResult:
+    """C-TMLE of each arm's risk of an event over time, under censoring and competing events.
+
+    Parameters
+    ----------
+    Y : str
+        ``"Surv(time, status) ~ a + age"``, whose right side is the hazards' GLM, with a free
+        baseline in each arm. With ``"Surv(time, status)"`` alone, the hazards are learned.
+    times : numbers, optional
+        The horizons. Nothing after the last is used. By default it is the last time at which a
+        tenth of each arm is at risk.
+    cause : optional
+        With competing events, the status that is the event of interest.
+    censoring : str, optional
+        The candidate terms of the hazard of being censored, as in ``"~ age + a:sex"``; by default
+        the treatment's. Each arm always has its own baseline.
+    collaborative : bool
+        Without it, every term is in both models: the hazard-based TMLE.
+    keep : names or formula
+        Terms that every model of the treatment holds, and of censoring if they are among its own.
+    steps : int, optional
+        Times of more than this many values are put on a grid of about this many periods. By default
+        up to 128 values are the grid, and more are put on about 64 periods.
+    gbound : float, optional
+        The least chance of being in an arm and still followed. By default it is ``ctmleAuto``'s,
+        times the share of the arm that is still followed.
+    variance : {"influence", "bootstrap"}
+
+    Examples
+    --------
+    >>> from ctmle import ctmleSurv, load_data
+    >>> fit = ctmleSurv("Surv(months, death) ~ qsmk + age + sex", "qsmk ~ age + sex + wt71",
+    ...                 data=load_data("nhefs_deaths"), times=[60, 120], seed=1)
+    >>> round(fit.effect(120, scale="ratio").est, 1)
+    1.0
+    """
+    arguments = replace(Arguments.of(locals() | _FIXED), is_survival=True)
+    checks.choice("variance", variance, ("influence", "bootstrap"))
+    steps = None if steps is None else checks.whole("steps", steps, 4, _MOST_STEPS)
+    if not checks.flag("collaborative", collaborative) and repeats != 1:
+        raise InputError("collaborative=False makes no selection to repeat. Leave repeats out.")
+    call = Call.read(arguments, needs_candidates=False)
+    return _run(call, _method(call.sample, times, steps, gbound, bool(collaborative)))
