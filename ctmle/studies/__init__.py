@@ -11,6 +11,7 @@ from ctmle.studies.designs import (
     positivity,
     scalable,
     shortreed,
+    stitelman,
     univariate_hal,
 )
 from ctmle.studies.nsaid import nsaid_lasso, nsaid_scalable
@@ -30,5 +31,6 @@ __all__ = [
     "scalable",
     "shortreed",
     "simulate_claims",
+    "stitelman",
     "univariate_hal",
 ]

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from numpy.random import Generator
-from scipy.special import expit
+from scipy.special import expit, ndtri
 
 from ctmle.core import checks
 from ctmle.kernels.arrays import Array
@@ -201,3 +201,43 @@ def shortreed(case: int, n: int = 1000, d: int = 500) -> Design:
     confounding, weak = 0.4 if case in (1, 3) else 1.0, 1 / d if case > 2 else 0.0
     coefficients = np.array([confounding, confounding, 0, 0, 1, 1, *[weak] * (d - 6)])
     return Design(f"Shortreed, case {case}", 0.0, n, partial(_shortreed, coefficients), "Y ~ .")
+
+
+_LOST_AFTER = 9
+
+
+def _five_clipped(normals: Array) -> Array:
+    """Correlation 0.2, from six independent normals (6, n)."""
+    return (np.sqrt(0.8) * normals[:5] + np.sqrt(0.2) * normals[5]).clip(-2, 2)
+
+
+def _stitelman(odds_ratio: float, rng: Generator, n: int) -> pd.DataFrame:
+    w = _five_clipped(rng.normal(size=(6, n)))
+    a = bernoulli(rng, expit(0.4 + np.array([0.4, 0.4, -0.5, np.log(odds_ratio), 0]) @ w))
+    total = w[:3].sum(axis=0)
+    event = rng.geometric(expit(0.25 - 0.6 * total - a))
+    lost = np.minimum(rng.geometric(expit(-3 - 0.1 * (total + a))), _LOST_AFTER)
+    frame = _frame(np.minimum(event, lost), a, w).rename(columns={"Y": "time"})
+    return frame.assign(status=(event <= lost).astype(np.int64))
+
+
+def stitelman(odds_ratio: float = 1, n: int = 500, horizon: int = 2) -> Design:
+    """Stitelman and van der Laan's (2010) design, with a ``time`` and a ``status`` in place of Y.
+
+    W4 is an instrument with this ``odds_ratio``. The truth is the risk difference at ``horizon``.
+    Follow-up ends after nine periods.
+    """
+    from scipy.stats import qmc
+
+    odds_ratio = checks.number("odds_ratio", odds_ratio, 0, math.inf)
+    horizon = checks.whole("horizon", horizon, 1, _LOST_AFTER)
+    total = _five_clipped(ndtri(qmc.Sobol(6, seed=0).random(2**16).T))[:3].sum(axis=0)
+    control, treated = (expit(0.6 * total + a - 0.25) ** horizon for a in (0, 1))
+    return Design(
+        f"Stitelman and van der Laan, odds ratio {odds_ratio:g}",
+        float(np.mean(control - treated)),
+        n,
+        partial(_stitelman, odds_ratio),
+        correct="Surv(time, status) ~ A + W1 + W2 + W3",
+        misspecified="Surv(time, status) ~ A + W1",
+    )
