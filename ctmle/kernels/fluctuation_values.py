@@ -84,15 +84,12 @@ class Measures(NamedTuple):
 
     @classmethod
     def of(
-        cls, loss: Array, curve: Array, fits: Array, training: Array, validation: Array
+        cls, loss: Array, variances: Array, fits: Array, training: Array, validation: Array
     ) -> "Measures":
-        """One fit's, from its rows' ``loss``, D*, ``fits`` (2, n), and weights on either side."""
+        """One fit's, from its rows' ``loss``, ``variances`` of D*, ``fits`` (2, n), and weights."""
 
         def variance(weights: Array) -> float:
-            rows, total = np.count_nonzero(weights), weights.sum() or 1
-            return (
-                weights @ (curve - weights @ curve / total) ** 2 / total * rows / max(rows - 1, 1)
-            )
+            return weights @ variances / (weights.sum() or 1)
 
         one = np.zeros(1, _MEASURES)
         one["training_loss"], one["validation_loss"] = training @ loss, validation @ loss

@@ -22,6 +22,8 @@ from ctmle.search.stepwise_cv import Choice, Stepwise
 from ctmle.targeting.hazard import HazardTargeting
 from ctmle.targeting.whole_curve import risks_and_curves, target_curve
 
+_PENALTY = 3.0
+"""The log-likelihood that a candidate must gain if it doubles the variance."""
 _SEARCH = Stepwise((BY_LOSS,), patience=10)
 
 
@@ -118,9 +120,19 @@ class Survival:
             fits = [] if _has_every_column(sample, periods) else hazards
             return finished(targeting.update(initial, full, epsilon), full, None, fits)
 
-        def chosen(choice: Choice) -> CurveFit:
-            return finished(choice.chosen.offset, choice.chosen.g, choice.selection, hazards)
+        def mean_square(state: Array, score: JointScore) -> float:
+            curve = targeting.influence(state, score).of(problem.estimand)
+            return float(sample.design.mean(curve**2)) or 1.0
 
+        def chosen(choice: Choice) -> CurveFit:
+            state, score = choice.chosen.offset, choice.chosen.g
+            fit = finished(state, score, choice.selection, hazards)
+            # The few heaviest rows usually miss their share of the events.
+            shortfall = targeting.expected_variance(state, score) / mean_square(state, score)
+            return replace(fit, covariance=fit.covariance * max(1, shortfall))
+
+        least = mean_square(initial, JointModels(terms, sample.weights, ()).first.p)
+        problem = replace(problem, targeting=replace(targeting, penalty=_PENALTY / least))
         first, again = _SEARCH.search(
             problem, lambda rows: JointModels(terms, rows.weight, terms.sample.forced)
         )

@@ -35,7 +35,8 @@ def shifted(hazards: Array, change: Array) -> Array:
 class HazardTargeting:
     """An event in period t counts ``worth[t]``: the share of the horizons that it comes before.
 
-    ``floors`` (2, T) is the least chance of being in an arm and still followed.
+    ``floors`` (2, T) is the least chance of being in an arm and still followed. A search pays
+    ``penalty`` for a unit of the variance of D*.
     """
 
     periods: Periods
@@ -43,6 +44,7 @@ class HazardTargeting:
     weights: Array
     worth: Array
     floors: Array
+    penalty: float = 1.0
 
     @property
     def cells(self) -> int:
@@ -123,24 +125,6 @@ class HazardTargeting:
             )
         return updated
 
-    def _by_row(
-        self, state: Array, score: JointScore, epsilon: Array | None
-    ) -> tuple[Array, Array, Array]:
-        """Each row's loss, the residuals' part of its D*, and its targets (2, n), once moved."""
-        n = len(self.a)
-        loss, residual, targets = np.empty(n), np.empty(n), np.empty((2, n))
-        for rows in self.parts():
-            hazards, inverse = state[..., rows], self.inverse_chances(score, rows)
-            hazards = hazards if epsilon is None else self._fluctuated(hazards, inverse, epsilon)
-            (brackets, targets[:, rows]), (at_risk, events) = (
-                self._brackets(hazards),
-                self.cells_of(rows),
-            )
-            surprises = (events - self.own(hazards, rows)) * at_risk
-            loss[rows] = -np.log((1 - np.abs(surprises)).prod(axis=(0, 1)) + 1e-300)
-            residual[rows] = (surprises * self.own(brackets * inverse, rows)).sum(axis=(0, 1))
-        return loss, residual, targets
-
     def measure(
         self,
         state: Array,
@@ -149,24 +133,55 @@ class HazardTargeting:
         rows: TrainingRows,
         slope: None = None,
     ) -> Measures:
-        """The loss is the negative log-likelihood, and D* that of the difference of the targets."""
-        parts = []
+        """The loss is the negative log-likelihood, and the variance is the ``penalty`` times D*'s."""
+        parts, n = [], len(self.a)
         for score, own in zip(scores, epsilon, strict=True):
-            loss, residual, targets = self._by_row(state, score, own)
-            curve = (2 * self.a - 1) * residual + targets[1] - targets[0]
-            parts.append(Measures.of(loss, curve, targets, rows.weight, self.weights - rows.weight))
+            loss, variances, targets = np.empty(n), np.empty(n), np.empty((2, n))
+            for part in self.parts():
+                inverse, (at_risk, events) = self.inverse_chances(score, part), self.cells_of(part)
+                hazards = self._fluctuated(state[..., part], inverse, own)
+                chances = 1 - np.abs(events - self.own(hazards, part)) * at_risk
+                loss[part] = -np.log(chances.prod(axis=(0, 1)) + 1e-300)
+                targets[:, part] = self._brackets(hazards)[1]
+                variances[part] = self.penalty * self._variances(state[..., part], inverse)
+            parts.append(
+                Measures.of(loss, variances, targets, rows.weight, self.weights - rows.weight)
+            )
         return Measures.joined(parts)
+
+    def _variances(self, hazards: Array, inverse: Array) -> Array:
+        """The variance (m) of D* given each row's covariates, as the hazards and the scores imply.
+
+        The sample's own misses the rare rows of great weight, and so the cost of an instrument.
+        """
+        squares = self._brackets(hazards)[0] ** 2 * hazards * (1 - hazards)
+        squares[1:] *= 1 - hazards[0]
+        inverse = inverse.copy()
+        inverse[:, 1:] *= np.cumprod((1 - hazards).prod(axis=0), axis=1)[:, :-1]
+        return (squares * inverse).sum(axis=(0, 1, 2))
+
+    def expected_variance(self, state: Array, score: JointScore) -> float:
+        """Of the residuals' part of D*, for the difference of the targets."""
+        parts = (
+            self._variances(state[..., rows], self.inverse_chances(score, rows))
+            @ self.weights[rows]
+            for rows in self.parts()
+        )
+        return float(sum(parts) / self.weights.sum())
 
     def arm_means(self, state: Array) -> Array:
         totals = [self._brackets(state[..., rows])[1] @ self.weights[rows] for rows in self.parts()]
         return np.sum(totals, axis=0) / self.weights.sum()
 
     def influence(self, state: Array, score: JointScore) -> ArmCurves:
-        _, residual, targets = self._by_row(state, score, None)
-        means = targets @ self.weights / self.weights.sum()
-        return ArmCurves(
-            means, np.stack([1 - self.a, self.a]) * residual + targets - means[:, None]
-        )
+        means, curves = self.arm_means(state), np.empty((2, len(self.a)))
+        for rows in self.parts():
+            hazards, (at_risk, events) = state[..., rows], self.cells_of(rows)
+            (brackets, targets), a = self._brackets(hazards), self.a[rows]
+            clever = self.own(brackets * self.inverse_chances(score, rows), rows)
+            residual = (clever * at_risk * (events - self.own(hazards, rows))).sum(axis=(0, 1))
+            curves[:, rows] = np.stack([1 - a, a]) * residual + targets - means[:, None]
+        return ArmCurves(means, curves)
 
 
 def _coefficient(events: Array, weights: Array, hazards: Array, clever: Array) -> float:
