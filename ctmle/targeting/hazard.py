@@ -133,7 +133,7 @@ class HazardTargeting:
         rows: TrainingRows,
         slope: None = None,
     ) -> Measures:
-        """The loss is the negative log-likelihood, and the variance is the ``penalty`` times D*'s."""
+        """The loss is the negative log-likelihood, and D*'s variance is times the ``penalty``."""
         parts, n = [], len(self.a)
         for score, own in zip(scores, epsilon, strict=True):
             loss, variances, targets = np.empty(n), np.empty(n), np.empty((2, n))
