@@ -22,6 +22,7 @@ from ctmle.estimators.plain_tmle import tmle
 from ctmle.estimators.super_learner import ctmleSL
 from ctmle.estimators.surv import ctmleSurv
 from ctmle.estimators.truncation import ctmleTruncation
+from ctmle.inputs.survey import svrepdesign, svydesign
 from ctmle.results.curve_plot import plot_curves
 from ctmle.results.diagnostics import balance
 from ctmle.results.plots import plot_balance, plot_forest, plot_overlap, plot_path, plot_splits
@@ -67,6 +68,8 @@ __all__ = [
     "plot_splits",
     "pool",
     "studies",
+    "svrepdesign",
+    "svydesign",
     "tmle",
 ]
 

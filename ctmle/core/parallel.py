@@ -170,9 +170,9 @@ def _sent_once(shared: tuple[Any, ...]) -> Iterator[Any]:
 
 
 def repeat(
-    function: Callable[[Any, int], Outcome],
+    function: Callable[[Any, Item], Outcome],
     shared: tuple[Any, ...],
-    seeds: Sequence[int],
+    seeds: Sequence[Item],
     n_jobs: int | None,
     label: str,
 ) -> list[Outcome]:

@@ -120,9 +120,10 @@ class Sample:
         varying = 1 + np.arange(by_arm.shape[2])
         return OutcomeDesign(terms.with_intercept(), ("Intercept", *terms.names), varying, by_arm)
 
-    def resample(self, seed: int) -> "Sample":
-        """A bootstrap resample."""
-        rows, design = self.design.resample(seed)
+    def resample(self, seed: int, number: int) -> "Sample":
+        """A bootstrap resample; or with replicate weights, the replicate of this ``number``."""
+        is_drawn = self.design.replicates is None
+        rows, design = self.design.resample(seed) if is_drawn else self.design.replicate(number)
         y, observed, candidates = self.y[rows], self.observed[rows], self.candidates.take(rows)
         if not observed.any():
             raise InputError("A resample has no row with an outcome.")

@@ -8,6 +8,7 @@ import numpy as np
 
 from ctmle.core.folds import FoldSource
 from ctmle.core.rng import RRandom
+from ctmle.core.spread import VarianceRule
 from ctmle.kernels.arrays import Array
 
 
@@ -18,6 +19,7 @@ class SamplingDesign:
     ``weights`` (n) have mean 1. ``units`` (n) gives each row's sampling unit, and ``strata`` each
     unit's stratum; a unit need not have a row, as when it lies outside the subset. ``clustered``
     says that some unit holds several people, and ``student`` that intervals use Student's t.
+    Any ``replicates`` (R, n) are replicate weights, as multiples of ``weights``.
     """
 
     weights: Array
@@ -25,6 +27,8 @@ class SamplingDesign:
     strata: Array
     clustered: bool = False
     student: bool = False
+    rule: VarianceRule = VarianceRule()
+    replicates: Array | None = None
 
     @classmethod
     def simple(cls, n: int) -> "SamplingDesign":
@@ -37,7 +41,11 @@ class SamplingDesign:
 
     @property
     def resamples_are_weighted(self) -> bool:
-        return self.is_weighted or bool(np.ptp(np.bincount(self.strata)))
+        return (
+            self.is_weighted
+            or self.replicates is not None
+            or bool(np.ptp(np.bincount(self.strata)))
+        )
 
     @property
     def present(self) -> Array:
@@ -49,9 +57,13 @@ class SamplingDesign:
         """The numbers of units and of strata that have rows."""
         return count_units(self.present, self.strata)
 
-    @property
+    @cached_property
     def df(self) -> float:
         """The degrees of freedom, as R's ``survey::degf`` counts them."""
+        if self.replicates is not None:
+            whole = self.replicates * self.weights
+            sizes = np.linalg.eigvalsh(whole @ whole.T)
+            return int(np.count_nonzero(sizes > 1e-12 * sizes[-1])) - 1
         return self.counts[0] - self.counts[1] if self.student else np.inf
 
     def mean(self, values: Array) -> Array:
@@ -59,17 +71,33 @@ class SamplingDesign:
         return np.einsum("...i,i", values, self.weights) / len(self.weights)
 
     def totals(self, curve: Array) -> Array:
-        """Each unit's contribution to the error of the weighted mean of ``curve`` (n)."""
-        shares = self.weights * (curve - self.mean(curve)) / len(curve)
+        """Each unit's contribution to the error of the weighted mean of ``curve`` (n).
+
+        With replicates it is each one's mean, less the full sample's.
+        """
+        totals = self.summed(self.weights * (curve - self.mean(curve)) / len(curve))
+        if self.replicates is None:
+            return totals
+        return totals * len(curve) / (self.replicates @ self.weights)
+
+    def summed(self, shares: Array) -> Array:
+        """The rows' weighted ``shares`` (n) of an error, summed in each unit or replicate."""
+        if self.replicates is not None:
+            return self.replicates @ shares
         return np.bincount(self.units, shares, len(self.strata))
+
+    def deviations(self, totals: Array) -> Array:
+        """From ``totals``, numbers whose squares sum to a variance."""
+        present = self.present if self.rule.lonely == "average" else None
+        return self.rule.deviations(totals, self.strata, present)
 
     def variance(self, curve: Array) -> float:
         """The variance of the weighted mean of ``curve`` (n): R's ``survey::svymean``."""
-        return variance_of_totals(self.totals(curve), self.strata)
+        return float(np.sum(self.deviations(self.totals(curve)) ** 2))
 
     def covariance(self, curves: Iterable[Array]) -> Array:
         """The same for several curves, with their covariances."""
-        totals = np.array([centred_totals(self.totals(each), self.strata) for each in curves])
+        totals = np.array([self.deviations(self.totals(each)) for each in curves])
         return totals @ totals.T
 
     def effect(self, curve: Array) -> float:
@@ -81,6 +109,12 @@ class SamplingDesign:
         """Draws folds that keep clusters, and the copies of a resampled row, together."""
         return FoldSource(rng, self.units if self.clustered or has_copies else None, self.clustered)
 
+    def replicate(self, r: int) -> tuple[Array, "SamplingDesign"]:
+        """The rows that replicate ``r`` has, and their design."""
+        weights = np.asarray(self.replicates)[r] * self.weights
+        rows = np.flatnonzero(weights)
+        return rows, replace(SamplingDesign.simple(len(rows)), weights=normalised(weights[rows]))
+
     def resample(self, seed: int) -> tuple[Array, "SamplingDesign"]:
         """The rows of one resample of whole units, and their design.
 
@@ -90,9 +124,10 @@ class SamplingDesign:
         count, sizes = len(self.strata), np.bincount(self.strata)
         rng, factors = np.random.default_rng([seed, count]), np.ones(len(sizes))
         if self.clustered or len(sizes) > 1:
-            stratum = np.repeat(np.arange(len(sizes)), sizes - 1)
+            draws = np.maximum(sizes - 1, 1)  # A lonely unit is certain.
+            stratum = np.repeat(np.arange(len(sizes)), draws)
             positions = (np.cumsum(sizes) - sizes)[stratum] + rng.integers(sizes[stratum])
-            drawn, factors = np.argsort(self.strata, kind="stable")[positions], sizes / (sizes - 1)
+            drawn, factors = np.argsort(self.strata, kind="stable")[positions], sizes / draws
         else:
             drawn = rng.integers(count, size=count)
         order, held = self._rows_by_unit
@@ -119,18 +154,6 @@ def normalised(weights: Array) -> Array:
         return np.ones(len(weights))
     relative = weights / weights.max()
     return relative / relative.mean()
-
-
-def centred_totals(totals: Array, strata: Array) -> Array:
-    """Units' totals about their stratum's mean, scaled so that their squares sum to a variance."""
-    sizes = np.bincount(strata)
-    deviations = totals - (np.bincount(strata, totals) / sizes)[strata]
-    return np.sqrt(sizes / (sizes - 1))[strata] * deviations
-
-
-def variance_of_totals(totals: Array, strata: Array) -> float:
-    """The variance of a sum over units that were drawn with replacement within their strata."""
-    return float(np.sum(centred_totals(totals, strata) ** 2))
 
 
 def quantiles(values: Array, levels: Array, weights: Array, observed: bool = False) -> Array:

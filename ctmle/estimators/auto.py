@@ -63,6 +63,7 @@ def ctmleAuto(
     weights: Any = None,
     id: Any = None,
     strata: Any = None,
+    design: Any = None,
     subset: Any = None,
     Delta: Any = None,
     pDelta1: Any = None,

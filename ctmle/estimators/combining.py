@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from ctmle.core import checks
 from ctmle.core.errors import InputError, listing
 from ctmle.core.sampling import count_units
+from ctmle.core.spread import VarianceRule
 from ctmle.inference.combination import Contrast, pooled
 from ctmle.inference.intervals import Wald
 from ctmle.inference.sensitivity import log_risk_ratio_per_unit
@@ -47,6 +49,10 @@ def _same_weights(one: Joint, other: Joint) -> bool:
     return bool(np.allclose(first[both] / second[both], (first[both] / second[both])[:1], 1e-6, 0))
 
 
+def _rule(joint: Joint) -> VarianceRule:
+    return VarianceRule() if joint.rule is None else VarianceRule(**joint.rule)
+
+
 def _check_same_study(one: Joint, other: Joint) -> None:
     same: Any = np.array_equal  # It takes None too.
     if reason := difference_between(one.checksums, other.checksums):
@@ -57,6 +63,7 @@ def _check_same_study(one: Joint, other: Joint) -> None:
     for what, is_same in (
         ("weights", _same_weights(one, other)),
         ("id or strata", same(one.units, other.units) and same(one.strata, other.strata)),
+        ("design", one.replicates == other.replicates and all(map(same, _rule(one), _rule(other)))),
     ):
         if not is_same:
             raise InputError(f"first and second have different designs. Give both the same {what}.")
@@ -69,8 +76,7 @@ def _paired(first: Result, second: Result, one: Joint, other: Joint) -> np.ndarr
     if not (
         first.bootstrap
         and second.bootstrap
-        and same_units
-        and np.array_equal(one.seeds, other.seeds)
+        and (one.replicates or (same_units and np.array_equal(one.seeds, other.seeds)))
     ):
         raise InputError(
             "The bootstraps of first and second are not paired. To pair them, give both "
@@ -145,18 +151,26 @@ def contrast(first: Result, second: Result, scale: str = "difference") -> Estima
         )
     present = one.present | other.present
     strata = np.zeros(len(present), dtype=np.int64) if one.strata is None else one.strata
+    rule = _rule(one)
     if resamples is None:
         counted = present | one.counts_all | other.counts_all
         totals, between = (
             np.array([one.totals, other.totals]),
             np.array([one.between, other.between]),
         )
-        variance = of.variance(values, totals[:, counted], strata[counted], between)
+        deviations = partial(rule.deviations, strata=strata[counted], present=present[counted])
+        variance = of.variance(
+            values, totals if one.replicates else totals[:, counted], deviations, between
+        )
         origin = "the joint influence curve"
+    elif one.replicates:
+        variance = float(np.sum(rule.of_replicates(resamples - of.of(values)) ** 2))
+        origin = f"{len(resamples)} replicate weights"
     else:
         variance = float(resamples.var(ddof=1))
         origin = f"{len(resamples)} paired bootstrap resamples"
     df = math.inf if one.strata is None else int(np.subtract(*count_units(present, strata)))
+    df = max(first.df, second.df) if one.replicates else df
     wald = Wald(float(of.of(values)), variance, df, is_ratio)
     per_unit = _per_unit(first, second, one, other, is_ratio)
     return Estimate.of("contrast", scale, wald, f"Contrast ({scale})", origin, per_unit)

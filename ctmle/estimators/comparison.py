@@ -99,6 +99,7 @@ def compare(
     weights: Any = None,
     id: Any = None,
     strata: Any = None,
+    design: Any = None,
     subset: Any = None,
     Delta: Any = None,
     pDelta1: Any = None,
@@ -141,7 +142,10 @@ def compare(
         fit = fit_tmle(score, sample, settings, sample.design.fold_source(call.rng))
         estimates = _estimates(fit, names)
         resamples = call.resamples(partial(_contrasts, score, list(estimates), settings), call.rng)
-    variances = {} if resamples is None else dict(zip(estimates, resamples.variance, strict=True))
+    variances = {}
+    if resamples is not None:
+        for (name, (value, _)), values in zip(estimates.items(), resamples.values.T, strict=True):
+            variances[name] = resamples.variance(values, value)
     if variance == "robust":
         robust = robust_variance(Pieces.of(fit.problem, fit.chosen))
         variances = dict.fromkeys(_SHARE_THE_EFFICIENT_CURVE, robust)

@@ -66,6 +66,7 @@ def ctmleDiscrete(
     weights: Any = None,
     id: Any = None,
     strata: Any = None,
+    design: Any = None,
     subset: Any = None,
     Delta: Any = None,
     pDelta1: Any = None,

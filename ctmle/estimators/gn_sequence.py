@@ -37,6 +37,7 @@ def build_gn_seq(
     weights: Any = None,
     id: Any = None,
     strata: Any = None,
+    design: Any = None,
     seed: int | RRandom | None = None,
     missing: str = "raise",
     treated: Any = None,
@@ -82,7 +83,7 @@ def build_gn_seq(
                 folds=folds,
                 treated=treated,
                 missing=missing,
-                sampling=Sampling(weights=weights, id=id, strata=strata),
+                sampling=Sampling(weights=weights, id=id, strata=strata, design=design),
             )
         )
     )

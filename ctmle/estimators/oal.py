@@ -47,6 +47,7 @@ def ctmleOAL(
     weights: Any = None,
     id: Any = None,
     strata: Any = None,
+    design: Any = None,
     subset: Any = None,
     Delta: Any = None,
     pDelta1: Any = None,

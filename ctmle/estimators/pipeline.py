@@ -124,6 +124,7 @@ class Call:
     def _check(self, needs_candidates: bool, learns: bool, selects: bool) -> None:
         sample, settings = self.sample, self.settings
         sample.check_variation()
+        _check_resampling(sample, self.reporting)
         check_estimand(sample, settings)
         self.check_learners(settings.learners if learns else ())
         self.check_learners(filter(None, [settings.missingness_learner]))
@@ -201,6 +202,20 @@ def _check_initial_fit(given: Variables, modelling: Modelling) -> bool:
     elif has_formula or given.Qform is not None:
         warn_unused("the outcome formula gives the initial fit", SL_library=library)
     return not has_formula and given.Q is None and given.Qform is None
+
+
+def _check_resampling(sample: Sample, reporting: Reporting) -> None:
+    rule = sample.design.rule
+    if reporting.variance != "bootstrap":
+        return
+    if rule.unsampled is not None or rule.lonely in ("adjust", "average"):
+        option = "fpc" if rule.unsampled is not None else f"lonely_psu={rule.lonely!r}"
+        raise InputError(
+            f"variance='bootstrap' cannot follow {option}. Use variance='influence', or leave it "
+            "out."
+        )
+    if rule.scales is not None and reporting.n_boot != 200:
+        warn_unused("the analysis is rerun on each replicate weight", n_boot=reporting.n_boot)
 
 
 def check_estimand(sample: Sample, settings: Settings) -> None:

@@ -56,6 +56,7 @@ def tmle(
     weights: Any = None,
     id: Any = None,
     strata: Any = None,
+    design: Any = None,
     subset: Any = None,
     Delta: Any = None,
     pDelta1: Any = None,

@@ -50,6 +50,7 @@ def ctmleSL(
     weights: Any = None,
     id: Any = None,
     strata: Any = None,
+    design: Any = None,
     subset: Any = None,
     Delta: Any = None,
     pDelta1: Any = None,

@@ -102,6 +102,7 @@ def ctmleSurv(
     weights: Any = None,
     id: Any = None,
     strata: Any = None,
+    design: Any = None,
     subset: Any = None,
     steps: int | None = None,
     gbound: float | None = None,

@@ -12,6 +12,7 @@ from ctmle.core.options import Reporting
 from ctmle.core.parallel import repeat
 from ctmle.core.rng import RRandom, task_seeds
 from ctmle.core.sample import Sample
+from ctmle.core.spread import VarianceRule
 from ctmle.kernels.arrays import Array
 
 Statistic = Callable[[Sample, FoldSource], Array]
@@ -24,26 +25,39 @@ class Resamples:
     values: Array
     seeds: Array
     worked: Array
+    rule: VarianceRule = VarianceRule()
 
     @property
     def failed(self) -> int:
         return len(self.seeds) - len(self.values)
 
-    @property
-    def variance(self) -> Array:
-        return self.values.var(axis=0, ddof=1)
+    def covariance(self, values: Array, centre: Array | float) -> Array:
+        """Of some function's ``values`` (resamples, k), whose value in the sample is ``centre``."""
+        if self.rule.scales is None:
+            return np.atleast_2d(np.cov(values.T))
+        deviations = self.rule.of_replicates(values - centre)
+        return deviations.T @ deviations
+
+    def variance(self, values: Array, centre: float) -> float:
+        """The same for one function, (resamples)."""
+        return float(self.covariance(values[:, None], centre)[0, 0])
 
 
-def _resample(shared: tuple[Statistic, Sample], seed: int) -> tuple[Array, set[str]] | str:
+def _resample(
+    shared: tuple[Statistic, Sample], task: tuple[int, int]
+) -> tuple[Array, set[str]] | str:
     """The statistic on one resample with its warnings, or why there is none."""
-    statistic, sample = shared
+    (statistic, sample), (number, seed) = shared, task
     try:
-        drawn = sample.resample(seed)
+        drawn = sample.resample(seed, number)
         drawn.check_variation()
         if drawn.folds is not None:
             drawn.checked_folds(drawn.folds)
+        source = drawn.design.fold_source(
+            RRandom(seed), has_copies=sample.design.replicates is None
+        )
         with gathered() as notes:
-            values = statistic(drawn, drawn.design.fold_source(RRandom(seed), has_copies=True))
+            values = statistic(drawn, source)
     except (InputError, np.linalg.LinAlgError) as error:
         return str(error)
     return (values, set(notes)) if np.isfinite(values).all() else "An estimate was undefined."
@@ -53,8 +67,11 @@ def bootstrap(
     statistic: Statistic, sample: Sample, rng: RRandom, reporting: Reporting
 ) -> Resamples:
     """Compute ``statistic`` on resamples. Each has its own seed, so the workers do not matter."""
-    seeds = task_seeds(rng, reporting.n_boot)
-    outcomes = repeat(_resample, (statistic, sample), seeds, reporting.n_jobs, "Bootstrap")
+    rule = sample.design.rule
+    seeds = task_seeds(rng, reporting.n_boot if rule.scales is None else len(rule.scales))
+    outcomes = repeat(
+        _resample, (statistic, sample), list(enumerate(seeds)), reporting.n_jobs, "Bootstrap"
+    )
     answers = [outcome for outcome in outcomes if not isinstance(outcome, str)]
     values = [value for value, _ in answers]
     for note, count in Counter(note for _, notes in answers for note in notes).most_common(3):
@@ -65,8 +82,10 @@ def bootstrap(
             f"{reasons.total()} of {len(seeds)} bootstrap resamples failed and were left out. "
             f"The commonest reason: {reasons.most_common(1)[0][0]}"
         )
+        if rule.scales is not None:
+            raise InputError(f"{message} Every replicate is needed; use variance='influence'.")
         if len(values) < max(2, len(seeds) / 2):
             raise InputError(f"{message} That is too many; use variance='influence' or 'robust'.")
         warn(message)
     worked = np.array([not isinstance(outcome, str) for outcome in outcomes])
-    return Resamples(np.array(values), np.array(seeds), worked)
+    return Resamples(np.array(values), np.array(seeds), worked, rule)

@@ -1,12 +1,11 @@
 """Estimates made from several fits: contrasts, and Rubin's rules."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ctmle.core.sampling import variance_of_totals
 from ctmle.inference.intervals import Wald
 from ctmle.kernels.arrays import Array
 
@@ -36,13 +35,15 @@ class Contrast:
         with np.errstate(invalid="ignore"):
             return scaled[0] - scaled[1]
 
-    def variance(self, values: Array, totals: Array, strata: Array, between: Array) -> float:
+    def variance(
+        self, values: Array, totals: Array, deviations: Callable[[Array], Array], between: Array
+    ) -> float:
         """By the delta method, from both fits' unit ``totals`` (2, units).
 
         ``between`` (2) is the variance that comes from each fit's own splits into folds.
         """
         slopes = self._scaled(values)[1]
-        joint = variance_of_totals(slopes[0] * totals[0] - slopes[1] * totals[1], strata)
+        joint = float(np.sum(deviations(slopes[0] * totals[0] - slopes[1] * totals[1]) ** 2))
         return joint + float(slopes**2 @ between)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ctmle.core.memory import check_dense
-from ctmle.core.sampling import SamplingDesign, centred_totals
+from ctmle.core.sampling import SamplingDesign
 from ctmle.kernels.aliasing import orthogonalised
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.matrices import Matrix, dense, is_sparse
@@ -50,8 +50,9 @@ def named_glm(
     influence = (
         leverages(table.to_numpy(), curvature, np.eye(len(kept))).T * weights * (y.values - mu)
     )
-    totals = (np.bincount(design.units[rows], each, len(design.strata)) for each in influence)
-    deviations = np.array([centred_totals(each, design.strata) for each in totals])
+    shares = np.zeros((len(kept), len(design.weights)))
+    shares[:, rows] = influence
+    deviations = np.array([design.deviations(design.summed(each)) for each in shares])
     results = fit._results
     results.cov_params_default, results.cov_type = deviations @ deviations.T, "survey design"
     results.use_t, results.df_resid_inference = design.student, design.df

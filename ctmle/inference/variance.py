@@ -87,7 +87,7 @@ class Inference:
     def variance(self) -> float:
         """The resamples', or else the mean of each split's variance plus its squared deviation."""
         if self.resamples is not None:
-            return float(self.resamples.variance[0])
+            return self.resamples.variance(self.resamples.values[:, 0], self.values[0])
         return float(over_splits(self.values, self.variances))
 
 
@@ -107,9 +107,14 @@ def effects(fits: Sequence[Fit], inference: Inference) -> dict[str, tuple[float,
         values = np.array([estimand.contrast(each.means) for each in arms])
         if inference.resamples is None:
             variances = np.array([sample.design.variance(each.of(estimand)) for each in arms])
-            variance = over_splits(values, variances)
+            variance = float(over_splits(values, variances))
         else:
-            variance = estimand.contrast(inference.resamples.values[:, 1:].T).var(ddof=1)
+            again = estimand.contrast(inference.resamples.values[:, 1:].T)
+            variance = (
+                inference.resamples.variance(again, values[0])
+                if np.isfinite(again).all()
+                else np.nan
+            )
         if np.isfinite([values.mean(), variance]).all():
             found[row] = (float(values.mean()), float(variance))
     return found | {problem.estimand.row: (inference.value, inference.variance)}

@@ -8,7 +8,9 @@ import pandas as pd
 
 from ctmle.core.errors import InputError, listing, warn
 from ctmle.core.sampling import SamplingDesign, normalised
+from ctmle.core.spread import VarianceRule
 from ctmle.formula import columns
+from ctmle.inputs.survey import unsampled_shares
 from ctmle.kernels.arrays import Array
 
 Labelled = tuple[str, pd.Series]
@@ -56,28 +58,58 @@ def _codes(label: str, column: pd.Series) -> tuple[Array, Array]:
     return pd.factorize(np.asarray(column))
 
 
-def whole_design(given: Mapping[str, Labelled], n: int) -> SamplingDesign:
-    """The design of all n rows of the input. A weight may be 0."""
-    design = SamplingDesign.simple(n)
-    if "weights" in given:
-        design = replace(design, weights=normalised(_weights(*given["weights"])))
+def numbers(label: str, column: pd.Series) -> Array:
+    """A complete column of numbers."""
+    _complete(label, column, "Every row needs a value; fill them in.")
+    return columns.numeric_matrix(label, [column])[:, 0]
+
+
+def _in_units(
+    given: Mapping[str, Labelled], design: SamplingDesign
+) -> tuple[SamplingDesign, Array | None]:
+    """``design`` with any clusters and strata, and the strata's own labels."""
     if "id" not in given and "strata" not in given:
-        return design
+        return design, None
+    n = len(design.weights)
     stratum, names = _codes(*given["strata"]) if "strata" in given else (design.strata, None)
     units = (
         pd.factorize(_codes(*given["id"])[0] * n + stratum)[0] if "id" in given else design.units
     )
     strata = np.empty(units.max() + 1, dtype=np.int64)
     strata[units] = stratum
-    if len(lonely := np.flatnonzero(np.bincount(strata) == 1)):
-        if names is None:
-            raise InputError(f"{given['id'][0]} has one cluster only. Give each row its cluster.")
+    if len(strata) == 1 and names is None:
+        raise InputError(f"{given['id'][0]} has one cluster only. Give each row its cluster.")
+    return SamplingDesign(design.weights, units, strata, len(strata) < n, student=True), names
+
+
+def whole_design(
+    given: Mapping[str, Labelled], n: int, lonely: str | None = None
+) -> SamplingDesign:
+    """The design of all n rows of the input. A weight may be 0. ``svydesign`` gives ``lonely``."""
+    design, unsampled = SamplingDesign.simple(n), None
+    if "weights" in given:
+        design = replace(design, weights=normalised(_weights(*given["weights"])))
+    design, names = _in_units(given, design)
+    is_lonely = np.bincount(design.strata) == 1
+    if "fpc" in given:
+        unsampled = unsampled_shares(given["fpc"][0], numbers(*given["fpc"]), design)
+        is_lonely &= unsampled > 1e-7
+        if "weights" not in given:
+            design = replace(
+                design, weights=normalised(1 / (1 - unsampled[design.strata[design.units]]))
+            )
+    if names is not None and is_lonely.any() and lonely in (None, "fail"):
         raise InputError(
-            f"In {given['strata'][0]}, the stratum {listing(names[lonely])} has one sampling unit, "
-            "so it has no variance. Merge it with a similar stratum. If you filtered the data, "
-            "pass them whole, with subset=."
+            f"In {given['strata'][0]}, the stratum {listing(names[is_lonely])} has one sampling "
+            "unit, so it has no variance. Merge it with a similar stratum, or choose a rule with "
+            "design=ctmle.svydesign(..., lonely_psu='adjust'). If you filtered the data, pass them "
+            "whole, with subset=."
         )
-    return SamplingDesign(design.weights, units, strata, len(strata) < n, student=True)
+    if lonely is None:
+        return design
+    return replace(
+        design, student=True, rule=VarianceRule(unsampled, lonely if is_lonely.any() else "fail")
+    )
 
 
 def design_of_rows(whole: SamplingDesign, keep: Array, counts_all: bool) -> SamplingDesign:
@@ -85,6 +117,10 @@ def design_of_rows(whole: SamplingDesign, keep: Array, counts_all: bool) -> Samp
     if not (counts_all or whole.student or whole.is_weighted):
         return whole if keep.all() else SamplingDesign.simple(int(keep.sum()))
     design = replace(whole, weights=normalised(whole.weights[keep]), units=whole.units[keep])
+    if whole.replicates is not None:
+        design = replace(design, replicates=whole.replicates[:, keep])
+        if not whole.replicates[:, keep].any(axis=1).all():
+            raise InputError("One of repweights is 0 in every row that is used. Widen the subset.")
     if design.df < 1:
         raise InputError(
             "The rows used lie in one sampling unit of each stratum, which leaves no degrees of "
@@ -102,10 +138,11 @@ def warn_of_weak_design(design: SamplingDesign, given: Mapping[str, Labelled]) -
         )
     if design.is_weighted:
         n, weights = len(design.weights), design.weights
+        label = (given.get("weights") or given["fpc"])[0]
         effective, largest = n**2 / np.sum(weights**2), weights.max()
         if effective < n / 10 or largest > max(n / 10, 10):
             warn(
-                f"A few rows dominate {given['weights'][0]}: the largest has {largest / n:.0%} of "
+                f"A few rows dominate {label}: the largest has {largest / n:.0%} of "
                 f"the total weight, and the {n:,} rows are worth {effective:,.0f} of equal weight. "
                 "The interval may be too narrow. Check the weights, or trim them."
             )

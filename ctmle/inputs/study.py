@@ -9,10 +9,11 @@ import pandas as pd
 from ctmle.core.errors import InputError
 from ctmle.formula.algebra import Terms
 from ctmle.formula.coding import vector
-from ctmle.formula.columns import on_rows
+from ctmle.formula.columns import is_missing, on_rows
 from ctmle.formula.syntax import Node, parse_one_sided
-from ctmle.inputs.design import Labelled, indicator, whole_design
+from ctmle.inputs.design import Labelled, indicator, numbers, whole_design
 from ctmle.inputs.scope import Scope
+from ctmle.inputs.survey import ReplicateDesign, SurveyDesign, with_replicates
 from ctmle.inputs.tables import Aligner, Gaps, complete_rows, equal_columns
 from ctmle.kernels.arrays import Array
 
@@ -27,11 +28,33 @@ class Sampling:
     subset: Any = None
     Delta: Any = None
     pDelta1: Any = None
+    design: Any = None
 
     @property
     def declared(self) -> tuple[str, ...]:
         """The arguments that were given."""
         return tuple(each.name for each in fields(self) if getattr(self, each.name) is not None)
+
+    def columns(self) -> dict[str, Any]:
+        """The arguments that name columns or formulas, with those of any ``design``."""
+        own = {
+            name: getattr(self, name) for name in self.declared if name not in ("pDelta1", "design")
+        }
+        if (design := self.design) is None:
+            return own
+        if not isinstance(design, SurveyDesign | ReplicateDesign):
+            raise InputError(
+                "design must come from ctmle.svydesign or ctmle.svrepdesign, not "
+                f"{type(design).__name__}."
+            )
+        for name in (name for name in ("weights", "id", "strata") if name in own):
+            raise InputError(
+                f"design and {name} both describe the sample. Put {name} into the design."
+            )
+        more = {"weights": design.weights}
+        if isinstance(design, SurveyDesign):
+            more |= {"id": design.ids, "strata": design.strata, "fpc": design.fpc}
+        return {name: value for name, value in more.items() if value is not None} | own
 
     @property
     def keeps_gaps(self) -> bool:
@@ -50,10 +73,30 @@ class StudyColumns:
         self.columns: dict[str, Labelled] = {}
         self.formulas: dict[str, Node] = {}
         self.taken: set[str] = set()
-        self.declared = list(given.declared)
-        for argument in (name for name in given.declared if name != "pDelta1"):
-            self._read(argument, getattr(given, argument))
-        self.whole = whole_design(self.columns, aligner.n)
+        named, design = given.columns(), given.design
+        self.declared = list(dict.fromkeys([*given.declared, *named]))
+        for argument, value in named.items():
+            self._read(argument, value)
+        lonely = design.lonely_psu if isinstance(design, SurveyDesign) else None
+        self.whole = whole_design(self.columns, aligner.n, lonely)
+        if isinstance(design, ReplicateDesign):
+            self._add_replicates(design)
+
+    def _add_replicates(self, design: ReplicateDesign) -> None:
+        """A row without a weight needs no replicates."""
+        table = self._scope.table
+        names = design.columns(table.names if table else [], self.taken)
+        label, weights = self.columns.get(
+            "weights", ("weights", pd.Series(np.ones(self._aligner.n)))
+        )
+        absent = is_missing(weights) | (self.whole.weights == 0)
+        full = numbers(label, weights.mask(absent, 0))
+        own = (self._scope.column("repweights", name).mask(absent, 0) for name in names)
+        replicates = np.array(
+            [numbers(f"repweights {n!r}", each) for n, each in zip(names, own, strict=True)]
+        )
+        self.taken.update(names)
+        self.whole = with_replicates(self.whole, design.rule(len(names)), full, replicates)
 
     def _read(self, argument: str, value: Any) -> None:
         table = self._scope.table

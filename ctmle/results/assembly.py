@@ -1,5 +1,6 @@
 """From a method's fit to the result that users get."""
 
+import zlib
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -8,7 +9,9 @@ import numpy as np
 from ctmle.core.options import Reporting
 from ctmle.core.provenance import Provenance
 from ctmle.core.sample import Sample
+from ctmle.inference.bootstrap import Resamples
 from ctmle.inference.variance import Inference, effects
+from ctmle.kernels.arrays import Array
 from ctmle.nuisance.stacking import simplified, stack_rows
 from ctmle.results import r_lists
 from ctmle.results.fields import NOT_APPLICABLE
@@ -19,7 +22,7 @@ from ctmle.results.parts import (
     RowData,
     Splits,
     StackedPart,
-    as_record,
+    design_record,
 )
 from ctmle.results.record import Record
 from ctmle.results.result import Result
@@ -42,9 +45,15 @@ def _row_data(fit: Fit, inference: Inference, provenance: Provenance) -> RowData
         else tuple(terms.columns_of(fit.glm_terms)),
         outcome_glm=None if glm is None else glm.stored(),
         observed=problem.sample.observed,
-        design=as_record(problem.sample.design) if has_design else None,
+        design=design_record(problem.sample.design) if has_design else None,
         inverse_weights=inference.first.final.arm_weights.sum(axis=0),
     )
+
+
+def bootstrap_record(estimates: Array, resamples: Resamples) -> Record:
+    """Reruns on replicate weights say so, since their spread is not the estimate's."""
+    of_replicates = {} if resamples.rule.scales is None else {"replicates": True}
+    return Record({"estimates": estimates, "n_failed": resamples.failed} | of_replicates)
 
 
 def design_counts(sample: Sample, provenance: Provenance) -> DesignCounts:
@@ -54,13 +63,17 @@ def design_counts(sample: Sample, provenance: Provenance) -> DesignCounts:
         units=sample.design.counts[0],
         strata=sample.design.counts[1],
         missing_outcomes=sample.n - int(sample.observed.sum()),
+        replicates=0 if sample.design.replicates is None else len(sample.design.replicates),
     )
 
 
 def _joint(sample: Sample, inference: Inference, provenance: Provenance) -> Joint:
     whole, resamples = provenance.whole, inference.resamples
     in_whole = replace(sample.design, units=whole.units[provenance.kept], strata=whole.strata)
-    between = 0.0
+    between, is_plain = (
+        0.0,
+        whole.rule.lonely == "fail" and whole.rule.unsampled is None and whole.replicates is None,
+    )
     if len(inference.values) > 1:
         between = max(0.0, inference.variance - sample.design.variance(inference.curve))
     return Joint(
@@ -74,6 +87,10 @@ def _joint(sample: Sample, inference: Inference, provenance: Provenance) -> Join
         between=between,
         seeds=resamples and resamples.seeds,
         worked=resamples and resamples.worked,
+        rule=None if is_plain else Record(whole.rule._asdict()),
+        replicates=None
+        if whole.replicates is None
+        else zlib.crc32(whole.replicates.astype(np.float32).tobytes()),
     )
 
 
@@ -118,9 +135,7 @@ def assemble(
     problem, selection = fit.problem, fit.selection
     sample, estimand, bootstrap = problem.sample, problem.estimand, None
     if resamples is not None:
-        bootstrap = Record(
-            {"estimates": estimand.reported(resamples.values[:, 0]), "n_failed": resamples.failed}
-        )
+        bootstrap = bootstrap_record(estimand.reported(resamples.values[:, 0]), resamples)
 
     unchanged = np.zeros((1, 2, 2))
     measures = problem.targeting.measure(

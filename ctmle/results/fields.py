@@ -84,6 +84,8 @@ class Fields(WaldFields):
         alpha = checks.number("alpha", alpha, 0, 1)
         if checks.choice("method", method, ("wald", "percentile")) == "wald":
             return self._wald.interval(alpha)
+        if self.bootstrap and self.bootstrap.get("replicates"):
+            raise InputError("Replicate weights give no percentiles. Use method='wald'.")
         if self.bootstrap is None:
             raise InputError("method='percentile' needs a fit made with variance='bootstrap'.")
         low, high = np.quantile(self.bootstrap.estimates, [alpha / 2, 1 - alpha / 2])

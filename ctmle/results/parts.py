@@ -10,6 +10,8 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
+from ctmle.core.sampling import SamplingDesign
+from ctmle.core.spread import VarianceRule
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.matrices import Matrix
 from ctmle.results.record import Record
@@ -20,6 +22,14 @@ Kind = TypeVar("Kind", bound="Part")
 def as_record(value: Any) -> Record:
     """The fields of any dataclass."""
     return Record({each.name: getattr(value, each.name) for each in fields(value)})
+
+
+def design_record(design: SamplingDesign) -> Record:
+    return Record({**as_record(design), "rule": Record(design.rule._asdict())})
+
+
+def read_design(record: Record) -> SamplingDesign:
+    return SamplingDesign(**{**record, "rule": VarianceRule(**record.get("rule", {}))})
 
 
 @dataclass(frozen=True)
@@ -68,6 +78,7 @@ class DesignCounts(Part):
     units: int
     strata: int
     missing_outcomes: int
+    replicates: int = 0
 
 
 @dataclass(frozen=True)
@@ -76,6 +87,7 @@ class Joint(Part):
 
     ``totals`` has each unit's share of the error, and ``between`` is the variance that the splits
     add. ``seeds`` and ``worked`` describe the resamples, and are None without a bootstrap.
+    ``rule`` holds any ``VarianceRule``, and ``replicates`` is a checksum of any replicate weights.
     """
 
     checksums: Record
@@ -88,6 +100,8 @@ class Joint(Part):
     between: float
     seeds: Any
     worked: Any
+    rule: Record | None = None
+    replicates: int | None = None
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from ctmle.inference.intervals import Wald
 from ctmle.results.fields import Fields
 from ctmle.results.parts import DesignCounts, Splits, StackedPart
 from ctmle.results.record import Record
-from ctmle.results.text import Summary, design_line
+from ctmle.results.text import Summary, design_line, reruns
 from ctmle.targeting.estimands import ESTIMANDS
 
 _WIDTH = 88
@@ -69,7 +69,7 @@ def arm_names(treated: object) -> tuple[str, str]:
     """What to call the control arm and the treated one, after "if"."""
     return (
         ("untreated", "treated")
-        if treated in (1, None)
+        if treated in (1, None) or str(treated).lower() in ("yes", "true", "treated")
         else (f"not given {treated}", f"given {treated}")
     )
 
@@ -104,8 +104,7 @@ def effects_table(fit: Fields, part: StackedPart) -> pd.DataFrame:
 
 def variance_note(variance: str, bootstrap: Record | None) -> list[str]:
     if bootstrap is not None:
-        more = f" ({bootstrap.n_failed} more failed)" if bootstrap.n_failed else ""
-        return [f"The intervals come from {len(bootstrap.estimates)} bootstrap resamples{more}."]
+        return [f"The intervals come from reruns on {reruns(bootstrap)}."]
     return ["The starred interval is the robust one."] if variance == "robust" else []
 
 

@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from ctmle.core.sampling import SamplingDesign
 from ctmle.inference.balance import compared_groups
 from ctmle.inference.sensitivity import RARE, log_risk_ratio_per_unit
 from ctmle.kernels.arrays import Array
 from ctmle.results.fields import Fields
-from ctmle.results.parts import RowData
+from ctmle.results.parts import RowData, read_design
 from ctmle.targeting.estimands import ESTIMANDS
 
 
@@ -18,7 +17,7 @@ class StoredRows:
         self._fit, self.data, self.estimand = fit, RowData.read(fit._data), ESTIMANDS[fit.estimand]
         data, self.a = self.data, self.data.a
         self.observed = np.ones(fit.nobs, dtype=bool) if data.observed is None else data.observed
-        self.design = SamplingDesign(**data.design) if data.design else None
+        self.design = read_design(data.design) if data.design else None
         self.weights = np.ones(fit.nobs) if self.design is None else self.design.weights
 
     def groups(self) -> Array:

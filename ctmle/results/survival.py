@@ -14,7 +14,7 @@ from ctmle.core.follow_up import Grid
 from ctmle.inference.curves import RiskCurves
 from ctmle.inference.sensitivity import log_risk_ratio_per_unit
 from ctmle.kernels.arrays import Array
-from ctmle.results import html, plain_text
+from ctmle.results import html, plain_text, text
 from ctmle.results.estimate import Estimate
 from ctmle.results.parts import DesignCounts, learners_frame
 from ctmle.results.record import Record, frozen
@@ -136,11 +136,7 @@ class SurvivalResult:
         else:
             wald = curves.linear((-1, 1), weights)
             per_unit = log_risk_ratio_per_unit(tuple(self._risks @ weights), None)
-        origin = (
-            f"{len(self.bootstrap.estimates)} bootstrap resamples"
-            if self.bootstrap
-            else "the influence curve"
-        )
+        origin = text.reruns(self.bootstrap) if self.bootstrap else "the influence curve"
         return Estimate.of(
             self.method, scale, wald, f"{_HEADINGS[scale]} {time:g}", origin, per_unit
         )

@@ -10,7 +10,7 @@ from ctmle.core.provenance import Provenance
 from ctmle.inference.bootstrap import Resamples
 from ctmle.inference.curves import RiskCurves
 from ctmle.nuisance.stacking import simplified, stack_rows
-from ctmle.results.assembly import design_counts
+from ctmle.results.assembly import bootstrap_record, design_counts
 from ctmle.results.parts import as_record
 from ctmle.results.record import Record
 from ctmle.results.survival import SurvivalResult
@@ -44,8 +44,8 @@ def assemble_curves(
     )
     if resamples is not None:
         flat = resamples.values.reshape(len(resamples.values), -1)
-        curves = replace(curves, covariance=np.cov(flat.T))
-        bootstrap = Record({"estimates": resamples.values, "n_failed": resamples.failed})
+        curves = replace(curves, covariance=resamples.covariance(flat, first.risks.ravel()))
+        bootstrap = bootstrap_record(resamples.values, resamples)
     time = sample.follow_up.time
     return SurvivalResult(
         method="C-TMLE" if method.collaborative else "TMLE",

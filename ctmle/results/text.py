@@ -6,6 +6,7 @@ from ctmle.inference.intervals import Wald
 from ctmle.results.fields import Fields
 from ctmle.results.parts import DesignCounts
 from ctmle.results.r_format import format_number, format_numbers, format_table
+from ctmle.results.record import Record
 from ctmle.targeting.estimands import ESTIMANDS
 
 _RULE = "-" * 70 + " "
@@ -51,25 +52,29 @@ def design_line(nobs: int, df: float, design: DesignCounts) -> str:
     def counted(count: int, one: str, many: str) -> str:
         return f"{count} {one if count == 1 else many}"
 
+    units = [counted(design.units, "unit", "units"), counted(design.strata, "stratum", "strata")]
     rows = f"{nobs} weighted rows" if design.weighted else f"{nobs} rows"
     parts = [
         rows + (f" of {design.all_rows}" if design.all_rows > nobs else ""),
-        counted(design.units, "unit", "units"),
-        counted(design.strata, "stratum", "strata"),
+        *([f"{design.replicates} replicate weights"] if design.replicates else units),
         counted(design.missing_outcomes, "missing outcome", "missing outcomes"),
         f"df = {format_number(df)}",
     ]
     return ", ".join(parts)
 
 
+def reruns(bootstrap: Record) -> str:
+    """What the analysis was rerun on."""
+    kind = "replicate weights" if bootstrap.get("replicates") else "bootstrap resamples"
+    failed = f" ({bootstrap.n_failed} more failed)" if bootstrap.n_failed else ""
+    return f"{len(bootstrap.estimates)} {kind}{failed}"
+
+
 def headline_figures(fit: Fields) -> dict[str, str]:
     """The estimate and its inference, then whatever R's package has no counterpart of."""
     figures = wald_figures(fit._wald)
     if fit.bootstrap is not None:
-        used, failed = len(fit.bootstrap.estimates), fit.bootstrap.n_failed
-        figures["variance from"] = f"{used} bootstrap resamples" + (
-            f" ({failed} more failed)" if failed else ""
-        )
+        figures["variance from"] = reruns(fit.bootstrap)
     elif fit.variance == "robust":
         figures["variance from"] = "the robust (targeted) estimator"
     if fit._splits is not None and len(estimates := fit._each_split.estimate) > 1:

@@ -115,7 +115,8 @@ class Automatic:
         best, risk, variance = agreement.choose(values, covariance)
         widening = np.sqrt(variance / covariance[best, best]) if covariance[best, best] else 1.0
         if not design.clustered:  # Clusters have their own degrees of freedom.
-            widening *= agreement.for_few_rows(design.totals(arms[best].of(estimand)))
+            curve = arms[best].of(estimand)
+            widening *= agreement.for_few_rows(design.weights * (curve - design.mean(curve)))
         widened = replace(arms[best], curves=arms[best].curves * widening)
         chosen = self._in_target(targeting, widened, fits[best])
         if estimand.is_mean and problem.sample.other_arms is None:

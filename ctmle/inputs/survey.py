@@ -1,0 +1,221 @@
+"""R's ``svydesign`` and ``svrepdesign``, without their data, and the designs that they describe."""
+
+import math
+import re
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ctmle.core import checks
+from ctmle.core.errors import InputError, listing
+from ctmle.core.sampling import SamplingDesign
+from ctmle.core.spread import LONELY, VarianceRule
+from ctmle.kernels.arrays import Array
+
+_TYPES = ("BRR", "Fay", "JK1", "JKn", "bootstrap", "ACS", "other")
+
+
+@dataclass(frozen=True)
+class SurveyDesign:
+    """What ``svydesign`` returns."""
+
+    ids: Any = None
+    strata: Any = None
+    weights: Any = None
+    fpc: Any = None
+    lonely_psu: str = "fail"
+
+
+@dataclass(frozen=True)
+class ReplicateDesign:
+    """What ``svrepdesign`` returns."""
+
+    weights: Any
+    repweights: Any
+    type: str
+    rho: float | None
+    scale: float | None
+    rscales: Any
+    mse: bool
+
+    def columns(self, names: list[str], taken: set[str]) -> list[str]:
+        """The replicates' columns among the data's. A pattern leaves out those ``taken``."""
+        if not isinstance(self.repweights, str):
+            return list(self.repweights)
+        found = [name for name in names if re.search(self.repweights, name) and name not in taken]
+        if len(found) < 2:
+            raise InputError(
+                f"repweights={self.repweights!r} matches {'only one' if found else 'no'} column of "
+                f"data, which has {listing(names)}. Correct the pattern, or list the columns."
+            )
+        return found
+
+    def rule(self, count: int) -> VarianceRule:
+        """For ``count`` replicates."""
+        by_type = {
+            "BRR": 1 / count,
+            "Fay": 1 / (count * (1 - (self.rho or 0)) ** 2),
+            "JK1": (count - 1) / count,
+            "bootstrap": 1 / (count - 1),
+            "ACS": 4 / count,
+        }
+        own = np.ones(1) if self.rscales is None else self.rscales
+        if len(own) not in (1, count):
+            raise InputError(f"rscales has {len(own)} values, but there are {count} replicates.")
+        scale = self.scale or by_type.get(self.type, 1.0)
+        return VarianceRule(scales=scale * own * np.ones(count), mse=self.mse)
+
+
+def svydesign(
+    ids: Any = None,
+    *,
+    strata: Any = None,
+    weights: Any = None,
+    fpc: Any = None,
+    lonely_psu: str = "fail",
+    nest: bool = True,
+) -> SurveyDesign:
+    """R's ``svydesign``, without ``data``: pass it to an estimator as ``design=``.
+
+    Parameters
+    ----------
+    ids, strata, weights : column name, formula or vector
+        ``ids`` is the first stage's unit; ``"~1"`` is none.
+    fpc : column name, formula or vector
+        The number of units in each row's stratum of the population, or the share of them that was
+        sampled. Without ``weights``, it gives them too.
+    lonely_psu : {"fail", "remove", "certainty", "adjust", "average"}
+        R's ``survey.lonely.psu``: what a stratum of one unit adds to the variance.
+    nest : bool
+        Accepted for R's scripts. The labels of ``ids`` are always nested in the strata.
+
+    Examples
+    --------
+    >>> from ctmle import studies, svydesign, tmle
+    >>> patients = studies.clinics().sample(seed=1).assign(clinics=240)
+    >>> design = svydesign(ids="~clinic", weights="~weight", fpc="~clinics")
+    >>> tmle("Y ~ .", "A ~ .", data=patients, design=design, Delta="~ A * W2").df
+    59
+    """
+    checks.flag("nest", nest)
+    return SurveyDesign(ids, strata, weights, fpc, checks.choice("lonely_psu", lonely_psu, LONELY))
+
+
+def _rscales(values: Any) -> Array:
+    try:
+        vector = np.atleast_1d(np.array(values, dtype=float))
+    except (TypeError, ValueError):
+        vector = np.array([np.nan])
+    if vector.ndim > 1 or not (np.isfinite(vector) & (vector >= 0)).all() or not vector.any():
+        raise InputError(
+            f"rscales must be a number for each replicate, none negative, not {values!r:.60}."
+        )
+    return vector
+
+
+def _repweights(value: Any) -> str | tuple[str, ...]:
+    if isinstance(value, str):
+        try:
+            return re.compile(value).pattern
+        except re.error as error:
+            raise InputError(
+                f"repweights={value!r} is not a regular expression: {error}."
+            ) from None
+    names = tuple(value) if hasattr(value, "__iter__") and np.ndim(value) == 1 else ()
+    if len(set(names)) < max(len(names), 2) or not all(isinstance(each, str) for each in names):
+        raise InputError(
+            "repweights must be a regular expression, or a list of two or more different columns' "
+            "names."
+        )
+    return names
+
+
+def svrepdesign(
+    *,
+    weights: Any,
+    repweights: Any,
+    type: str,
+    rho: float | None = None,
+    scale: float | None = None,
+    rscales: Any = None,
+    mse: bool = False,
+) -> ReplicateDesign:
+    """R's ``svrepdesign``, without ``data``: pass it to an estimator as ``design=``.
+
+    The variance is that of the replicates' means of the influence curve. With
+    ``variance="bootstrap"`` the whole analysis is rerun on each replicate instead.
+
+    Parameters
+    ----------
+    weights : column name, formula or vector
+    repweights : list of column names, or a regular expression for them
+        They hold whole weights, as with R's ``combined.weights = TRUE``.
+    type : {"BRR", "Fay", "JK1", "JKn", "bootstrap", "ACS", "other"}
+    rho : float
+        For ``"Fay"``, the factor on the weights that a replicate lowers.
+    scale, rscales : float; one number, or one for each replicate
+        The variance is ``scale`` times the sum of ``rscales`` times the squared deviations.
+        ``"JKn"`` needs ``rscales``, and ``"other"`` needs either.
+    mse : bool
+        Whether deviations are from the estimate, not the replicates' mean. The ACS asks for it.
+
+    Examples
+    --------
+    >>> from ctmle import svrepdesign
+    >>> svrepdesign(weights="PWGTP", repweights="^PWGTP[0-9]+$", type="ACS", mse=True).type
+    'ACS'
+    """
+    kind = checks.choice("type", type, _TYPES)
+    if (rho is None) == (kind == "Fay"):
+        raise InputError("rho goes with type='Fay': give both or neither.")
+    if kind in ("BRR", "Fay", "ACS") and not (scale is None and rscales is None):
+        raise InputError(
+            f"type={kind!r} has its own scale. Leave scale and rscales out, or use type='other'."
+        )
+    if rscales is None and (kind == "JKn" or (kind == "other" and scale is None)):
+        needed = "rscales" if kind == "JKn" else "scale or rscales"
+        raise InputError(f"type={kind!r} needs {needed}. The survey's documentation gives them.")
+    if weights is None:
+        raise InputError("weights must name the full sample's weights.")
+    return ReplicateDesign(
+        weights,
+        _repweights(repweights),
+        kind,
+        None if rho is None else checks.number("rho", rho, 0, 1, "[)"),
+        None if scale is None else checks.number("scale", scale, 0, math.inf),
+        None if rscales is None else _rscales(rscales),
+        checks.flag("mse", mse),
+    )
+
+
+def unsampled_shares(label: str, fpc: Array, design: SamplingDesign) -> Array:
+    """For each stratum, from each row's count of the population's units, or share of them drawn."""
+    stratum, drawn = design.strata[design.units], np.bincount(design.strata)
+    own = np.empty(len(drawn))
+    own[stratum] = fpc
+    if not np.allclose(own[stratum], fpc, rtol=1e-9, atol=0):
+        raise InputError(f"{label} varies within a stratum. Give each stratum one value.")
+    if 0 < own.min() <= own.max() <= 1:
+        return 1 - own
+    if (own < drawn).any():
+        raise InputError(
+            f"{label} is below the number of sampled units in some stratum. Give each the "
+            "population's number of units, or each the share of them that was sampled."
+        )
+    return 1 - drawn / own
+
+
+def with_replicates(
+    design: SamplingDesign, rule: VarianceRule, full: Array, replicates: Array
+) -> SamplingDesign:
+    """``design`` with the ``replicates`` (R, n) of its weights, which were given as ``full``."""
+    if replicates.min() < 0:
+        raise InputError("repweights has negative values. Replicate weights are positive, or 0.")
+    ratios = np.divide(replicates, full, out=np.zeros_like(replicates), where=full > 0)
+    if not 0.5 < np.median(replicates.sum(axis=1)) / full.sum() < 2:
+        raise InputError(
+            "repweights do not sum to about what weights does, so they seem to be multipliers. "
+            "They must hold whole weights: multiply each by the full sample's."
+        )
+    return replace(design, rule=rule, replicates=ratios, student=True)
