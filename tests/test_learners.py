@@ -128,7 +128,7 @@ def test_the_seed_reaches_a_splitter_and_spares_numpys_stream(df):
 @pytest.mark.parametrize(
     "name",
     ["SL.lm", "SL.glm.interaction", "SL.step", "SL.bayesglm", "SL.ridge", "SL.gam", "SL.rpart"]
-    + ["SL.nnet", "SL.ranger", "SL.xgboost", "SL.hal9001"],
+    + ["SL.nnet", "SL.ranger", "SL.xgboost", "SL.hal9001", "SL.earth"],
 )
 @pytest.mark.parametrize("binomial", [False, True])
 def test_each_of_rs_learners_finds_a_signal_and_follows_the_weights(name, binomial):
@@ -143,8 +143,3 @@ def test_each_of_rs_learners_finds_a_signal_and_follows_the_weights(name, binomi
     assert (
         np.corrcoef(predicted[counted], truth[counted])[0, 1] > 0.4
     )  # Unweighted, the halves cancel.
-
-
-def test_sl_earth_is_refused_with_what_to_use(df):
-    with pytest.raises(ctmle.InputError, match="SL.earth.*SL.gam"):
-        with_g(df, "SL.earth")

@@ -13,6 +13,7 @@ from ctmle.nuisance.task import Predictor, Task
 
 _REGRESSIONS = {
     "SL.bayesglm": regressions.bayesglm,
+    "SL.earth": regressions.earth,
     "SL.gam": regressions.gam,
     "SL.glm": regressions.glm,
     "SL.glm.interaction": regressions.glm_interaction,
@@ -101,11 +102,6 @@ def read_learners(argument: str, library: Any) -> tuple[Learner, ...]:
 
 def _check_definition(argument: str, item: Any) -> None:
     if isinstance(item, str):
-        if item == "SL.earth":
-            raise InputError(
-                f"{argument} has 'SL.earth', which has no sound counterpart here. For curves and "
-                "interactions use 'SL.gam' or 'SL.hal9001'."
-            )
         if item not in _NAMED:
             raise InputError(
                 f"{argument} has the unknown learner {item!r}. {suggestion(item, _NAMED)} "

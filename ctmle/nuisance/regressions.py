@@ -5,9 +5,10 @@ from functools import partial
 from itertools import combinations
 
 import numpy as np
-from scipy.special import xlogy
+from scipy.special import logit, xlogy
 
 from ctmle.core.memory import check_dense
+from ctmle.core.rng import side_seed
 from ctmle.core.terms import TermMatrix
 from ctmle.formula.bases import NaturalSplines
 from ctmle.kernels.aliasing import orthogonalised
@@ -16,6 +17,8 @@ from ctmle.kernels.matrices import Matrix, moments
 from ctmle.kernels.solvers import glm_coefficients, glm_mean
 from ctmle.nuisance.glmnet import PathOptions
 from ctmle.nuisance.lasso_cv import cross_validate
+from ctmle.nuisance.mars import fit_splines
+from ctmle.nuisance.mars_search import Charges
 from ctmle.nuisance.task import Predictor, Task
 
 
@@ -164,3 +167,20 @@ def bayesglm(task: Task) -> Predictor:
         return centre + unit * glm_mean(columns, found.x, task.binomial)
 
     return predict
+
+
+def earth(task: Task) -> Predictor:
+    """For ``SL.earth``: adaptive splines with products of two. As there, a 0/1 outcome's terms are
+    chosen by least squares."""
+    if task.y.min() == task.y.max():
+        return mean(task)
+    start = (
+        np.full(task.x.n, logit(np.average(task.y, weights=task.weights)))
+        if task.binomial
+        else None
+    )
+    charges = Charges(degree=2, fewest=max(5, min(10, task.x.n // 20)), entry=1.5, stay=1.5)
+    fit = fit_splines(
+        task.x.dense(), task.y, task.weights, charges, side_seed(task.source.rng), start
+    )
+    return lambda x: fit.predict(x.dense())
