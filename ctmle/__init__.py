@@ -21,6 +21,7 @@ from ctmle.estimators.oal import ctmleOAL
 from ctmle.estimators.plain_tmle import tmle
 from ctmle.estimators.super_learner import ctmleSL
 from ctmle.estimators.surv import ctmleSurv
+from ctmle.estimators.table_one import table_one
 from ctmle.estimators.truncation import ctmleTruncation
 from ctmle.inputs.survey import svrepdesign, svydesign
 from ctmle.results.curve_plot import plot_curves
@@ -70,6 +71,7 @@ __all__ = [
     "studies",
     "svrepdesign",
     "svydesign",
+    "table_one",
     "tmle",
 ]
 

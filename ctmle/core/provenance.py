@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from ctmle.core.covariate import Covariate
 from ctmle.core.sampling import SamplingDesign
 from ctmle.kernels.arrays import Array
 
@@ -23,7 +24,10 @@ class Provenance:
     treatment: str
     outcome: str
     treated: Any
+    control: Any
     event: Any
+    covariates: tuple[Covariate, ...]
+    covariate_count: int
     whole: SamplingDesign
     declared: tuple[str, ...]
     checksums: Mapping[str, int]

@@ -14,6 +14,7 @@ from ctmle.core import checks
 from ctmle.core.errors import InputError, one_analysis
 from ctmle.core.provenance import Provenance
 from ctmle.core.sample import OutcomeDesign, Sample
+from ctmle.core.sampling import SamplingDesign
 from ctmle.core.terms import TermMatrix
 from ctmle.formula import columns
 from ctmle.formula.coding import Coding, vector
@@ -22,11 +23,13 @@ from ctmle.inputs import binary, folds, supplied, surv
 from ctmle.inputs.checksums import checksums
 from ctmle.inputs.counterfactual import outcome_design
 from ctmle.inputs.derived import warn_of_derived
+from ctmle.inputs.described import kept_variables
 from ctmle.inputs.design import check_weights_known, design_of_rows, warn_of_weak_design
 from ctmle.inputs.indicators import fill_gaps, flags
 from ctmle.inputs.request import NO_OUTCOME, Request, ScopedTerms, Variable
 from ctmle.inputs.scope import Scope
 from ctmle.inputs.sources import Sources
+from ctmle.inputs.tables import Gaps, complete_rows
 from ctmle.inputs.used_rows import rows_used
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.matrices import dense
@@ -105,6 +108,7 @@ def _predictions(
 def _sample(sources: Sources) -> tuple[Sample, Provenance]:
     request, treatment, study = sources.request, sources.treatment, sources.study
     given, sums, gaps = request.given, _checksums(sources), []
+    own_columns, as_categories = sources.covariate_columns()
     if given.missing == "indicator":
         gaps = fill_gaps(sources.covariate_scopes, treatment.names)
     keep, observed, dropped = rows_used(sources)
@@ -166,7 +170,10 @@ def _sample(sources: Sources) -> tuple[Sample, Provenance]:
         treatment=treatment.text,
         outcome=sources.outcome.text,
         treated=_level(treatment, labels, a),
+        control=_control(labels, a),
         event=event,
+        covariates=kept_variables(own_columns, as_categories, sample.candidates, keep),
+        covariate_count=len(own_columns),
         whole=study.whole,
         declared=tuple(study.declared),
         checksums=sums,
@@ -204,6 +211,29 @@ def _level(variable: Variable, column: pd.Series, coded: Array) -> Any:
     if level == 1 and node is not None and (node.kind, node.value) == ("binary", "=="):
         return next((part.value for part in node.parts if part.kind == "literal"), level)
     return level
+
+
+def _control(labels: pd.Series, a: Array) -> Any:
+    """The treatment's value in the control arm, or None if it has several."""
+    own = labels[a == 0]
+    return binary.level_of_ones(labels, 1 - a) if (own == own.iloc[0]).all() else None
+
+
+def read_arms(
+    sources: Sources, keep: Array | None = None
+) -> tuple[Array, Array, tuple[Any, Any], SamplingDesign]:
+    """The subset's rows or those to ``keep``, their arms, the arms' values, and their design."""
+    treatment, study = sources.treatment, sources.study
+    if keep is None:
+        gaps = (Gaps.of(repr(name), sources.data.used[name]) for name in treatment.names)
+        keep = complete_rows(gaps, study.wanted("raise")[0], missing=None)
+    check_weights_known(study.columns, keep)
+    labels = _column(sources.data, treatment, keep)
+    a = binary.arms(
+        treatment.label, labels, sources.request.given.treated, treatment.has_ordered_levels, True
+    )[0]
+    levels = binary.level_of_ones(labels, a), _control(labels, a)
+    return keep, a, levels, design_of_rows(study.whole, keep, counts_all=True)
 
 
 def _check_stored_columns(sources: Sources, sample: Sample, keep: Array) -> None:

@@ -11,6 +11,7 @@ from ctmle.core.errors import InputError, warn, warn_unused
 from ctmle.formula.algebra import Terms, expand, main_terms
 from ctmle.formula.evaluation import Environment
 from ctmle.formula.syntax import Node, name_node, parse, parse_one_sided
+from ctmle.inputs.described import categories
 from ctmle.inputs.keep import kept_products
 from ctmle.inputs.request import NO_OUTCOME, Request, ScopedTerms, Variable, is_formula
 from ctmle.inputs.scope import Scope
@@ -81,6 +82,21 @@ class Sources:
             self.censoring,
         )
         return list(dict.fromkeys([self.data, *(model.scope for model in models if model)]))
+
+    def covariate_columns(self) -> tuple[dict[str, pd.Series], set[str]]:
+        """The columns that the models use, and those that some formula makes a factor of."""
+        models = [
+            each
+            for each in (self.candidates, self.learners_see, self.kept_apart, self.regression)
+            if each
+        ]
+        found: dict[str, pd.Series] = {}
+        for model in models:
+            spared = {*self.treatment.names, *model.treatment_names}
+            for name in model.terms.names():
+                if name in model.scope.used and name not in spared:
+                    found.setdefault(name, model.scope.used[name])
+        return found, categories(model.terms for model in models)
 
     def new_scope(self, table: Table | None) -> Scope:
         return Scope(table, self.environment, self.aligner)

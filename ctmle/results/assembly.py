@@ -22,6 +22,7 @@ from ctmle.results.parts import (
     RowData,
     Splits,
     StackedPart,
+    StudyPart,
     design_record,
 )
 from ctmle.results.record import Record
@@ -111,8 +112,6 @@ def _stacked(
     fits: Sequence[Fit], first: Stacked, inference: Inference, provenance: Provenance
 ) -> StackedPart:
     return StackedPart(
-        treatment=provenance.treatment,
-        outcome=provenance.outcome,
         kind="risk" if fits[0].problem.settings.binomial else "mean",
         effects=effects(fits, inference),
         errors=first.errors,
@@ -141,6 +140,7 @@ def assemble(
     measures = problem.targeting.measure(
         fit.chosen.offset, fit.chosen.g[None], unchanged, problem.all_rows
     )
+    means = np.mean([each.problem.targeting.arm_means(each.final.offset) for each in fits], axis=0)
     initial = r_lists.Qinit(problem)
     return Result(
         method=method,
@@ -168,6 +168,7 @@ def assemble(
         _fold_labels=selection.folds if selection else None,
         _candidates=r_lists.candidates(fit, measures),
         _data=_row_data(fit, inference, provenance).stored(),
+        _study=StudyPart.of(provenance, tuple(means.tolist())).stored(),
         treated=provenance.treated,
         event=provenance.event,
         df=sample.design.df,

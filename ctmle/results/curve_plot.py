@@ -8,6 +8,7 @@ from ctmle.core import checks
 from ctmle.core.errors import InputError
 from ctmle.formula.syntax import parse
 from ctmle.inputs.surv import time_and_status
+from ctmle.results.parts import StudyPart
 from ctmle.results.plain_text import arm_names
 from ctmle.results.plots import BLUE, ORANGE, axes
 from ctmle.results.survival import SurvivalResult
@@ -100,7 +101,10 @@ def plot_curves(
     for text in legend.get_texts():
         text.set_parse_math(False)
     ax.set(xlim=(0, 1.02 * fit.times[-1] or 1), ylabel=f"adjusted {scale}")
-    ax.set_xlabel(time_and_status(parse(f"{fit._outcome} ~ 1")[0])[0].text, parse_math=False)
+    ax.set_xlabel(
+        time_and_status(parse(f"{StudyPart.read(fit._study).outcome} ~ 1")[0])[0].text,
+        parse_math=False,
+    )
     ax.set_ylim(*((0, None) if is_risk else (None, 1)))
     ax.spines[["top", "right"]].set_visible(False)
     _numbers_at_risk(ax, fit, names)

@@ -14,7 +14,7 @@ from ctmle.core.errors import InputError
 from ctmle.core.folds import as_lists
 from ctmle.inference.intervals import Wald
 from ctmle.kernels.arrays import Array
-from ctmle.results.parts import Splits, StackedPart, learners_frame
+from ctmle.results.parts import Joint, Splits, StackedPart, learners_frame
 from ctmle.results.record import OnDemand, Record, frozen
 from ctmle.results.wald_fields import WaldFields, estimates_frame
 from ctmle.targeting.estimands import ESTIMANDS
@@ -61,6 +61,8 @@ class Fields(WaldFields):
     _joint: Record | None = None
     _splits: Record | None = None
     _stacked: Record | None = None
+    _study: Record | None = None
+    _call: Record | None = None
     _warnings: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
@@ -118,6 +120,10 @@ class Fields(WaldFields):
     def nobs(self) -> int:
         """The number of rows used."""
         return len(self.g1W)
+
+    @property
+    def _given_rows(self) -> int | None:
+        return None if self._joint is None else Joint.read(self._joint).checksums["rows"]
 
     @property
     def selected(self) -> Any:

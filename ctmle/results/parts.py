@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
+from ctmle.core.provenance import Provenance
 from ctmle.core.sampling import SamplingDesign
 from ctmle.core.spread import VarianceRule
 from ctmle.kernels.arrays import Array
@@ -124,8 +125,6 @@ class StackedPart(Part):
     and a weight.
     """
 
-    treatment: str
-    outcome: str
     kind: str
     effects: dict[str, tuple[float, float]]
     errors: Array
@@ -137,3 +136,41 @@ class StackedPart(Part):
 
 def learners_frame(rows: Any) -> pd.DataFrame:
     return pd.DataFrame(list(rows), columns=["model", "learner", "loss", "weight"])
+
+
+@dataclass(frozen=True)
+class StudyPart(Part):
+    """The names of the ``treatment`` and the ``outcome``, and the control arm's value.
+
+    ``variables`` holds the fields of a ``Covariate`` for the first of ``count`` covariates.
+    ``means`` are the arms', over all splits.
+    """
+
+    treatment: str
+    outcome: str
+    control: Any
+    variables: tuple[tuple[Any, ...], ...]
+    count: int
+    means: tuple[float, ...] | None = None
+
+    @classmethod
+    def of(cls, provenance: Provenance, means: tuple[float, ...] | None = None) -> "StudyPart":
+        names, variables = (
+            (provenance.treatment, provenance.outcome),
+            tuple(map(tuple, provenance.covariates)),
+        )
+        return cls(*names, provenance.control, variables, provenance.covariate_count, means)
+
+
+@dataclass(frozen=True)
+class CallPart(Part):
+    """The given ``arguments`` as text, and the ``options``: all that are single values."""
+
+    function: str
+    arguments: tuple[tuple[str, str], ...]
+    options: dict[str, Any]
+    versions: str
+
+    @property
+    def given(self) -> dict[str, str]:
+        return {name: text for name, text in self.arguments if text != "None"}

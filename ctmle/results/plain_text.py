@@ -8,7 +8,7 @@ import pandas as pd
 
 from ctmle.inference.intervals import Wald
 from ctmle.results.fields import Fields
-from ctmle.results.parts import DesignCounts, Splits, StackedPart
+from ctmle.results.parts import DesignCounts, Splits, StackedPart, StudyPart
 from ctmle.results.record import Record
 from ctmle.results.text import Summary, design_line, reruns
 from ctmle.targeting.estimands import ESTIMANDS
@@ -81,7 +81,8 @@ def simplified_notes(models: Sequence[tuple[str, str]]) -> list[str]:
     return [f"The data are too few for every learner, so {listed}."]
 
 
-def title(fit: Fields, part: StackedPart) -> str:
+def title(fit: Fields) -> str:
+    part = StudyPart.read(fit._study or {})
     among = _POPULATIONS[ESTIMANDS[fit.estimand].among]
     return f"{fit.method}: the effect of {part.treatment} on {part.outcome}{among}"
 
@@ -144,7 +145,7 @@ def notes(fit: Fields, part: StackedPart) -> list[str]:
 def parts(fit: Fields) -> tuple[str, pd.DataFrame, list[str]]:
     """The title, the table and the notes of a result of ``ctmleAuto``."""
     part = StackedPart.read(fit._stacked or {})
-    return title(fit, part), effects_table(fit, part), notes(fit, part)
+    return title(fit), effects_table(fit, part), notes(fit, part)
 
 
 def headline(fit: Fields) -> str:

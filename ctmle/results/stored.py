@@ -20,12 +20,15 @@ class StoredRows:
         self.design = read_design(data.design) if data.design else None
         self.weights = np.ones(fit.nobs) if self.design is None else self.design.weights
 
+    @property
+    def inverse_weights(self) -> Array:
+        """Each row's weight in its own arm's mean."""
+        inverse, g = self.data.inverse_weights, self._fit.g1W
+        return 1 / np.where(self.a == 1, g, 1 - g) if inverse is None else inverse
+
     def groups(self) -> Array:
         """As ``inference.balance.compared_groups``."""
-        inverse, g = self.data.inverse_weights, self._fit.g1W
-        if inverse is None:
-            inverse = 1 / np.where(self.a == 1, g, 1 - g)
-        return compared_groups(self.estimand, self.a, self.weights, inverse)
+        return compared_groups(self.estimand, self.a, self.weights, self.inverse_weights)
 
     def outcome(self) -> tuple[float, float | None]:
         """The outcome's mean and its standard deviation, which is None if it is binary."""

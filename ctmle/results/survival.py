@@ -14,9 +14,10 @@ from ctmle.core.follow_up import Grid
 from ctmle.inference.curves import RiskCurves
 from ctmle.inference.sensitivity import log_risk_ratio_per_unit
 from ctmle.kernels.arrays import Array
+from ctmle.kernels.matrices import Matrix
 from ctmle.results import html, plain_text, text
 from ctmle.results.estimate import Estimate
-from ctmle.results.parts import DesignCounts, learners_frame
+from ctmle.results.parts import DesignCounts, StudyPart, learners_frame
 from ctmle.results.record import Record, frozen
 from ctmle.results.wald_fields import estimates_frame
 
@@ -45,8 +46,12 @@ class SurvivalResult:
     n_dropped: int
     g1W: Array
     bootstrap: Record | None
-    _treatment: str
-    _outcome: str
+    _study: Record
+    _given_rows: int
+    _a: Array
+    _weights: Array
+    _inverse_weights: Array
+    _covariates: Matrix
     _has_competing: bool
     _grid: Record
     _risks: Array
@@ -57,6 +62,7 @@ class SurvivalResult:
     _learners: tuple[tuple[str, str, float, float], ...]
     _simplified: tuple[tuple[str, str], ...]
     _design: Record | None
+    _call: Record | None = None
     _warnings: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
@@ -177,7 +183,8 @@ class SurvivalResult:
         return notes + [f"Caution: {message}" for message in self._warnings]
 
     def _parts(self) -> tuple[str, pd.DataFrame, list[str]]:
-        title = f"{self.method}: the effect of {self._treatment} on {self._outcome}"
+        study = StudyPart.read(self._study)
+        title = f"{self.method}: the effect of {study.treatment} on {study.outcome}"
         return title, self._table(), self._notes()
 
     def summary(self) -> str:

@@ -11,7 +11,7 @@ from ctmle.inference.bootstrap import Resamples
 from ctmle.inference.curves import RiskCurves
 from ctmle.nuisance.stacking import simplified, stack_rows
 from ctmle.results.assembly import bootstrap_record, design_counts
-from ctmle.results.parts import as_record
+from ctmle.results.parts import StudyPart, as_record
 from ctmle.results.record import Record
 from ctmle.results.survival import SurvivalResult
 from ctmle.search.problem import Selection
@@ -58,8 +58,14 @@ def assemble_curves(
         n_dropped=provenance.dropped,
         g1W=first.score.g,
         bootstrap=bootstrap,
-        _treatment=provenance.treatment,
-        _outcome=provenance.outcome,
+        _study=StudyPart.of(provenance).stored(),
+        _given_rows=len(provenance.kept),
+        _a=sample.a,
+        _weights=sample.weights,
+        _inverse_weights=1 / np.where(sample.a == 1, first.score.g, 1 - first.score.g),
+        _covariates=sample.candidates.values[
+            : 1 + max((j for each in provenance.covariates for j in each.columns), default=0)
+        ].copy(),
         _has_competing=bool((sample.follow_up.status == COMPETING).any()),
         _grid=as_record(method.grid),
         _risks=curves.risks,

@@ -1,0 +1,142 @@
+"""Table 1: the covariates by arm, as a journal prints them."""
+
+import math
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ctmle.core.covariate import Covariate
+from ctmle.core.sampling import quantiles
+from ctmle.inference.balance import compared_groups, standardised_differences
+from ctmle.kernels.arrays import Array
+from ctmle.kernels.matrices import Matrix, dense
+from ctmle.results.plain_text import rounded
+from ctmle.targeting.estimands import Estimand
+
+_MOST_LEVELS = 30
+
+
+def with_values(variable: Covariate, held: Matrix) -> Covariate:
+    """``variable`` with its values, from the ``held`` columns (k, n) if it refers to them."""
+    if variable.values is not None:
+        return variable
+    own = dense(held[list(variable.columns)])
+    return variable._replace(values=np.arange(1, len(own) + 1) @ own, columns=())
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """The rows of a table. ``inverse`` (n) is each one's weight in its arm's mean, after a fit."""
+
+    a: Array
+    weights: Array
+    estimand: Estimand
+    inverse: Array | None = None
+
+    @property
+    def _groups(self) -> list[Array]:
+        return [self.weights, self.weights * (1 - self.a), self.weights * self.a]
+
+    def _differences(self, values: Array, known: Array) -> list[str]:
+        inverse = np.ones(len(self.a)) if self.inverse is None else self.inverse
+        groups = compared_groups(self.estimand, self.a, self.weights, inverse)[..., known]
+        if (np.count_nonzero(groups, axis=2) < 2).any():
+            return [""] * (1 + (self.inverse is not None))
+        both = standardised_differences(values[known, None], groups, self.estimand)[0]
+        return [rounded(each, 2) for each in both[: 1 + (self.inverse is not None)]]
+
+    def _counts(self, is_level: Array, known: Array) -> list[str]:
+        """The count is of rows, and the percentage is weighted."""
+        return [
+            f"{np.count_nonzero(w * is_level):,} ({100 * (w @ is_level) / (w @ known):.1f}%)"
+            if w @ known
+            else ""
+            for w in self._groups
+        ]
+
+    def _centres(self, values: Array, known: Array, by_median: bool) -> Iterator[str]:
+        spread = values[known].std() if known.any() else 0
+        digits = (
+            max(1 - math.floor(math.log10(spread)), 0) + (spread < 100) * (spread >= 10)
+            if spread
+            else 1
+        )
+        for weights in self._groups:
+            rows = known & (weights > 0)
+            x, w = values[rows], weights[rows]
+            if len(x) < 2:
+                yield ""
+            elif by_median:
+                yield "{} [{}, {}]".format(
+                    *(
+                        rounded(each, digits)
+                        for each in quantiles(x, np.array([0.5, 0.25, 0.75]), w)
+                    )
+                )
+            else:
+                mean = np.average(x, weights=w)
+                sd = np.sqrt(np.average((x - mean) ** 2, weights=w) * len(x) / (len(x) - 1))
+                yield f"{rounded(mean, digits)} ({rounded(sd, digits)})"
+
+    def _lines(
+        self, variable: Covariate, by_median: bool
+    ) -> Iterator[tuple[str, list[str], Array]]:
+        """Each line's label, its cells, and the values whose balance it shows."""
+        values, levels = np.asarray(variable.values, dtype=float), variable.levels
+        known = ~np.isnan(values)
+        if not levels and not by_median and np.isin(values[known], (0, 1)).all():
+            levels = ("0", "1")
+        if not levels:
+            yield (
+                "median [quartiles]" if by_median else "mean (SD)",
+                list(self._centres(values, known, by_median)),
+                values,
+            )
+        counts = (
+            np.bincount(values[known].astype(int), minlength=len(levels)) if levels else np.zeros(0)
+        )
+        shown = np.sort(np.argsort(-counts, kind="stable")[:_MOST_LEVELS])
+        for k in shown:
+            yield levels[k], self._counts(values == k, known), (values == k) * 1.0
+        if len(shown) < len(levels):
+            others = known & ~np.isin(values, shown)
+            yield (
+                f"{len(levels) - len(shown)} other levels",
+                self._counts(others, known),
+                others * 1.0,
+            )
+
+    def table(
+        self, variables: Sequence[Covariate], arms: Sequence[str], medians: Collection[str] = ()
+    ) -> pd.DataFrame:
+        """``arms`` names the control arm and the treated one."""
+        differences = ["SMD", "SMD after weighting"][: 1 + (self.inverse is not None)]
+        everyone = np.ones(len(self.a), dtype=bool)
+        shares = [
+            f"{np.count_nonzero(w):,} ({100 * w.sum() / self.weights.sum():.1f}%)"
+            for w in self._groups
+        ]
+        index, lines = [("n", "")], [[*shares, "", *[""] * len(differences)]]
+        for variable in variables:
+            known = everyone & ~np.isnan(np.asarray(variable.values))
+            for k, (label, cells, values) in enumerate(
+                self._lines(variable, variable.name in medians)
+            ):
+                index.append((variable.name, label))
+                lines.append(
+                    [
+                        *cells,
+                        "" if k else f"{np.count_nonzero(~known):,}",
+                        *self._differences(values, known),
+                    ]
+                )
+        rows = pd.MultiIndex.from_tuples(index, names=["variable", "level"])
+        return pd.DataFrame(lines, rows, ["Overall", *arms, "Missing", *differences])
+
+
+def arm_labels(treatment: str, treated: object, control: object) -> tuple[str, str]:
+    """The headers of the arms' columns. ``control`` is None if it stands for several values."""
+    other = f"{treatment} ≠ {treated}" if control is None else f"{treatment} = {control}"
+    return other, f"{treatment} = {treated}"
