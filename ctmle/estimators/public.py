@@ -7,6 +7,9 @@ from functools import wraps
 from typing import Any, TypeVar, cast
 
 from ctmle.core.errors import InputError, recorded, suggestion
+from ctmle.estimators.call_record import call_part
+from ctmle.results.result import Result
+from ctmle.results.survival import SurvivalResult
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -56,9 +59,10 @@ def _advice(name: str, known: Collection[str]) -> str:
 def public(function: Function) -> Function:
     """``function``, with advice in the error for a keyword that it lacks.
 
-    A result that it returns keeps the warnings that were given on the way.
+    A result that it returns keeps the call, and the warnings that were given on the way.
     """
     known = inspect.signature(function).parameters
+    defaults = {name: each.default for name, each in known.items()}
 
     @wraps(function)
     def checked(*arguments: Any, **options: Any) -> Any:
@@ -68,8 +72,10 @@ def public(function: Function) -> Function:
             )
         with recorded() as warnings:
             result = function(*arguments, **options)
-        if not hasattr(result, "_warnings"):
+        if not isinstance(result, Result | SurvivalResult):
             return result
-        return replace(result, _warnings=tuple(dict.fromkeys(warnings)))
+        given = dict(zip(known, arguments, strict=False)) | options
+        call = call_part(function.__name__, given, defaults, result.nobs).stored()
+        return replace(result, _call=call, _warnings=tuple(dict.fromkeys(warnings)))
 
     return cast(Function, checked)

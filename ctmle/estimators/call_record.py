@@ -1,0 +1,66 @@
+"""A call as text, for its report. No row of data goes into it."""
+
+import platform
+from collections.abc import Mapping
+from dataclasses import fields
+from functools import cache
+from importlib import import_module
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from ctmle.core.options import Learner
+from ctmle.core.rng import RRandom
+from ctmle.inputs.survey import ReplicateDesign, SurveyDesign
+from ctmle.nuisance.learners import is_learner
+from ctmle.results.parts import CallPart
+
+_LISTS = (
+    *("SL_library", "g_SL_library", "gn_candidates", "orders", "order", "keep", "repweights"),
+    *("times", "lambdas", "quantiles", "Qbounds", "num_knots", "rscales"),
+)
+"""The arguments whose lists are options. Any other's could be a column."""
+_LONGEST = 30
+
+
+def _text(name: str, value: Any, n: int) -> str:
+    if value is None or np.isscalar(value):
+        return repr(value.item() if isinstance(value, np.generic) else value)
+    if isinstance(value, SurveyDesign | ReplicateDesign):
+        parts = ((each.name, getattr(value, each.name)) for each in fields(value))
+        inside = ", ".join(f"{key}={_text(key, v, n)}" for key, v in parts if v is not None)
+        return f"{'svydesign' if isinstance(value, SurveyDesign) else 'svrepdesign'}({inside})"
+    if is_learner(value):
+        return Learner(value).name
+    if (
+        isinstance(value, list | tuple | range | np.ndarray)
+        and getattr(value, "ndim", 1) == 1
+        and len(value) < min(n, _LONGEST)
+        and (name in _LISTS or all(isinstance(each, str) for each in value))
+    ):
+        return f"[{', '.join(_text(name, each, n) for each in value)}]"
+    if isinstance(value, RRandom) or callable(value):
+        return f"<{getattr(value, '__name__', type(value).__name__)}>"
+    size = " × ".join(f"{each:,}" for each in getattr(value, "shape", ()))
+    return f"<{type(value).__name__}{' ' * bool(size)}{size}>"
+
+
+@cache
+def _versions() -> str:
+    others = (f"{name} {version(name)}" for name in ("numpy", "scipy", "pandas", "scikit-learn"))
+    ours = import_module("ctmle").__version__
+    return ", ".join([f"ctmle {ours}", f"Python {platform.python_version()}", *others])
+
+
+def call_part(
+    function: str, given: Mapping[str, Any], defaults: Mapping[str, Any], n: int
+) -> CallPart:
+    """The arguments that were ``given`` to a ``function`` that used n rows."""
+    plain = {name: v for name, v in {**defaults, **given}.items() if v is None or np.isscalar(v)}
+    return CallPart(
+        function=function,
+        arguments=tuple((name, _text(name, value, n)) for name, value in given.items()),
+        options={name: str(v) if isinstance(v, str) else v for name, v in plain.items()},
+        versions=_versions(),
+    )
