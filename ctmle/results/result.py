@@ -3,6 +3,9 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from importlib import import_module
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -88,6 +91,10 @@ class Result(Fields):
         if self._stacked:
             return plain_text.with_tables(repr(self), self.path, self.learners)
         return text.summary(self)
+
+    def report(self, path: str | PathLike[str]) -> Path:
+        """Write one HTML page: the answer, the rows, Table 1, figures, warnings and methods."""
+        return import_module("ctmle.results.report").write_report(self, path)
 
     def keys(self) -> tuple[str, ...]:
         """R's names of the fields."""

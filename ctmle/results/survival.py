@@ -3,6 +3,9 @@
 import math
 from dataclasses import dataclass, fields
 from functools import cached_property
+from importlib import import_module
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -190,6 +193,10 @@ class SurvivalResult:
     def summary(self) -> str:
         """The printed result, and then the candidates and any learners."""
         return plain_text.with_tables(repr(self), self.path, self.learners)
+
+    def report(self, path: str | PathLike[str]) -> Path:
+        """Write one HTML page: the answer, the rows, Table 1, figures, warnings and methods."""
+        return import_module("ctmle.results.report").write_report(self, path)
 
     def __repr__(self) -> str:
         return plain_text.laid_out(*self._parts())
