@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from ctmle import studies
     from ctmle.nuisance.sklearn_estimators import HAL, Lasso
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "HAL",
