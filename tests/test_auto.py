@@ -276,3 +276,9 @@ def test_gaps_are_filled_and_flagged_as_by_hand(df, dtype):
     assert gaps.group.isna().sum() == absent.sum()
     with pytest.raises(InputError, match="missing='indicator' is ctmleAuto's"):
         ctmle.tmle("y ~ a", "a ~ k", data=gaps, missing="indicator")
+
+
+def test_overlap_is_shown_on_all_covariates_when_the_selected_score_has_none():
+    fit = ctmle.ctmleAuto("wt82_71", "qsmk ~ .", data=ctmle.load_data("nhefs"), seed=1)
+    assert fit.selected == "no covariates"
+    assert sum(bar.get_height() > 0 for bar in ctmle.plot_overlap(fit).patches) > 10

@@ -115,6 +115,7 @@ def _stacked(
         kind="risk" if fits[0].problem.settings.binomial else "mean",
         effects=effects(fits, inference),
         errors=first.errors,
+        full_g=first.full_g,
         learners=stack_rows(first.stacks),
         simplified=simplified(first.stacks),
         over_covariates=first.over_covariates,

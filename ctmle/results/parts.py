@@ -122,12 +122,13 @@ class StackedPart(Part):
 
     ``kind`` is "risk" or "mean". ``effects`` has each row's value and variance, on the scale of
     inference, and ``errors`` each candidate's standard error. A learner has a model, a name, a loss
-    and a weight.
+    and a weight. ``full_g`` is the propensity score on all covariates.
     """
 
     kind: str
     effects: dict[str, tuple[float, float]]
     errors: Array
+    full_g: Array
     learners: tuple[tuple[str, str, float, float], ...]
     simplified: tuple[tuple[str, str], ...]
     over_covariates: bool

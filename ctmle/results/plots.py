@@ -12,6 +12,7 @@ from ctmle.inference.intervals import Wald
 from ctmle.kernels.arrays import Array
 from ctmle.results.diagnostics import balance, check_result
 from ctmle.results.estimate import Estimate
+from ctmle.results.parts import StackedPart
 from ctmle.results.result import Result
 from ctmle.results.stored import StoredRows
 from ctmle.results.survival import SurvivalResult
@@ -166,15 +167,18 @@ def plot_overlap(fit: Result, ax: "Axes | None" = None, *, bins: int = 40) -> "A
     """Histograms of the selected propensity score: the treated upwards, the controls downwards.
 
     Rows count by their sampling weights. For the ATT, the ATC and an arm's mean, an outline shows
-    the reweighted arm, scaled to the population that it stands for.
+    the reweighted arm, scaled to the population that it stands for. For ``ctmleAuto``, whose
+    selected score may be a constant, the score is that on all covariates.
     """
     check_result(fit)
     edges, ax = np.linspace(0, 1, checks.whole("bins", bins, 1) + 1), axes(ax)
     rows = StoredRows(fit)
-    estimand = rows.estimand
+    estimand, g, label = rows.estimand, fit.g1W, "propensity score"
+    if fit._stacked:
+        g, label = StackedPart.read(fit._stacked).full_g, f"{label}, given all covariates"
     for arm, name, sign, colour in ((1, "treated", 1, ORANGE), (0, "control", -1, BLUE)):
         own = rows.a == arm
-        counts = np.histogram(fit.g1W[own], edges, weights=rows.weights[own])[0]
+        counts = np.histogram(g[own], edges, weights=rows.weights[own])[0]
         ax.bar(
             edges[:-1],
             sign * counts,
@@ -186,13 +190,13 @@ def plot_overlap(fit: Result, ax: "Axes | None" = None, *, bins: int = 40) -> "A
             label=f"{name} (n = {own.sum():,})",
         )
         if estimand.scored_arms == (arm,):
-            counts = np.histogram(fit.g1W, edges, weights=rows.groups()[1, arm])[0]
+            counts = np.histogram(g, edges, weights=rows.groups()[1, arm])[0]
             counts *= rows.weights @ estimand.population(rows.a) / counts.sum()
             ax.stairs(sign * counts, edges, color="black", label=f"{name}, reweighted")
     ax.axhline(0, color="black", linewidth=0.8)
     ax.yaxis.set_major_formatter(lambda value, _: f"{abs(value):g}")
     counted = "people, weighted" if np.ptp(rows.weights) else "people"
-    ax.set(xlim=(0, 1), xlabel="propensity score", ylabel=counted)
+    ax.set(xlim=(0, 1), xlabel=label, ylabel=counted)
     _legend_above(ax)
     return ax
 

@@ -8,6 +8,7 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ctmle.core.errors import InputError
@@ -75,7 +76,13 @@ def _table_one(fit: Any) -> Iterator[str]:
         f"commonly read as imbalance.{part}",
         "note",
     )
-    if fit.selected is not None:
+    if not np.ptp(fit.g1W):
+        yield _paragraph(
+            "The selected propensity score is a constant, so the outcome's model does the "
+            "adjusting, and weighting by that score changes no SMD.",
+            "note",
+        )
+    elif fit.selected is not None:
         yield _paragraph(
             "A collaborative estimator weights only as much as the outcome's model needs, so a "
             "covariate that this model adjusts for may stay unbalanced.",
@@ -87,9 +94,7 @@ def _figures(fit: Any) -> Iterator[str]:
     if not isinstance(fit, Fields):
         yield _figure(plot_curves, fit, "Each arm's adjusted risk, with the numbers at risk.", 4.6)
     else:
-        yield _figure(
-            plots.plot_overlap, fit, "Overlap: the propensity score that was used, by arm."
-        )
+        yield _figure(plots.plot_overlap, fit, "Overlap: the propensity score, by arm.")
         if count := min(len(StoredRows(fit).data.covariate_names), 30):
             caption = "Balance of the covariates' columns, before and after weighting."
             yield _figure(plots.plot_balance, fit, caption, 1.4 + 0.2 * count)

@@ -129,6 +129,7 @@ class Automatic:
             errors=np.sqrt(list(map(design.variance, own))),
             stacks=tuple(models.stacks),
             needed_g=targeting.bounded(needed_g),
+            full_g=scores[FULL],
             over_covariates=self.over_covariates,
         )
         selection = search.selection(best, Validation(risk), models.labels)

@@ -188,13 +188,15 @@ class Stacked:
     """What ``ctmleAuto``'s method adds to a fit.
 
     ``arms`` has the chosen fit's means and curves, and ``errors`` each candidate's standard error.
-    Overlap is judged by ``needed_g`` (n), the score on the outcome's covariates.
+    Overlap is judged by ``needed_g`` (n), the score on the outcome's covariates, and shown by
+    ``full_g``, the unbounded score on all.
     """
 
     arms: ArmCurves
     errors: Array
     stacks: tuple[Stack, ...]
     needed_g: Array
+    full_g: Array
     over_covariates: bool
 
 
