@@ -282,3 +282,10 @@ def test_overlap_is_shown_on_all_covariates_when_the_selected_score_has_none():
     fit = ctmle.ctmleAuto("wt82_71", "qsmk ~ .", data=ctmle.load_data("nhefs"), seed=1)
     assert fit.selected == "no covariates"
     assert sum(bar.get_height() > 0 for bar in ctmle.plot_overlap(fit).patches) > 10
+
+
+def test_a_right_side_of_one_only_states_the_outcome():
+    df = ctmle.load_data("nhefs")[["wt82_71", "qsmk", "age", "sex"]]
+    written = ctmle.ctmleAuto("I(wt82_71 > 5) ~ 1", "qsmk ~ .", data=df, seed=1)
+    stored = ctmle.ctmleAuto("wt82_71", "qsmk ~ .", data=df.eval("wt82_71 = wt82_71 > 5"), seed=1)
+    assert (written.est, written.se) == (stored.est, stored.se)

@@ -228,6 +228,8 @@ class Sources:
         if self.outcome.right is not None:
             argument, scope = "The outcome formula", self.data
             terms = expand(self.outcome.right, self.other_columns(self.outcome))
+            if self.request.merges_covariates and not terms.names():
+                return None  # "I(y > 5) ~ 1" only states the outcome.
         elif self.request.given.Qform is not None:
             argument, scope = "Qform", covariates.scope if covariates else self.data
             if not is_formula(self.request.given.Qform, None):
