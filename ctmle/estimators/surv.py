@@ -147,8 +147,8 @@ def ctmleSurv(
     >>> from ctmle import ctmleSurv, load_data
     >>> fit = ctmleSurv("Surv(months, death) ~ qsmk + age + sex", "qsmk ~ age + sex + wt71",
     ...                 data=load_data("nhefs_deaths"), times=[60, 120], seed=1)
-    >>> round(fit.effect(120, scale="ratio").est, 1)
-    1.0
+    >>> round(fit.effect(120, scale="ratio").est, 2)
+    0.94
     """
     arguments = replace(Arguments.of(locals() | _FIXED), is_survival=True)
     checks.choice("variance", variance, ("influence", "bootstrap"))
