@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass
 from itertools import chain
 from typing import Any
 
@@ -15,7 +15,7 @@ from ctmle.core.folds import as_lists
 from ctmle.inference.intervals import Wald
 from ctmle.kernels.arrays import Array
 from ctmle.results.parts import Joint, Splits, StackedPart, learners_frame
-from ctmle.results.record import OnDemand, Record, frozen
+from ctmle.results.record import OnDemand, ReadOnlyFields, Record
 from ctmle.results.wald_fields import WaldFields, estimates_frame
 from ctmle.targeting.estimands import ESTIMANDS
 
@@ -24,7 +24,7 @@ NOT_APPLICABLE = "Not Applicable"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fields(WaldFields):
+class Fields(ReadOnlyFields, WaldFields):
     """The stored fields, and the figures that follow from them."""
 
     method: str
@@ -64,17 +64,6 @@ class Fields(WaldFields):
     _study: Record | None = None
     _call: Record | None = None
     _warnings: tuple[str, ...] = ()
-
-    def __post_init__(self) -> None:
-        for field in fields(self):
-            object.__setattr__(self, field.name, frozen(getattr(self, field.name)))
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
-        self.__post_init__()
 
     @property
     def _wald(self) -> Wald:

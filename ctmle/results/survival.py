@@ -1,7 +1,7 @@
 """The result of ``ctmleSurv``."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from importlib import import_module
 from os import PathLike
@@ -21,7 +21,7 @@ from ctmle.kernels.matrices import Matrix
 from ctmle.results import html, plain_text, text
 from ctmle.results.estimate import Estimate
 from ctmle.results.parts import DesignCounts, StudyPart, learners_frame
-from ctmle.results.record import Record, frozen
+from ctmle.results.record import ReadOnlyFields, Record
 from ctmle.results.wald_fields import estimates_frame
 
 _HEADINGS = {
@@ -32,7 +32,7 @@ _HEADINGS = {
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SurvivalResult:
+class SurvivalResult(ReadOnlyFields):
     """Each arm's risk of the event over time, and the effects on it. Immutable and picklable.
 
     ``times`` are the horizons, and ``selected`` the terms of the treatment's and the censoring
@@ -67,17 +67,6 @@ class SurvivalResult:
     _design: Record | None
     _call: Record | None = None
     _warnings: tuple[str, ...] = ()
-
-    def __post_init__(self) -> None:
-        for field in fields(self):
-            object.__setattr__(self, field.name, frozen(getattr(self, field.name)))
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
-        self.__post_init__()
 
     @property
     def _curves(self) -> RiskCurves:
