@@ -9,6 +9,7 @@ import argparse
 import subprocess
 import tempfile
 import warnings
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -80,13 +81,15 @@ def cohort(n, periods):
 
 
 def speed():
-    data, times = cohort(5000, 30), list(range(1, 31))
+    """R gets the smaller size alone: on the larger, it needs over 23 GB."""
+    times, sizes = list(range(1, 31)), (2500, 5000)
+    data = cohort(sizes[0], 30)
     theirs = in_r(ATE, call(data, times)[0], *times, data=data)["seconds"][0]
-    for collaborative in (False, True):
-        ours = timed(ctmle.ctmleSurv, call(data, times, collaborative=collaborative)[1], 3)[0]
-        print(
-            f"collaborative={collaborative}: {ours:.2f} s, R {theirs:.0f} s, {theirs / ours:.0f}×"
-        )
+    print(f"R, {sizes[0]:,} rows: {theirs:.0f} s")
+    for n, collaborative in product(sizes, (False, True)):
+        arguments = call(cohort(n, 30), times, collaborative=collaborative)[1]
+        ours = timed(ctmle.ctmleSurv, arguments, 3)[0]
+        print(f"{n:,} rows, collaborative={collaborative}: {ours:.2f} s, {theirs / ours:.0f}×")
 
 
 def cost(n, collaborative):
