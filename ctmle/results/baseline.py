@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -35,13 +36,17 @@ class Baseline:
     estimand: Estimand
     inverse: Array | None = None
 
-    @property
+    @cached_property
     def _groups(self) -> list[Array]:
         return [self.weights, self.weights * (1 - self.a), self.weights * self.a]
 
-    def _differences(self, values: Array, known: Array) -> list[str]:
+    @cached_property
+    def _compared(self) -> Array:
         inverse = np.ones(len(self.a)) if self.inverse is None else self.inverse
-        groups = compared_groups(self.estimand, self.a, self.weights, inverse)[..., known]
+        return compared_groups(self.estimand, self.a, self.weights, inverse)
+
+    def _differences(self, values: Array, known: Array) -> list[str]:
+        groups = self._compared[..., known]
         if (np.count_nonzero(groups, axis=2) < 2).any():
             return [""] * (1 + (self.inverse is not None))
         both = standardised_differences(values[known, None], groups, self.estimand)[0]
@@ -113,14 +118,13 @@ class Baseline:
     ) -> pd.DataFrame:
         """``arms`` names the control arm and the treated one."""
         differences = ["SMD", "SMD after weighting"][: 1 + (self.inverse is not None)]
-        everyone = np.ones(len(self.a), dtype=bool)
         shares = [
             f"{np.count_nonzero(w):,} ({100 * w.sum() / self.weights.sum():.1f}%)"
             for w in self._groups
         ]
         index, lines = [("n", "")], [[*shares, "", *[""] * len(differences)]]
         for variable in variables:
-            known = everyone & ~np.isnan(np.asarray(variable.values))
+            known = ~np.isnan(np.asarray(variable.values))
             for k, (label, cells, values) in enumerate(
                 self._lines(variable, variable.name in medians)
             ):
