@@ -17,10 +17,14 @@ _WIDTH = 88
 _POPULATIONS = {None: "", 0: " among the controls", 1: " among the treated"}
 
 
-def decimals(wald: Wald) -> int:
-    """Enough to show two digits of the standard error."""
-    error = math.sqrt(wald.variance) * (wald.estimate if wald.is_ratio else 1)
+def decimals_for(error: float) -> int:
+    """Enough to show two digits of a standard ``error``."""
     return min(max(1 - math.floor(math.log10(error)), 0), 10) if 0 < error < math.inf else 3
+
+
+def decimals(wald: Wald) -> int:
+    """Those of an estimate, on its own scale."""
+    return decimals_for(math.sqrt(wald.variance) * (wald.estimate if wald.is_ratio else 1))
 
 
 def rounded(value: float, digits: int) -> str:

@@ -1,6 +1,5 @@
 """What a report says of a fit of either kind: its answer, its rows and its Table 1."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -8,6 +7,7 @@ import pandas as pd
 
 from ctmle.core.covariate import Covariate
 from ctmle.core.errors import InputError
+from ctmle.inputs.described import MOST_KEPT
 from ctmle.results import plain_text
 from ctmle.results.baseline import Baseline, arm_labels, with_values
 from ctmle.results.fields import Fields
@@ -15,15 +15,13 @@ from ctmle.results.parts import StudyPart
 from ctmle.results.stored import StoredRows
 from ctmle.targeting.estimands import ESTIMANDS
 
-_MOST_COLUMNS = 100
-
 
 def study_of(fit: Any) -> StudyPart:
     """An older pickle has no names, and its covariates are the columns that it holds."""
     if fit._study is not None:
         return StudyPart.read(fit._study)
     names = StoredRows(fit).data.covariate_names
-    variables = tuple((name, (), None, (j,)) for j, name in enumerate(names[:_MOST_COLUMNS]))
+    variables = tuple((name, (), None, (j,)) for j, name in enumerate(names[:MOST_KEPT]))
     return StudyPart("the treatment", "the outcome", None, variables, len(names))
 
 
@@ -87,8 +85,7 @@ def _e_value(effect: Any) -> str:
 
 def _digits(effect: Any, control: float) -> int:
     """Of the arms' means."""
-    error = effect.se * (abs(control) if effect._wald.is_ratio else 1)
-    return min(max(1 - math.floor(math.log10(error)), 0), 10) if error > 0 else 3
+    return plain_text.decimals_for(effect.se * (abs(control) if effect._wald.is_ratio else 1))
 
 
 def _arm_means(fit: Fields) -> list[float]:
