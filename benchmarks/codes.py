@@ -14,7 +14,7 @@ from scipy.io import mmwrite
 from workloads import claims_data, in_new_process, peak_mib, print_row, timed
 
 import ctmle
-from ctmle.nuisance import glmnet
+from ctmle.learners import glmnet
 
 SEARCHES = {
     "lasso": (ctmle.ctmleGlmnet, {}),

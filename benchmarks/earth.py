@@ -14,8 +14,8 @@ from workloads import print_row
 import ctmle
 from ctmle.core.folds import FoldSource
 from ctmle.core.terms import TermMatrix
-from ctmle.nuisance.regressions import earth
-from ctmle.nuisance.task import Task
+from ctmle.learners.regressions import earth
+from ctmle.learners.task import Task
 
 EARTH = """
 suppressMessages(library(earth)); d <- read.csv("data.csv"); glm <- NULL

@@ -32,7 +32,7 @@ from ctmle.results.survival import SurvivalResult
 
 if TYPE_CHECKING:
     from ctmle import studies
-    from ctmle.nuisance.sklearn_estimators import HAL, Lasso
+    from ctmle.learners.sklearn_estimators import HAL, Lasso
 
 __version__ = "0.3.0"
 
@@ -79,7 +79,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     """Load on first use what most programs do not need: scikit-learn takes a second to import."""
     if name in ("HAL", "Lasso"):
-        return getattr(import_module("ctmle.nuisance.sklearn_estimators"), name)
+        return getattr(import_module("ctmle.learners.sklearn_estimators"), name)
     if name == "studies":
         return import_module("ctmle.studies")
     raise AttributeError(f"module 'ctmle' has no attribute {name!r}")

@@ -6,8 +6,8 @@ from dataclasses import fields, is_dataclass
 import pytest
 
 import ctmle
-from ctmle.estimators.arguments import Arguments
-from ctmle.estimators.docstrings import _SHARED
+from ctmle.pipeline.arguments import Arguments
+from ctmle.pipeline.docstrings import _SHARED
 
 NAMES = [name for name in ctmle.__all__ if name.startswith("ctmle") and name != "ctmleSurv"] + [
     "tmle",

@@ -14,8 +14,8 @@ from ctmle.core.options import Learner
 from ctmle.core.terms import TermMatrix
 from ctmle.inference.combination import pooled
 from ctmle.inference.intervals import Wald
-from ctmle.nuisance.learners import fit_learner
-from ctmle.nuisance.task import Task
+from ctmle.learners.library import fit_learner
+from ctmle.learners.task import Task
 
 REFERENCE = Path(__file__).parent / "reference"
 CASES = json.loads((REFERENCE / "design" / "cases.json").read_text())

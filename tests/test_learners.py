@@ -18,8 +18,8 @@ import ctmle
 from ctmle.core.folds import FoldSource
 from ctmle.core.options import Learner
 from ctmle.core.terms import TermMatrix
-from ctmle.nuisance.learners import fit_learner
-from ctmle.nuisance.task import Task
+from ctmle.learners.library import fit_learner
+from ctmle.learners.task import Task
 
 
 def test_a_scikit_learn_regression_is_sl_glm(df):

@@ -11,7 +11,7 @@ from scipy.special import expit, logit
 from sklearn.linear_model import LogisticRegression
 
 import ctmle
-from ctmle.nuisance.glmnet import PathOptions, lasso_path
+from ctmle.learners.glmnet import PathOptions, lasso_path
 from ctmle.targeting.fluctuation import Targeting
 
 pytestmark = pytest.mark.filterwarnings("ignore:The smallest lambda")

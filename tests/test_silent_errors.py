@@ -12,7 +12,7 @@ from sklearn.ensemble import RandomForestRegressor
 
 import ctmle
 from ctmle import CTMLEWarning, InputError
-from ctmle.nuisance import glmnet
+from ctmle.learners import glmnet
 
 
 def costs(seed):

@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from ctmle.kernels.mars_values import SHAPES
-from ctmle.nuisance import mars_search
-from ctmle.nuisance.mars import fit_splines, thinned
-from ctmle.nuisance.mars_search import Charges, Factor, evaluate
-from ctmle.nuisance.super_learner import convex_mixture
+from ctmle.learners import mars_search
+from ctmle.learners.mars import fit_splines, thinned
+from ctmle.learners.mars_search import Charges, Factor, evaluate
+from ctmle.learners.super_learner import convex_mixture
 
 CHARGES = Charges(degree=3, fewest=10, entry=1.5, stay=2.0)
 

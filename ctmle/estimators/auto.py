@@ -11,11 +11,11 @@ from ctmle.core.errors import InputError
 from ctmle.core.options import Settings
 from ctmle.core.rng import RRandom
 from ctmle.core.sample import Sample
-from ctmle.estimators.arguments import NOT_OFFERED, Arguments, read_gbound
-from ctmle.estimators.docstrings import with_shared_parameters
-from ctmle.estimators.pipeline import Call
-from ctmle.estimators.public import public
-from ctmle.nuisance.learners import read_learners
+from ctmle.learners.library import read_learners
+from ctmle.pipeline.arguments import NOT_OFFERED, Arguments, read_gbound
+from ctmle.pipeline.call import Call
+from ctmle.pipeline.docstrings import with_shared_parameters
+from ctmle.pipeline.public import public
 from ctmle.results.result import Result
 from ctmle.search.automatic import Automatic
 

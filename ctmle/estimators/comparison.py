@@ -14,12 +14,7 @@ from ctmle.core.options import Settings
 from ctmle.core.parallel import running_with
 from ctmle.core.rng import RRandom
 from ctmle.core.sample import Sample
-from ctmle.estimators import cautions
-from ctmle.estimators.arguments import GAUSSIAN, Arguments
-from ctmle.estimators.docstrings import with_shared_parameters
-from ctmle.estimators.pipeline import Call, check_estimand
 from ctmle.estimators.plain_tmle import fit_tmle
-from ctmle.estimators.public import public
 from ctmle.inference.influence import Pieces
 from ctmle.inference.intervals import Wald
 from ctmle.inference.rivals import OUTCOME_ADAPTIVE, RIVALS
@@ -27,6 +22,11 @@ from ctmle.inference.robust import robust_variance
 from ctmle.kernels.arrays import Array
 from ctmle.nuisance.outcome_adaptive import has_outcome_regression
 from ctmle.nuisance.scores import OneScore
+from ctmle.pipeline.arguments import GAUSSIAN, Arguments
+from ctmle.pipeline.call import Call, check_estimand
+from ctmle.pipeline.cautions import point as cautions
+from ctmle.pipeline.docstrings import with_shared_parameters
+from ctmle.pipeline.public import public
 from ctmle.results.wald_fields import estimates_frame
 from ctmle.search.problem import Fit
 from ctmle.targeting.estimands import Estimand

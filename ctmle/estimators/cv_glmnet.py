@@ -15,8 +15,8 @@ from ctmle.inputs import binary
 from ctmle.inputs.tables import Aligner, Table, check_complete
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.matrices import Matrix, compressed, is_mostly_zeros
-from ctmle.nuisance.glmnet import PathOptions
-from ctmle.nuisance.lasso_cv import CrossValidatedPath, cross_validate
+from ctmle.learners.glmnet import PathOptions
+from ctmle.learners.lasso_cv import CrossValidatedPath, cross_validate
 
 
 def _matrix(table: Table, parts: list[pd.Series]) -> Matrix:

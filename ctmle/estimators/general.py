@@ -8,13 +8,13 @@ import numpy as np
 
 from ctmle.core.errors import InputError, warn_unused
 from ctmle.core.rng import RRandom
-from ctmle.estimators.arguments import GAUSSIAN, Arguments
-from ctmle.estimators.docstrings import with_shared_parameters
 from ctmle.estimators.lasso import read_type, run_type_3
-from ctmle.estimators.pipeline import Call
-from ctmle.estimators.public import public
 from ctmle.inputs.folds import labels_of
-from ctmle.nuisance.learners import is_learner, is_library, read_learners
+from ctmle.learners.library import is_learner, is_library, read_learners
+from ctmle.pipeline.arguments import GAUSSIAN, Arguments
+from ctmle.pipeline.call import Call
+from ctmle.pipeline.docstrings import with_shared_parameters
+from ctmle.pipeline.public import public
 from ctmle.results.record import Record
 from ctmle.results.result import Result
 from ctmle.search.general_sequence import GeneralSequence

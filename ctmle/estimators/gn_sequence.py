@@ -10,16 +10,16 @@ from ctmle.core.folds import as_lists
 from ctmle.core.options import read_workers
 from ctmle.core.parallel import running_with
 from ctmle.core.rng import RRandom, stream
-from ctmle.estimators.docstrings import with_shared_parameters
-from ctmle.estimators.public import public
-from ctmle.estimators.sizes import check_folds_fit
 from ctmle.inputs.reader import read
 from ctmle.inputs.request import NO_OUTCOME, Request, Variables
 from ctmle.inputs.study import Sampling
 from ctmle.kernels.solvers import ENGINES
-from ctmle.nuisance.learners import check_design, read_learners
+from ctmle.learners.library import check_design, read_learners
+from ctmle.learners.super_learner import mixture
 from ctmle.nuisance.scores import fit_scores
-from ctmle.nuisance.super_learner import mixture
+from ctmle.pipeline.docstrings import with_shared_parameters
+from ctmle.pipeline.public import public
+from ctmle.pipeline.sizes import check_folds_fit
 from ctmle.results.record import Record
 
 

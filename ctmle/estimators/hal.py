@@ -7,12 +7,12 @@ from typing import Any
 from ctmle.core import checks
 from ctmle.core.errors import InputError
 from ctmle.core.rng import RRandom
-from ctmle.estimators.arguments import GAUSSIAN, Arguments
-from ctmle.estimators.docstrings import with_shared_parameters
-from ctmle.estimators.pipeline import Call
-from ctmle.estimators.public import public
 from ctmle.inputs.request import is_formula
-from ctmle.nuisance.hal_basis import DEFAULT_DEGREE, DEFAULT_KNOTS, BasisOptions
+from ctmle.learners.hal_basis import DEFAULT_DEGREE, DEFAULT_KNOTS, BasisOptions
+from ctmle.pipeline.arguments import GAUSSIAN, Arguments
+from ctmle.pipeline.call import Call
+from ctmle.pipeline.docstrings import with_shared_parameters
+from ctmle.pipeline.public import public
 from ctmle.results.result import Result
 from ctmle.search.adaptive_sequence import HighlyAdaptive
 

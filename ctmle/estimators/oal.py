@@ -6,11 +6,11 @@ from typing import Any
 
 from ctmle.core import checks
 from ctmle.core.rng import RRandom
-from ctmle.estimators.arguments import GAUSSIAN, Arguments
-from ctmle.estimators.docstrings import with_shared_parameters
-from ctmle.estimators.pipeline import Call
-from ctmle.estimators.public import public
-from ctmle.estimators.sizes import COPIES_IN_A_LASSO
+from ctmle.pipeline.arguments import GAUSSIAN, Arguments
+from ctmle.pipeline.call import Call
+from ctmle.pipeline.docstrings import with_shared_parameters
+from ctmle.pipeline.public import public
+from ctmle.pipeline.sizes import COPIES_IN_A_LASSO
 from ctmle.results.result import Result
 from ctmle.search.adaptive_sequence import OutcomeAdaptive
 

@@ -8,11 +8,11 @@ from ctmle.core.folds import FoldSource
 from ctmle.core.options import Settings
 from ctmle.core.rng import RRandom
 from ctmle.core.sample import Sample
-from ctmle.estimators.arguments import GAUSSIAN, Arguments
-from ctmle.estimators.docstrings import with_shared_parameters
-from ctmle.estimators.pipeline import Call
-from ctmle.estimators.public import public
 from ctmle.nuisance.scores import OneScore
+from ctmle.pipeline.arguments import GAUSSIAN, Arguments
+from ctmle.pipeline.call import Call
+from ctmle.pipeline.docstrings import with_shared_parameters
+from ctmle.pipeline.public import public
 from ctmle.results.result import Result
 from ctmle.search.problem import Fit, Problem
 

@@ -16,12 +16,12 @@ from ctmle.core.options import Settings
 from ctmle.core.parallel import one_blas_thread, running_with
 from ctmle.core.rng import RRandom
 from ctmle.core.sample import Sample
-from ctmle.estimators import survival_cautions
-from ctmle.estimators.arguments import NOT_OFFERED, Arguments, read_gbound
-from ctmle.estimators.docstrings import with_shared_parameters
-from ctmle.estimators.pipeline import Call
-from ctmle.estimators.public import public
 from ctmle.kernels.arrays import Array
+from ctmle.pipeline.arguments import NOT_OFFERED, Arguments, read_gbound
+from ctmle.pipeline.call import Call
+from ctmle.pipeline.cautions.curves import warn_of_curves
+from ctmle.pipeline.docstrings import with_shared_parameters
+from ctmle.pipeline.public import public
 from ctmle.results.survival import SurvivalResult
 from ctmle.results.survival_assembly import assemble_curves
 from ctmle.search.repeats import repeated
@@ -80,7 +80,7 @@ def _run(call: Call, method: Survival) -> SurvivalResult:
         resamples = call.resamples(partial(_risks, alone, replace(settings, repeats=1)), rng)
     if settings.repeats > len(fits):
         warn("repeats is unused: there are no terms to select among.")
-    survival_cautions.warn_of_curves(method, first)
+    warn_of_curves(method, first)
     return assemble_curves(method, fits, resamples, call.provenance)
 
 

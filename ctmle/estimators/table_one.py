@@ -8,13 +8,13 @@ import pandas as pd
 
 from ctmle.core.covariate import Covariate
 from ctmle.core.errors import InputError, one_analysis, suggestion
-from ctmle.estimators.public import public
 from ctmle.inputs import described
 from ctmle.inputs.reader import read_arms
 from ctmle.inputs.request import NO_OUTCOME, Request, Variables, is_formula
 from ctmle.inputs.sources import Sources
 from ctmle.inputs.study import Sampling
 from ctmle.kernels.arrays import Array
+from ctmle.pipeline.public import public
 from ctmle.results.baseline import Baseline, arm_labels
 from ctmle.results.report_facts import baseline_of
 from ctmle.results.result import Result

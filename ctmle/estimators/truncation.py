@@ -8,10 +8,10 @@ import numpy as np
 from ctmle.core import checks
 from ctmle.core.errors import InputError, warn
 from ctmle.core.rng import RRandom
-from ctmle.estimators.arguments import GAUSSIAN, Arguments
-from ctmle.estimators.docstrings import with_shared_parameters
-from ctmle.estimators.pipeline import Call
-from ctmle.estimators.public import public
+from ctmle.pipeline.arguments import GAUSSIAN, Arguments
+from ctmle.pipeline.call import Call
+from ctmle.pipeline.docstrings import with_shared_parameters
+from ctmle.pipeline.public import public
 from ctmle.results.result import Result
 from ctmle.search.truncation import Truncation
 

@@ -1,1 +1,1 @@
-"""Fits of the outcome regression Q and the propensity score g."""
+"""The causal models that learners and GLMs fit: Q, g, being observed, and hazards."""

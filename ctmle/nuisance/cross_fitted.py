@@ -10,10 +10,10 @@ from ctmle.core.options import Learner, Settings
 from ctmle.core.sample import ByArm, OutcomeDesign, Sample
 from ctmle.core.terms import TermMatrix
 from ctmle.kernels.arrays import Array
-from ctmle.nuisance.default_stack import MOST_COLUMNS, default_stack, is_simplified
+from ctmle.learners.default_stack import MOST_COLUMNS, default_stack, is_simplified
+from ctmle.learners.stacking import Stack, recalibrated, stacked_by_arm, stacked_score
+from ctmle.learners.task import Task
 from ctmle.nuisance.outcome import held_out_glm
-from ctmle.nuisance.stacking import Stack, recalibrated, stacked_by_arm, stacked_score
-from ctmle.nuisance.task import Task
 from ctmle.nuisance.working_model import Basis, WorkingModel
 
 _ROWS_FOR_A_COLUMN = 10

@@ -14,11 +14,11 @@ from ctmle.core.sample import OutcomeDesign, Sample
 from ctmle.core.terms import TermMatrix
 from ctmle.kernels.arrays import Array, blocks
 from ctmle.kernels.matrices import dense
-from ctmle.nuisance.cross_fitting import by_fold, held_out
-from ctmle.nuisance.default_stack import default_stack, is_simplified
+from ctmle.learners.cross_fitting import by_fold, held_out
+from ctmle.learners.default_stack import default_stack, is_simplified
+from ctmle.learners.stacking import Stack, stack_of
+from ctmle.learners.task import Predictor, Task
 from ctmle.nuisance.pooled_logistic import PooledLogistic, standardised
-from ctmle.nuisance.stacking import Stack, stack_of
-from ctmle.nuisance.task import Predictor, Task
 from ctmle.nuisance.working_model import relevant_columns
 
 _KNOTS = 4

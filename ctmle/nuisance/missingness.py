@@ -7,10 +7,10 @@ from ctmle.core.options import Settings
 from ctmle.core.sample import ByArm, Sample
 from ctmle.core.terms import TermMatrix
 from ctmle.kernels.arrays import Array
-from ctmle.nuisance.cross_fitting import FOLDS, held_out_predictions
-from ctmle.nuisance.learners import fit_learner
+from ctmle.learners.cross_fitting import FOLDS, held_out_predictions
+from ctmle.learners.library import fit_learner
+from ctmle.learners.task import Task
 from ctmle.nuisance.outcome import glm_predictions, held_out_glm
-from ctmle.nuisance.task import Task
 
 
 def p_observed(sample: Sample, settings: Settings, source: FoldSource) -> Array | None:

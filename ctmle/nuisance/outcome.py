@@ -11,9 +11,9 @@ from ctmle.core.sample import OutcomeDesign, Sample
 from ctmle.core.scale import Scale
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.solvers import glm_coefficients
-from ctmle.nuisance.cross_fitting import FOLDS, cross_fit, held_out
-from ctmle.nuisance.super_learner import mixture
-from ctmle.nuisance.task import Task
+from ctmle.learners.cross_fitting import FOLDS, cross_fit, held_out
+from ctmle.learners.super_learner import mixture
+from ctmle.learners.task import Task
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from ctmle.kernels.aliasing import TOLERANCE
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.matrices import Matrix, is_sparse, moments, scaled, stacked
 from ctmle.kernels.solvers import glm_coefficients
-from ctmle.nuisance.glmnet import PathOptions, lasso_path, penalty_factors
+from ctmle.learners.glmnet import PathOptions, lasso_path, penalty_factors
 
 _EXPONENTS = (0.49, 0.1, 0.05, *range(0, -41, -2))
 """The grid λ = n^x of Ju, Benkeser and van der Laan's section 5."""

@@ -9,9 +9,9 @@ from ctmle.core.options import Settings
 from ctmle.core.sample import Sample
 from ctmle.core.scale import Scale
 from ctmle.kernels.arrays import Array
-from ctmle.nuisance import hal
-from ctmle.nuisance.cross_fitting import held_out
-from ctmle.nuisance.glmnet import LassoPath
+from ctmle.learners import hal
+from ctmle.learners.cross_fitting import held_out
+from ctmle.learners.glmnet import LassoPath
 from ctmle.nuisance.outcome import InitialFit, glm_predictions
 
 

@@ -11,10 +11,10 @@ from ctmle.core.folds import FoldSource
 from ctmle.core.options import Learner, Settings
 from ctmle.core.sample import Sample
 from ctmle.kernels.arrays import Array
-from ctmle.nuisance.cross_fitting import FOLDS, CrossFit, cross_fit, held_out_predictions
-from ctmle.nuisance.learners import fit_learner, is_learner, is_library, read_learners
-from ctmle.nuisance.super_learner import mixture
-from ctmle.nuisance.task import Task
+from ctmle.learners.cross_fitting import FOLDS, CrossFit, cross_fit, held_out_predictions
+from ctmle.learners.library import fit_learner, is_learner, is_library, read_learners
+from ctmle.learners.super_learner import mixture
+from ctmle.learners.task import Task
 
 
 def fit_scores(

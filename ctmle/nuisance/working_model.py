@@ -12,9 +12,9 @@ from scipy.special import chdtri
 from ctmle.core.sample import ByArm
 from ctmle.core.terms import TermMatrix
 from ctmle.kernels.arrays import Array, blocks
-from ctmle.nuisance import default_stack
-from ctmle.nuisance.mars import Splines
-from ctmle.nuisance.task import Task
+from ctmle.learners import default_stack
+from ctmle.learners.mars import Splines
+from ctmle.learners.task import Task
 
 Basis = Callable[[int, slice], Array]
 """A regression's columns (k, m) on a slice of the rows, had they all been in an arm."""

@@ -12,7 +12,7 @@ from ctmle.core.sample import Sample
 from ctmle.inference.bootstrap import Resamples
 from ctmle.inference.variance import Inference, effects
 from ctmle.kernels.arrays import Array
-from ctmle.nuisance.stacking import simplified, stack_rows
+from ctmle.learners.stacking import simplified, stack_rows
 from ctmle.results import r_lists
 from ctmle.results.fields import NOT_APPLICABLE
 from ctmle.results.parts import (

@@ -9,7 +9,7 @@ from ctmle.core.follow_up import COMPETING
 from ctmle.core.provenance import Provenance
 from ctmle.inference.bootstrap import Resamples
 from ctmle.inference.curves import RiskCurves
-from ctmle.nuisance.stacking import simplified, stack_rows
+from ctmle.learners.stacking import simplified, stack_rows
 from ctmle.results.assembly import bootstrap_record, design_counts
 from ctmle.results.parts import StudyPart, as_record
 from ctmle.results.record import Record

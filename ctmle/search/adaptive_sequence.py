@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from ctmle.core.folds import FoldSource
 from ctmle.core.options import Settings
 from ctmle.core.sample import Sample
-from ctmle.nuisance import hal
-from ctmle.nuisance.glmnet import PathOptions
-from ctmle.nuisance.hal_basis import BasisOptions
+from ctmle.learners import hal
+from ctmle.learners.glmnet import PathOptions
+from ctmle.learners.hal_basis import BasisOptions
 from ctmle.nuisance.outcome_adaptive import after_forced, outcome_strengths, rescaled, split_forced
 from ctmle.nuisance.outcome_hal import OutcomeHAL
 from ctmle.search.lasso_sequence import search_lasso_path

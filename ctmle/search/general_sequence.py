@@ -9,7 +9,7 @@ from ctmle.core.folds import FoldSource
 from ctmle.core.options import Learner, Settings
 from ctmle.core.sample import Sample
 from ctmle.kernels.arrays import Array
-from ctmle.nuisance.cross_fitting import CrossFit
+from ctmle.learners.cross_fitting import CrossFit
 from ctmle.nuisance.scores import LearnedScore, fit_scores
 from ctmle.search.problem import Fit, Problem
 from ctmle.search.sequence import Scores, SequenceSearch, Stage

@@ -10,9 +10,9 @@ from ctmle.core.options import Settings
 from ctmle.core.sample import Sample
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.matrices import Matrix
-from ctmle.nuisance.cross_fitting import held_out
-from ctmle.nuisance.glmnet import LassoPath, PathOptions, lasso_path, penalty_factors
-from ctmle.nuisance.lasso_cv import CrossValidatedPath, cross_validate, paths_by_fold
+from ctmle.learners.cross_fitting import held_out
+from ctmle.learners.glmnet import LassoPath, PathOptions, lasso_path, penalty_factors
+from ctmle.learners.lasso_cv import CrossValidatedPath, cross_validate, paths_by_fold
 from ctmle.search.problem import Fit, Problem
 from ctmle.search.sequence import Scores, SequenceSearch, Stage, with_last_step
 from ctmle.targeting.fluctuation import TrainingSet, slope_between

@@ -14,10 +14,10 @@ from ctmle.core.sample import Sample
 from ctmle.core.scale import Scale
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.fluctuation_values import Measures
+from ctmle.learners.stacking import Stack
 from ctmle.nuisance.missingness import p_observed
 from ctmle.nuisance.outcome import InitialFit, initial_fit
 from ctmle.nuisance.scores import LearnedScore
-from ctmle.nuisance.stacking import Stack
 from ctmle.targeting.estimands import ESTIMANDS, Estimand
 from ctmle.targeting.fluctuation import Targeting
 from ctmle.targeting.protocol import ArmCurves, State, TargetingStep

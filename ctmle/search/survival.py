@@ -11,10 +11,10 @@ from ctmle.core.options import Settings
 from ctmle.core.parallel import one_blas_thread
 from ctmle.core.sample import Sample
 from ctmle.kernels.arrays import Array
+from ctmle.learners.stacking import Stack
 from ctmle.nuisance.censoring import JointModels, JointScore, JointTerms
 from ctmle.nuisance.hazards import Hazard, initial_hazards
 from ctmle.nuisance.pooled_logistic import PooledLogistic
-from ctmle.nuisance.stacking import Stack
 from ctmle.search.automatic import floors
 from ctmle.search.orderings import BY_LOSS
 from ctmle.search.problem import Selection, Start

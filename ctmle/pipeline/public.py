@@ -7,7 +7,7 @@ from functools import wraps
 from typing import Any, TypeVar, cast
 
 from ctmle.core.errors import InputError, recorded, suggestion
-from ctmle.estimators.call_record import call_part
+from ctmle.pipeline.call_record import call_part
 from ctmle.results.result import Result
 from ctmle.results.survival import SurvivalResult
 

@@ -13,9 +13,9 @@ from ctmle.core.rng import side_seed
 from ctmle.core.sampling import normalised
 from ctmle.core.terms import TermMatrix
 from ctmle.kernels.arrays import Array
-from ctmle.nuisance.adapter import forms, routing, tuning
-from ctmle.nuisance.adapter.declarations import is_classifier, is_from_sklearn, steps
-from ctmle.nuisance.task import Predictor, Task
+from ctmle.learners.adapter import forms, routing, tuning
+from ctmle.learners.adapter.declarations import is_classifier, is_from_sklearn, steps
+from ctmle.learners.task import Predictor, Task
 
 
 def _without_copies(task: Task) -> Task:

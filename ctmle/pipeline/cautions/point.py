@@ -1,13 +1,13 @@
-"""Warnings about an answer that was computed, but should not be trusted."""
+"""Warnings about a point outcome's fit: overlap, few events, and answers that cannot be."""
 
 import numpy as np
 
 from ctmle.core.errors import warn
 from ctmle.core.options import Reporting
 from ctmle.core.parallel import running_with
-from ctmle.estimators.overfitting import warn_of_overfit, warn_of_overfitted_scores
-from ctmle.estimators.rare_outcomes import warn_of_floored_risks, warn_of_least_squares
 from ctmle.kernels.arrays import Array
+from ctmle.pipeline.cautions.overfitting import warn_of_overfit, warn_of_overfitted_scores
+from ctmle.pipeline.cautions.rare_outcomes import warn_of_floored_risks, warn_of_least_squares
 from ctmle.search.problem import Fit
 from ctmle.targeting.fluctuation import Targeting
 

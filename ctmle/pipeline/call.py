@@ -15,16 +15,17 @@ from ctmle.core.parallel import running_with
 from ctmle.core.provenance import Provenance
 from ctmle.core.rng import RRandom, stream
 from ctmle.core.sample import Sample
-from ctmle.estimators import cautions, sizes
-from ctmle.estimators.arguments import Arguments, Modelling
 from ctmle.inference.bootstrap import Resamples, Statistic, bootstrap
 from ctmle.inference.variance import Inference
 from ctmle.inputs.reader import read
 from ctmle.inputs.request import Request, Variables, is_formula
 from ctmle.kernels.arrays import Array
-from ctmle.nuisance.adapter import is_classifier
-from ctmle.nuisance.learners import check_design
+from ctmle.learners.adapter import is_classifier
+from ctmle.learners.library import check_design
 from ctmle.nuisance.scores import OneScore
+from ctmle.pipeline import sizes
+from ctmle.pipeline.arguments import Arguments, Modelling
+from ctmle.pipeline.cautions import point as cautions
 from ctmle.results.assembly import assemble
 from ctmle.results.result import Result
 from ctmle.search.problem import Fit

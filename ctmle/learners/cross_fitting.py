@@ -12,8 +12,8 @@ from ctmle.core.parallel import in_threads, progress_bar
 from ctmle.core.rng import RRandom, task_seeds
 from ctmle.core.terms import TermMatrix
 from ctmle.kernels.arrays import Array
-from ctmle.nuisance.learners import fit_learner
-from ctmle.nuisance.task import Predictor, Task
+from ctmle.learners.library import fit_learner
+from ctmle.learners.task import Predictor, Task
 
 Value = TypeVar("Value")
 

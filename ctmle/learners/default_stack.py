@@ -18,11 +18,11 @@ from ctmle.core.rng import side_seed
 from ctmle.core.terms import TermMatrix
 from ctmle.kernels.arrays import Array, blocks
 from ctmle.kernels.matrices import Matrix, is_sparse, moments
-from ctmle.nuisance.glmnet import LassoPath, PathOptions, lasso_path, penalty_factors
-from ctmle.nuisance.mars import Splines, fit_splines, thinned, working_response
-from ctmle.nuisance.mars_search import Charges
-from ctmle.nuisance.ridge import ridge_coefficients
-from ctmle.nuisance.task import Predictor, Task
+from ctmle.learners.glmnet import LassoPath, PathOptions, lasso_path, penalty_factors
+from ctmle.learners.mars import Splines, fit_splines, thinned, working_response
+from ctmle.learners.mars_search import Charges
+from ctmle.learners.ridge import ridge_coefficients
+from ctmle.learners.task import Predictor, Task
 
 Kept = TypeVar("Kept")
 

@@ -7,9 +7,9 @@ import numpy as np
 from ctmle.core.errors import InputError, suggestion, warn
 from ctmle.core.options import Learner, OwnLearner
 from ctmle.core.sampling import SamplingDesign
-from ctmle.nuisance import adapter, regressions
-from ctmle.nuisance.counterparts import COUNTERPARTS
-from ctmle.nuisance.task import Predictor, Task
+from ctmle.learners import adapter, regressions
+from ctmle.learners.counterparts import COUNTERPARTS
+from ctmle.learners.task import Predictor, Task
 
 _REGRESSIONS = {
     "SL.bayesglm": regressions.bayesglm,

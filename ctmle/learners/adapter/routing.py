@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
-from ctmle.nuisance.adapter.declarations import (
+from ctmle.learners.adapter.declarations import (
     arguments,
     fit_arguments,
     is_from_sklearn,

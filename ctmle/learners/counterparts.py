@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ctmle.nuisance.task import Task
+from ctmle.learners.task import Task
 
 
 def _estimator(module: str, stem: str, task: Task, **parameters: Any) -> Any:
@@ -52,7 +52,7 @@ def _nnet(task: Task) -> Any:
 
 
 def _hal(task: Task) -> Any:
-    from ctmle.nuisance.sklearn_estimators import HAL
+    from ctmle.learners.sklearn_estimators import HAL
 
     return HAL(family="binomial" if task.binomial else "gaussian")
 

@@ -13,7 +13,7 @@ import numpy as np
 from ctmle.core.options import Learner
 from ctmle.core.rng import RRandom
 from ctmle.inputs.survey import ReplicateDesign, SurveyDesign
-from ctmle.nuisance.learners import is_learner
+from ctmle.learners.library import is_learner
 from ctmle.results.parts import CallPart
 
 _LISTS = (

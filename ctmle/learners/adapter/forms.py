@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from ctmle.core.terms import TermMatrix
-from ctmle.nuisance.adapter.declarations import is_from_sklearn, parts, takes_sparse
-from ctmle.nuisance.task import Task
+from ctmle.learners.adapter.declarations import is_from_sklearn, parts, takes_sparse
+from ctmle.learners.task import Task
 
 # A search and a formula's library report the error inside them as text.
 _OF_COLUMNS = re.compile(

@@ -15,7 +15,7 @@ from ctmle.core.rng import RRandom
 from ctmle.inputs.request import Variables, is_formula
 from ctmle.inputs.study import Sampling
 from ctmle.kernels.solvers import ENGINES
-from ctmle.nuisance.learners import is_learner, is_library, read_learners
+from ctmle.learners.library import is_learner, is_library, read_learners
 from ctmle.targeting.estimands import ESTIMANDS, Estimand
 
 

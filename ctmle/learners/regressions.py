@@ -15,11 +15,11 @@ from ctmle.kernels.aliasing import orthogonalised
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.matrices import Matrix, moments
 from ctmle.kernels.solvers import glm_coefficients, glm_mean
-from ctmle.nuisance.glmnet import PathOptions
-from ctmle.nuisance.lasso_cv import cross_validate
-from ctmle.nuisance.mars import fit_splines
-from ctmle.nuisance.mars_search import Charges
-from ctmle.nuisance.task import Predictor, Task
+from ctmle.learners.glmnet import PathOptions
+from ctmle.learners.lasso_cv import cross_validate
+from ctmle.learners.mars import fit_splines
+from ctmle.learners.mars_search import Charges
+from ctmle.learners.task import Predictor, Task
 
 
 def _glm_on(columns: Callable[[TermMatrix], Matrix], task: Task, binomial: bool) -> Predictor:

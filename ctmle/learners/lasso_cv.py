@@ -7,7 +7,7 @@ import numpy as np
 from ctmle.core.parallel import in_threads, progress_bar
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.matrices import Matrix
-from ctmle.nuisance.glmnet import LassoPath, PathOptions, lasso_path
+from ctmle.learners.glmnet import LassoPath, PathOptions, lasso_path
 
 
 @dataclass(frozen=True)

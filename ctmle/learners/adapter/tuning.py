@@ -8,7 +8,7 @@ import numpy as np
 from ctmle.core.folds import FoldSource
 from ctmle.core.rng import RRandom
 from ctmle.kernels.arrays import Array
-from ctmle.nuisance.adapter.declarations import fit_arguments, parts, steps
+from ctmle.learners.adapter.declarations import fit_arguments, parts, steps
 
 _ROWS_TO_STOP_EARLY = 10_000
 """Above this, scikit-learn's histogram boosting stops early by default."""

@@ -7,8 +7,8 @@ import numpy as np
 from ctmle.core.folds import training_masks
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.matrices import Matrix
-from ctmle.nuisance.glmnet import LassoPath, PathOptions, penalty_factors
-from ctmle.nuisance.lasso_cv import CrossValidatedPath, cross_validate, paths_by_fold
+from ctmle.learners.glmnet import LassoPath, PathOptions, penalty_factors
+from ctmle.learners.lasso_cv import CrossValidatedPath, cross_validate, paths_by_fold
 
 FOLDS = 5
 

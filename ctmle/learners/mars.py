@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import expit
 
 from ctmle.kernels.arrays import Array, blocks
-from ctmle.nuisance.mars_search import Charges, Term, evaluate, line, search
-from ctmle.nuisance.ridge import ridge_coefficients
+from ctmle.learners.mars_search import Charges, Term, evaluate, line, search
+from ctmle.learners.ridge import ridge_coefficients
 
 ROWS_SEARCHED = 20_000
 

@@ -10,10 +10,10 @@ from ctmle.core.options import Learner
 from ctmle.core.sample import ByArm
 from ctmle.core.terms import TermMatrix
 from ctmle.kernels.arrays import Array
-from ctmle.nuisance.cross_fitting import held_out_predictions
-from ctmle.nuisance.default_stack import RECALIBRATION
-from ctmle.nuisance.super_learner import convex_mixture
-from ctmle.nuisance.task import Task
+from ctmle.learners.cross_fitting import held_out_predictions
+from ctmle.learners.default_stack import RECALIBRATION
+from ctmle.learners.super_learner import convex_mixture
+from ctmle.learners.task import Task
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""What every estimator goes through: its arguments, one run, and the checks of its answer."""

@@ -1,0 +1,1 @@
+"""Warnings about an answer that was computed, but should not be trusted."""
