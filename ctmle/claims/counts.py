@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ctmle.core.cautions import Code
 from ctmle.core.errors import InputError, listing, suggestion, warn
 from ctmle.inputs.tables import Table, check_complete
 from ctmle.kernels.arrays import Array
@@ -78,8 +79,9 @@ def _patient_rows(claims: Table, cohort: Table, cohort_index: pd.Index, id: Any)
     if (rows < 0).any():
         strangers = claimants[rows < 0]
         warn(
+            Code.UNUSED,
             f"The claims of {len(strangers):,} patients who are not in cohort "
-            f"({listing(strangers[:3])}) are left out."
+            f"({listing(strangers[:3])}) are left out.",
         )
     return rows[positions]
 

@@ -11,12 +11,14 @@ from types import FrameType
 
 from numpy.linalg import LinAlgError
 
+from ctmle.core.cautions import Caution, Code
+
 _NOT_THE_CALLER = (
     os.path.dirname(os.path.dirname(__file__)) + os.sep,
     contextmanager.__code__.co_filename,
 )
-_gathered: ContextVar[list[str] | None] = ContextVar("gathered", default=None)
-_recorded: ContextVar[tuple[list[str], list[str] | None] | None] = ContextVar(
+_gathered: ContextVar[list[Caution] | None] = ContextVar("gathered", default=None)
+_recorded: ContextVar[tuple[list[Caution], list[Caution] | None] | None] = ContextVar(
     "recorded", default=None
 )
 
@@ -26,7 +28,9 @@ class InputError(ValueError):
 
 
 class CTMLEWarning(UserWarning):
-    """The category of every warning that ctmle gives."""
+    """The category of every warning that ctmle gives. Its ``code`` names its kind."""
+
+    code = Code.OTHER.name
 
 
 def caller() -> tuple[FrameType, int]:
@@ -37,21 +41,23 @@ def caller() -> tuple[FrameType, int]:
     return frame, depth
 
 
-def warn(message: str) -> None:
+def warn(code: Code, message: str) -> None:
     """Warn, pointing at the user's line."""
     messages = _gathered.get()
     if (record := _recorded.get()) and record[1] is messages:
-        record[0].append(message)
+        record[0].append(Caution(code, message))
     if messages is None:
-        warnings.warn(message, CTMLEWarning, stacklevel=caller()[1] + 1)
+        warning = CTMLEWarning(message)
+        warning.code = code.name
+        warnings.warn(warning, stacklevel=caller()[1] + 1)
     else:
-        messages.append(message)
+        messages.append(Caution(code, message))
 
 
 @contextmanager
-def gathered() -> Iterator[list[str]]:
+def gathered() -> Iterator[list[Caution]]:
     """Collect our warnings in a list instead of giving them."""
-    messages: list[str] = []
+    messages: list[Caution] = []
     token = _gathered.set(messages)
     try:
         yield messages
@@ -60,9 +66,9 @@ def gathered() -> Iterator[list[str]]:
 
 
 @contextmanager
-def recorded() -> Iterator[list[str]]:
+def recorded() -> Iterator[list[Caution]]:
     """List the warnings that leave the work inside, and let them go on their way."""
-    messages: list[str] = []
+    messages: list[Caution] = []
     token = _recorded.set((messages, _gathered.get()))
     try:
         yield messages
@@ -79,8 +85,8 @@ def one_analysis() -> Iterator[None]:
     except LinAlgError as error:
         raise InputError(str(error)) from error
     finally:
-        for message in dict.fromkeys(messages):
-            warn(message)
+        for caution in dict.fromkeys(messages):
+            warn(*caution)
 
 
 def warn_unused(reason: str, **arguments: object) -> None:
@@ -88,7 +94,7 @@ def warn_unused(reason: str, **arguments: object) -> None:
     given = [name for name, value in arguments.items() if value is not None and value is not False]
     if given:
         verb = "is" if len(given) == 1 else "are"
-        warn(f"{' and '.join(given)} {verb} unused: {reason}.")
+        warn(Code.UNUSED, f"{' and '.join(given)} {verb} unused: {reason}.")
 
 
 def listing(values: Iterable[object], limit: int = 6) -> str:

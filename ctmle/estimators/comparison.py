@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ctmle.core import checks
+from ctmle.core.cautions import Code
 from ctmle.core.errors import InputError, one_analysis, warn
 from ctmle.core.folds import FoldSource
 from ctmle.core.options import Settings
@@ -150,7 +151,10 @@ def compare(
         robust = robust_variance(Pieces.of(fit.problem, fit.chosen))
         variances = dict.fromkeys(_SHARE_THE_EFFICIENT_CURVE, robust)
     for name in (name for name in names if name not in estimates):
-        warn(f"{name} is left out: an arm's mean is out of range, so it has no {estimand}.")
+        warn(
+            Code.IMPOSSIBLE,
+            f"{name} is left out: an arm's mean is out of range, so it has no {estimand}.",
+        )
     cautions.warn_of_fit(fit, call.reporting)
     table = {name: (value, variances.get(name, own)) for name, (value, own) in estimates.items()}
     for name, (value, spread) in table.items():

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ctmle.core import checks
+from ctmle.core.cautions import Code
 from ctmle.core.errors import InputError, one_analysis, warn
 from ctmle.core.folds import FoldSource
 from ctmle.core.follow_up import EVENT, FollowUp, Grid
@@ -79,7 +80,7 @@ def _run(call: Call, method: Survival) -> SurvivalResult:
         fits, alone = repeated(first), replace(method, with_covariance=False)
         resamples = call.resamples(partial(_risks, alone, replace(settings, repeats=1)), rng)
     if settings.repeats > len(fits):
-        warn("repeats is unused: there are no terms to select among.")
+        warn(Code.UNUSED, "repeats is unused: there are no terms to select among.")
     warn_of_curves(method, first)
     return assemble_curves(method, fits, resamples, call.provenance)
 

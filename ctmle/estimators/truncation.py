@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ctmle.core import checks
+from ctmle.core.cautions import Code
 from ctmle.core.errors import InputError, warn
 from ctmle.core.rng import RRandom
 from ctmle.pipeline.arguments import GAUSSIAN, Arguments
@@ -98,8 +99,9 @@ def ctmleTruncation(
     side = checks.choice("side", heavy if side is None else side, ("upper", "lower", "both"))
     if arguments.estimand.is_in_one_arm and side != heavy:
         warn(
+            Code.TUNING,
             f"side={side!r} raises the weights of people unlike the {estimand}'s population, which "
-            f"can bias it badly. Use side={heavy!r}."
+            f"can bias it badly. Use side={heavy!r}.",
         )
     name = _NAMES[checks.choice("selector", selector, _NAMES)]
     grid = np.arange(60, 101) / 100 if quantiles is None else quantiles

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+from ctmle.core.cautions import Code
 from ctmle.core.errors import InputError, warn
 from ctmle.formula.syntax import Node, name_node
 
@@ -102,8 +103,9 @@ class _Expansion:
             )
         if len(base) == 1:
             warn(
+                Code.CODING,
                 f"In a formula {node.text!r} crosses a term with itself, which leaves it as it is. "
-                f"For a power, write I({node.parts[0].text}^{degree.value})."
+                f"For a power, write I({node.parts[0].text}^{degree.value}).",
             )
         products = base
         for _ in range(min(degree.value, len(base)) - 1):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ctmle.core.cautions import Code
 from ctmle.core.errors import warn
 from ctmle.formula.columns import is_factor
 from ctmle.formula.factors import crossed, positions
@@ -86,8 +87,9 @@ def _ranks(left: Any, right: Any) -> tuple[Any, Any]:
 def _is_among(values: Any, wanted: Any) -> pd.Series:
     if gaps(values).any() and not gaps(wanted).any():
         warn(
+            Code.CODING,
             f"%in% counts {gaps(values).sum()} missing values as FALSE, as R does. To keep them "
-            "missing, compare with == and |."
+            "missing, compare with == and |.",
         )
     if not gaps(wanted).all():
         values, wanted = _comparable(values, wanted)

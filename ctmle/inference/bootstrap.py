@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ctmle.core.cautions import Code
 from ctmle.core.errors import InputError, gathered, warn
 from ctmle.core.folds import FoldSource
 from ctmle.core.options import Reporting
@@ -60,7 +61,11 @@ def _resample(
             values = statistic(drawn, source)
     except (InputError, np.linalg.LinAlgError) as error:
         return str(error)
-    return (values, set(notes)) if np.isfinite(values).all() else "An estimate was undefined."
+    return (
+        (values, {each.message for each in notes})
+        if np.isfinite(values).all()
+        else "An estimate was undefined."
+    )
 
 
 def bootstrap(
@@ -75,7 +80,7 @@ def bootstrap(
     answers = [outcome for outcome in outcomes if not isinstance(outcome, str)]
     values = [value for value, _ in answers]
     for note, count in Counter(note for _, notes in answers for note in notes).most_common(3):
-        warn(f"In {count} of {len(seeds)} bootstrap resamples: {note}")
+        warn(Code.RESAMPLES, f"In {count} of {len(seeds)} bootstrap resamples: {note}")
     reasons = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
     if reasons:
         message = (
@@ -86,6 +91,6 @@ def bootstrap(
             raise InputError(f"{message} Every replicate is needed; use variance='influence'.")
         if len(values) < max(2, len(seeds) / 2):
             raise InputError(f"{message} That is too many; use variance='influence' or 'robust'.")
-        warn(message)
+        warn(Code.RESAMPLES, message)
     worked = np.array([not isinstance(outcome, str) for outcome in outcomes])
     return Resamples(np.array(values), np.array(seeds), worked, rule)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ctmle.core.cautions import Code
 from ctmle.core.errors import InputError, listing, warn
 from ctmle.core.terms import TermMatrix
 from ctmle.formula.columns import factor, is_factor, refuse_disguised_numbers, whole_if_possible
@@ -61,8 +62,9 @@ def _zero_one(name: str, column: pd.Series, values: list[Any], remedy: str | Non
             return np.full(len(column), coding[values[0]])
         if remedy and coding != by_level and not _is_clear(values):
             warn(
+                Code.CODING,
                 f"{name} has the levels {listing(values)}, so {values[1]!r}, the second, counts "
-                f"as 1. Readers of SPSS and Stata files may have sorted them. To choose, {remedy}."
+                f"as 1. Readers of SPSS and Stata files may have sorted them. To choose, {remedy}.",
             )
         coding = by_level
     if coding is None:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
+from ctmle.core.cautions import Code
 from ctmle.core.errors import warn
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.matrices import Matrix, dense, extremes, is_sparse
@@ -91,9 +92,10 @@ def warn_of_derived(
 
     def say(j: int, what: str, term: str) -> None:
         warn(
+            Code.DERIVED,
             f"{names[j]!r} {what}. If it was computed from the treatment, the estimate is wrong: a "
             "stored column stays fixed when the treatment is switched. Remove it from all "
-            f"covariates, and write {term} in the outcome formula."
+            f"covariates, and write {term} in the outcome formula.",
         )
 
     suspects = _constant_in_an_arm(values, arms)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ctmle.core.cautions import Code
 from ctmle.core.errors import InputError, warn, warn_unused
 from ctmle.formula.algebra import Terms, expand, main_terms
 from ctmle.formula.evaluation import Environment
@@ -248,7 +249,10 @@ class Sources:
         self.refuse(argument, terms.names(), self.outcome)
         model = self.with_treatment(argument, terms, scope, names)
         if not (model.treatment_names or self.request.survival):
-            warn(f"{argument} does not use the treatment, so its fit is the same in both arms.")
+            warn(
+                Code.OTHER,
+                f"{argument} does not use the treatment, so its fit is the same in both arms.",
+            )
         return model
 
     def outcome_covariates(self, known: ScopedTerms | None) -> ScopedTerms | None:

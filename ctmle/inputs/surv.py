@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ctmle.core.cautions import Code
 from ctmle.core.errors import InputError, listing, warn
 from ctmle.core.follow_up import CENSORED, COMPETING, EVENT, FollowUp
 from ctmle.formula import columns
@@ -85,8 +86,9 @@ def _censored_level(label: str, levels: list[Any], is_factor: bool, cause: Any) 
         )
     if levels == [1, 2] and cause == 2:
         warn(
+            Code.CODING,
             f"{label} has no 0, so with cause=2 its 1 counts as a competing event. If 1 is "
-            "censored, as in R's 1/2 coding, leave cause out."
+            "censored, as in R's 1/2 coding, leave cause out.",
         )
     return 1 if levels == [1, 2] and cause is None else 0
 

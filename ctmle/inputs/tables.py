@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ctmle.core.cautions import Code
 from ctmle.core.errors import InputError, warn
 from ctmle.formula.columns import has_gaps, is_missing, may_hide_zeros, with_true_zeros
 from ctmle.kernels.arrays import Array
@@ -179,7 +180,7 @@ def _check_fill_value(suspects: list[Gaps], among: Array, missing: str | None) -
     )
     if missing != "drop" or lost > among.sum() / 2:
         raise InputError(message)
-    warn(message)
+    warn(Code.CODING, message)
 
 
 def check_complete(used: Mapping[str, pd.Series]) -> None:

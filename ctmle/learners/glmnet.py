@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, logit
 
+from ctmle.core.cautions import Code
 from ctmle.core.errors import InputError, warn
 from ctmle.core.memory import check_dense
 from ctmle.kernels.arrays import Array
@@ -215,6 +216,7 @@ def _report_failure(path: LassoPath) -> None:
     if not path.coefs.any():
         raise InputError(f"The lasso did not converge at any penalty that lets a term in. {remedy}")
     warn(
+        Code.CONVERGENCE,
         "A lasso path did not converge at its smallest penalties, so the last fit that did stands "
-        f"in for them. {remedy}"
+        f"in for them. {remedy}",
     )

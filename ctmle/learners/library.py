@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ctmle.core.cautions import Code
 from ctmle.core.errors import InputError, suggestion, warn
 from ctmle.core.options import Learner, OwnLearner
 from ctmle.core.sampling import SamplingDesign
@@ -59,9 +60,10 @@ def check_design(learner: Learner, design: SamplingDesign, resamples: bool = Fal
         _check_takes_weights(name, model)
         if adapter.unweighted_scorers(model):
             warn(
+                Code.TUNING,
                 f"The learner {name} is fitted with the weights, but its tuning is scored without "
                 "them. Give scoring as a name or by make_scorer, and tune only learners that "
-                "support scikit-learn's metadata routing."
+                "support scikit-learn's metadata routing.",
             )
     is_nested = adapter.has_nested_folds(model)
     if design.clustered and is_nested:
@@ -73,8 +75,9 @@ def check_design(learner: Learner, design: SamplingDesign, resamples: bool = Fal
         what = "the clusters of id" if design.clustered else "a resample's copies of a row"
         if design.clustered or (resamples and not adapter.takes_weights(model)):
             warn(
+                Code.TUNING,
                 f"The learner {name} tunes itself on rows that it draws, which splits {what} and "
-                "favours overfitting. Fix its tuning, or turn its early stopping off."
+                "favours overfitting. Fix its tuning, or turn its early stopping off.",
             )
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ctmle.core.cautions import Code
 from ctmle.core.errors import warn
 from ctmle.kernels.arrays import Array
 
@@ -17,8 +18,9 @@ def mixture(held_out: Array, y: Array, weights: Array) -> tuple[Array, Array]:
         shares[np.argmin(risk)] = 1
         if len(shares) > 1:
             warn(
+                Code.TUNING,
                 "The Super Learner gave every learner a weight of 0, so the best single one is "
-                "used. Add 'SL.mean' to the library, or give an outcome formula."
+                "used. Add 'SL.mean' to the library, or give an outcome formula.",
             )
     return shares / shares.sum(), risk
 

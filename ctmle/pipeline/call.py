@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ctmle.core.cautions import Code
 from ctmle.core.errors import InputError, one_analysis, warn, warn_unused
 from ctmle.core.folds import FoldSource
 from ctmle.core.options import Learner, Reporting, Settings
@@ -137,7 +138,10 @@ class Call:
                     f"{learner.name} in SL_library needs a binary outcome. Use a regressor."
                 )
         if settings.binomial and settings.Qbounds not in (None, (0, 1)):
-            warn("Qbounds is unused: with family='binomial', alpha bounds the outcome's fit.")
+            warn(
+                Code.UNUSED,
+                "Qbounds is unused: with family='binomial', alpha bounds the outcome's fit.",
+            )
         if sample.folds is not None and settings.V not in (5, sample.folds.max() + 1):
             raise InputError(f"V={settings.V} but folds has {sample.folds.max() + 1}. Leave V out.")
         if selects and sample.folds is None and sample.n < settings.V:
@@ -155,8 +159,9 @@ class Call:
         ):
             return False
         warn(
+            Code.UNUSED,
             f"folds is unused: R's {search} ignores it, and with a seed we replay R. To use these "
-            "folds, leave the seed out or pass algorithm='paper'."
+            "folds, leave the seed out or pass algorithm='paper'.",
         )
         return True
 
@@ -180,7 +185,7 @@ class Call:
             inference = Inference.of(fits, reporting.variance == "robust", resamples)
             result = assemble(name, fits, inference, self.provenance, reporting)
         for message in dict.fromkeys(message for each in fits for message in each.warnings):
-            warn(message)
+            warn(Code.TUNING, message)
         cautions.warn_of_fit(fit, reporting)
         cautions.warn_of_no_width(fit, result.var_psi, name)
         if reporting.verbose:

@@ -76,6 +76,8 @@ def public(function: Function) -> Function:
             return result
         given = dict(zip(known, arguments, strict=False)) | options
         call = call_part(function.__name__, given, defaults, result.nobs).stored()
-        return replace(result, _call=call, _warnings=tuple(dict.fromkeys(warnings)))
+        return replace(
+            result, _call=call, _warnings=tuple(dict.fromkeys(each.message for each in warnings))
+        )
 
     return cast(Function, checked)

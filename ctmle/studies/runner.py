@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ctmle.core import checks
+from ctmle.core.cautions import Code
 from ctmle.core.errors import InputError, gathered, warn
 from ctmle.core.options import read_workers
 from ctmle.core.parallel import repeat, running_with
@@ -182,7 +183,7 @@ def run(
         message = f"{len(failures)} fits failed and are left out. The first, of {name}: {reason}"
         if not estimates:
             raise InputError(message)
-        warn(message)
+        warn(Code.OTHER, message)
     return Study(
         design.name,
         design.truth,

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ctmle.core.cautions import Code
 from ctmle.core.errors import warn
 from ctmle.kernels.arrays import Array
 from ctmle.nuisance.censoring import JointScore
@@ -113,8 +114,9 @@ def target_curve(targeting: HazardTargeting, state: Array, score: JointScore) ->
                 own[:] = shifted(own, _Course(own).direction(epsilon))
         if decrement > _ROUGH:
             warn(
+                Code.CONVERGENCE,
                 f"The targeting of the {('control', 'treated')[arm]} arm's curve did not converge, "
-                "so some bias may be left. Use an earlier horizon, fewer steps or a larger gbound."
+                "so some bias may be left. Use an earlier horizon, fewer steps or a larger gbound.",
             )
 
 

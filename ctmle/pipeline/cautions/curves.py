@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ctmle.core.cautions import Code
 from ctmle.core.errors import warn
 from ctmle.core.follow_up import EVENT
 from ctmle.search.automatic import floors
@@ -21,23 +22,26 @@ def warn_of_curves(method: Survival, fit: CurveFit) -> None:
         at_risk = (time[own, None] >= horizons).sum(axis=0)
         if (few := np.flatnonzero(at_risk < _FEW_AT_RISK)).size:
             warn(
+                Code.FEW_ROWS,
                 f"Only {at_risk[few[0]]} {name} rows remain at risk at time {horizons[few[0]]:g}, "
-                "so the curve and its interval are rough from there on. Use an earlier horizon."
+                "so the curve and its interval are rough from there on. Use an earlier horizon.",
             )
         events = np.count_nonzero(own & (status == EVENT) & (time <= horizons[-1]))
         if events < _FEW_EVENTS:
             warn(
+                Code.FEW_ROWS,
                 f"Only {events} {name} rows have the event by time {horizons[-1]:g}, so the "
-                "intervals are rough. Report the counts beside them."
+                "intervals are rough. Report the counts beside them.",
             )
         followed = np.ones(sample.n)
         for odds in score.baselines[arm]:
             followed /= 1 + odds * score.row_odds[arm]
         if (share := sample.design.mean(followed < _SMALL_CHANCE)) > _MANY_ROWS:
             warn(
+                Code.FOLLOW_UP,
                 f"In the {name} arm, {share:.0%} of the rows would have under a "
                 f"{_SMALL_CHANCE:.0%} chance of staying uncensored to time {horizons[-1]:g}. Their "
-                "risk rests on the hazard's model. Use an earlier horizon."
+                "risk rests on the hazard's model. Use an earlier horizon.",
             )
     chances, least = (
         np.stack([1 - fit.score.g, fit.score.g]),
@@ -45,7 +49,8 @@ def warn_of_curves(method: Survival, fit: CurveFit) -> None:
     )
     if (share := sample.design.mean(np.any(chances <= least[:, None], axis=0) * 1.0)) > _MANY_ROWS:
         warn(
+            Code.OVERLAP,
             f"{share:.0%} of the propensity scores sit at gbound={least.max():.3g}: the arms "
             "overlap poorly (positivity), and the intervals may be too narrow. Consider another "
-            "population, by subset=."
+            "population, by subset=.",
         )

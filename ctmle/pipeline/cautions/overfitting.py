@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import logit
 
+from ctmle.core.cautions import Code
 from ctmle.core.errors import InputError, gathered, warn
 from ctmle.inference.influence import Pieces
 from ctmle.kernels.arrays import Array
@@ -37,9 +38,10 @@ def warn_of_overfit(fit: Fit, variance: str) -> None:
     )
     if held_out > _OVERFIT**2 * own > 0:
         warn(
+            Code.OVERFIT,
             "The learners of SL_library fit their own rows much better than new ones, so the "
             f"interval is too narrow: held-out residuals make it {np.sqrt(held_out / own):.1f} "
-            "times as wide. Pass cvQinit=True."
+            "times as wide. Pass cvQinit=True.",
         )
 
 
@@ -107,7 +109,8 @@ def warn_of_overfitted_scores(fit: Fit) -> None:
     for what, widening in widenings.items():
         if widening > _OVERFIT_SCORE:
             warn(
+                Code.OVERFIT,
                 f"The learner of {what} fits its own rows much better than new ones, so it removes "
                 "too little bias, and the influence curve's interval is too narrow: held-out "
-                f"scores make it {widening:.1f} times as wide. Pass cvGinit=True."
+                f"scores make it {widening:.1f} times as wide. Pass cvGinit=True.",
             )

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ctmle.core.cautions import Code
 from ctmle.core.errors import warn
 from ctmle.core.options import Reporting
 from ctmle.core.parallel import running_with
@@ -67,9 +68,10 @@ def warn_of_positivity(fit: Fit, variance: str) -> None:
     if fit.stacked is not None:
         if found := _poor_overlap(fit.problem.targeting, fit.stacked.needed_g, "propensity scores"):
             warn(
+                Code.OVERLAP,
                 f"{found}: the arms overlap poorly (positivity) in what the outcome depends on. "
                 "There the estimate rests on the outcome's model. See plot_balance, and consider "
-                "another population, by estimand= or subset=."
+                "another population, by estimand= or subset=.",
             )
     elif found := _poor_overlap(fit.problem.targeting, fit.final.g, "selected propensity scores"):
         advice = (
@@ -78,8 +80,9 @@ def warn_of_positivity(fit: Fit, variance: str) -> None:
             else "variance='bootstrap' gives one that covers better."
         )
         warn(
+            Code.OVERLAP,
             f"{found}: the arms overlap poorly (positivity), and the interval may be too narrow. "
-            f"{advice}"
+            f"{advice}",
         )
 
 
@@ -91,8 +94,9 @@ def warn_of_few_events(fit: Fit) -> None:
         if (count := int(min(y.sum(), len(y) - y.sum()))) < _FEW_EVENTS:
             what = "have" if count == y.sum() else "lack"
             warn(
+                Code.FEW_ROWS,
                 f"Only {count} {('control', 'treated')[arm]} rows {what} the event, so the "
-                "interval is rough. Report the counts beside it."
+                "interval is rough. Report the counts beside it.",
             )
 
 
@@ -104,9 +108,10 @@ def warn_of_no_width(fit: Fit, variance: float, name: str) -> None:
     )
     if np.sqrt(variance * problem.sample.n) < 1e-5 * spread:
         warn(
+            Code.DETERMINED,
             f"The interval of {name} has no width (standard error {np.sqrt(variance):.1g}): the "
             "treatment and covariates determine the outcome exactly. Check that the outcome is the "
-            "right column, and that no covariate was made from it."
+            "right column, and that no covariate was made from it.",
         )
 
 
@@ -117,7 +122,8 @@ def warn_if_impossible(fit: Fit, contrast: float, name: str) -> None:
     corners = estimand.contrast(np.array([[y.max(), y.min()], [y.min(), y.max()]]))
     if contrast < corners.min() - 1e-9 * np.ptp(y) or contrast > corners.max() + 1e-9 * np.ptp(y):
         warn(
+            Code.IMPOSSIBLE,
             f"{name} gives {float(estimand.reported(contrast)):.4g}, which is outside what the "
             f"outcome's range, {y.min():.4g} to {y.max():.4g}, allows. A few extreme weights or "
-            "predictions drive it, and its interval means nothing. Raise gbound, or use TMLE."
+            "predictions drive it, and its interval means nothing. Raise gbound, or use TMLE.",
         )

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ctmle.core.cautions import Code
 from ctmle.core.errors import warn
 from ctmle.inference.influence import Pieces
 from ctmle.inference.sensitivity import RARE
@@ -31,9 +32,10 @@ def warn_of_least_squares(fit: Fit) -> None:
     outside = sample.design.mean(np.any((q < 0) | (q > 1), axis=0) * 1.0)
     if min(risk, 1 - risk) < RARE or outside > _OUT_OF_RANGE:
         warn(
+            Code.LEAST_SQUARES,
             f"The outcome is 0/1, with a risk of {100 * risk:.3g}%, but was fitted by least "
             "squares, R's default. That can bias the estimate and its interval. Pass "
-            "family='binomial', or family='gaussian' if you mean it."
+            "family='binomial', or family='gaussian' if you mean it.",
         )
 
 
@@ -65,8 +67,9 @@ def warn_of_floored_risks(fit: Fit) -> None:
     if added > _GROSS or (added > _SLIGHT and _shift(fit, 1 - 10.0**-digits) > _MOVED):
         share = sample.design.mean(is_floored).max()
         warn(
+            Code.FLOORED,
             f"alpha={problem.settings.alpha:.12g} {side} the outcome's initial fit in {share:.0%} "
             f"of the rows: it keeps the fit {100 * floor:.3g}% from the end of the range, "
             f"and the mean is only {100 * mean:.3g}% from there. The fit then adjusts for too "
-            f"little, and the estimate can be badly biased. Pass alpha=1 - 1e-{digits}."
+            f"little, and the estimate can be badly biased. Pass alpha=1 - 1e-{digits}.",
         )
