@@ -3,10 +3,13 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ctmle.analysis.balance import balance
 from ctmle.claims.hdps import hdps
 from ctmle.core.errors import CTMLEWarning, InputError
 from ctmle.core.rng import RRandom
 from ctmle.datasets import load_data
+from ctmle.display.curve_plot import plot_curves
+from ctmle.display.plots import plot_balance, plot_forest, plot_overlap, plot_path, plot_splits
 from ctmle.estimators.auto import ctmleAuto
 from ctmle.estimators.bound import bound
 from ctmle.estimators.combining import contrast, pool
@@ -24,9 +27,6 @@ from ctmle.estimators.surv import ctmleSurv
 from ctmle.estimators.table_one import table_one
 from ctmle.estimators.truncation import ctmleTruncation
 from ctmle.inputs.survey import svrepdesign, svydesign
-from ctmle.results.curve_plot import plot_curves
-from ctmle.results.diagnostics import balance
-from ctmle.results.plots import plot_balance, plot_forest, plot_overlap, plot_path, plot_splits
 from ctmle.results.result import Result
 from ctmle.results.survival import SurvivalResult
 

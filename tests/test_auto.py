@@ -171,7 +171,7 @@ def test_sparse_codes_stay_sparse():
     illness = W[:, 200:210].sum(axis=1).A1
     A = rng.random(3000) < expit(illness - 0.5)
     fit = ctmle.ctmleAuto(A + 2 * illness + rng.normal(size=3000), A, W, keep=["W1"], seed=1)
-    assert fit.CI[0] < 1 < fit.CI[1] and sparse.issparse(fit._data.covariates)
+    assert fit.CI[0] < 1 < fit.CI[1] and sparse.issparse(fit._analysis.rows.columns)
 
 
 def test_the_other_functions_take_its_result(df):

@@ -12,7 +12,7 @@ from recorded import REFERENCE
 from scipy.stats import norm
 
 import ctmle
-from ctmle.results.r_format import format_numbers
+from ctmle.display.r_format import format_numbers
 
 R_FIELDS = ["best_k", "est", "CI", "pvalue", "var.psi", "varIC", "varDstar", "likelihood"]
 R_FIELDS += ["varIC.cv", "penlikelihood.cv", "ab", "Qinit", "candidates", "cv.res"]
@@ -142,3 +142,22 @@ def test_results_and_estimates_pickled_by_release_0_2_0_open_whole():
     assert pooled.e_value() == ctmle.pool(fits).e_value()
     assert len(fits[0].splits) == 2 and len(ctmle.balance(fits[0])) == 4
     assert fits[0].outcome_model.cov_type == "survey design"
+
+
+def test_results_pickled_by_release_0_3_0_open_whole(tmp_path):
+    stored = pickle.loads((REFERENCE / "results-0.3.0.pickle").read_bytes())
+    for again in (stored, pickle.loads(pickle.dumps(stored))):
+        fits, estimates = again["fits"], again["estimates"]
+        text = "\n".join([*(fit.summary() for fit in fits), *map(str, estimates)])
+        assert f"{text}\n" == (REFERENCE / "results-0.3.0.txt").read_text()
+    treated, control, greedy, curves, bootstrapped = fits
+    assert str(ctmle.contrast(treated, control)) == str(estimates[0])
+    assert [str(curves.effect(4)), str(curves.effect(3, "rmst"))] == list(map(str, estimates[1:]))
+    for table, columns in zip((curves.curves, treated.effects), stored["tables"], strict=True):
+        pd.testing.assert_frame_equal(table.reset_index(drop=True), pd.DataFrame(columns))
+    assert len(treated.splits) == 2 and greedy.outcome_model.params.size == 3
+    assert bootstrapped.bootstrap.estimates.shape[:2] == (5, 2) and curves.times == (2, 4)
+    assert ctmle.pool([estimates[1], curves.effect(4)]).est == pytest.approx(estimates[1].est)
+    for fit in fits:
+        page = fit.report(tmp_path / "page.html").read_text(encoding="utf-8")
+        assert "group = top" in page and "seed=1" in page and "ctmle 0.3.0" in page

@@ -55,7 +55,7 @@ def test_sparse_and_dense_agree(name, options, monkeypatch):
     fit, other = ESTIMATORS[name](**d), ESTIMATORS[name](**d | {"W": d["W"].toarray()})
     assert_same_fit(fit, other, rtol=1e-6)
     stored = pickle.loads(pickle.dumps(fit))
-    assert sparse.issparse(stored._data.covariates)
+    assert sparse.issparse(stored._analysis.rows.columns)
     assert_allclose(ctmle.balance(stored), ctmle.balance(other), atol=1e-5)
     for model in ("outcome_model", "propensity_model"):
         if getattr(other, model) is not None:
@@ -84,7 +84,7 @@ def test_sparse_pandas_columns_keep_their_names():
     names = [f"code {j}" for j in range(9)]
     data = pd.DataFrame(d["W"].toarray(), columns=names).astype(pd.SparseDtype("int8", 0))
     fit = ctmle.ctmleSL("y ~ a", "a ~ .", data=data.assign(y=d["Y"], a=d["A"]), seed=1)
-    assert sparse.issparse(fit._data.covariates) and "code 0" in fit.selected
+    assert sparse.issparse(fit._analysis.rows.columns) and "code 0" in fit.selected
 
 
 @pytest.mark.parametrize("as_sparse", [False, True])
@@ -95,7 +95,7 @@ def test_hdps_covariates_reach_the_result_sparse(as_sparse):
     assert_allclose(W.to_numpy(), ctmle.hdps(claims, cohort, **screen).covariates)
     assert all(isinstance(dtype, pd.SparseDtype) == as_sparse for dtype in W.dtypes)
     fit = ctmle.tmle(cohort.Y, cohort.A, W, Qform="Y ~ A")
-    assert sparse.issparse(fit._data.covariates) and list(ctmle.balance(fit).index) == list(W)
+    assert sparse.issparse(fit._analysis.rows.columns) and list(ctmle.balance(fit).index) == list(W)
 
 
 def test_a_learner_gets_the_kind_of_matrix_that_was_given():
@@ -108,7 +108,9 @@ def test_a_learner_gets_the_kind_of_matrix_that_was_given():
 
     d = claims(5000, 50, 0.03)
     fits = [ctmle.tmle(**d | {"W": W}, g1W=Noting()) for W in (d["W"], d["W"].toarray())]
-    assert kinds == [True, False] and all(sparse.issparse(fit._data.covariates) for fit in fits)
+    assert kinds == [True, False] and all(
+        sparse.issparse(fit._analysis.rows.columns) for fit in fits
+    )
 
 
 @pytest.mark.parametrize(

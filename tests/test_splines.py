@@ -11,7 +11,7 @@ from ctmle.kernels.mars_values import SHAPES
 from ctmle.learners import mars_search
 from ctmle.learners.mars import fit_splines, thinned
 from ctmle.learners.mars_search import Charges, Factor, evaluate
-from ctmle.learners.super_learner import convex_mixture
+from ctmle.learners.stacking import stack_of
 
 CHARGES = Charges(degree=3, fewest=10, entry=1.5, stay=2.0)
 
@@ -72,4 +72,5 @@ def test_the_convex_mixture_is_the_best_on_a_grid_whatever_the_origin():
     grid = np.array([(i, j, 100 - i - j) for i in range(101) for j in range(101 - i)]) / 100
     best = grid[np.argmin(weights @ (y[:, None] - fits @ grid.T) ** 2)]
     for origin in (0, 1e4):
-        assert_allclose(convex_mixture(fits + origin, y + origin, weights)[0], best, atol=0.015)
+        stack = stack_of("abc", fits + origin, y + origin, weights, convex=True)
+        assert_allclose(stack.shares, best, atol=0.015)

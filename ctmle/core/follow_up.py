@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ctmle.core.stored import Stored
 from ctmle.kernels.arrays import Array
 
 CENSORED, EVENT, COMPETING = range(3)
@@ -45,7 +46,7 @@ class Periods(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Grid:
+class Grid(Stored):
     """The ``ends`` of T periods, and the mean time of the events in each: its ``jumps``.
 
     A row that is censored within a period counts in it if it lasted until the ``middles``, the

@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 from ctmle.core.covariate import Covariate
+from ctmle.core.question import Question
 from ctmle.core.sampling import SamplingDesign
 from ctmle.kernels.arrays import Array
 
@@ -13,19 +13,14 @@ from ctmle.kernels.arrays import Array
 class Provenance:
     """``kept`` is the mask of the input's rows in the sample; ``dropped`` counts incomplete ones.
 
-    ``treated`` and ``event`` are the values that were taken as 1. ``whole`` is the design of all
-    the input's rows, and ``declared`` names the arguments that describe the study. ``checksums``
-    tell whether two fits had the same data. ``filled`` counts the gaps that were flagged in each
-    covariate.
+    ``whole`` is the design of all the input's rows, and ``declared`` names the arguments that
+    describe the study. ``checksums`` tell whether two fits had the same data. ``filled`` counts the
+    gaps that were flagged in each covariate.
     """
 
     kept: Array
     dropped: int
-    treatment: str
-    outcome: str
-    treated: Any
-    control: Any
-    event: Any
+    question: Question
     covariates: tuple[Covariate, ...]
     covariate_count: int
     whole: SamplingDesign

@@ -29,6 +29,12 @@ class OutcomeDesign:
     by_arm: Array
     terms: tuple[Term, ...] = ()
 
+    @property
+    def adjusts(self) -> bool:
+        """Whether some column holds more than the treatment."""
+        fixed = len(self.names) - len(self.varying) - (self.names[0] == "Intercept")
+        return bool(fixed or np.ptp(self.by_arm[1], axis=0).any())
+
     def links(self, coef: Array) -> Array:
         """The linear predictors under both arms, (2, n)."""
         fixed = coef.copy()

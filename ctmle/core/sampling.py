@@ -9,11 +9,12 @@ import numpy as np
 from ctmle.core.folds import FoldSource
 from ctmle.core.rng import RRandom
 from ctmle.core.spread import VarianceRule
+from ctmle.core.stored import Stored
 from ctmle.kernels.arrays import Array
 
 
 @dataclass(frozen=True)
-class SamplingDesign:
+class SamplingDesign(Stored):
     """How n rows were sampled.
 
     ``weights`` (n) have mean 1. ``units`` (n) gives each row's sampling unit, and ``strata`` each

@@ -1,15 +1,17 @@
 """From the totals of sampling units, or from replicates' estimates, to a variance."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
+from ctmle.core.stored import Stored
 from ctmle.kernels.arrays import Array
 
 LONELY = ("fail", "remove", "certainty", "adjust", "average")
 
 
-class VarianceRule(NamedTuple):
+@dataclass(frozen=True)
+class VarianceRule(Stored):
     """By default, that of units drawn with replacement within strata.
 
     ``unsampled`` has each stratum's share that was not drawn, and ``lonely`` is R's rule for a

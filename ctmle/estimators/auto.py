@@ -120,7 +120,7 @@ def ctmleAuto(
     {'EY0': 2.0, 'EY1': 5.0, 'difference': 3.0}
     """
     stated = {"family": "gaussian" if family is None else family}
-    arguments = replace(Arguments.of(locals() | NOT_OFFERED | stated), is_automatic=True)
+    arguments = Arguments.of(locals() | NOT_OFFERED | stated)
     over_covariates = checks.choice("target", target, ("population", "sample")) == "population"
     if not over_covariates and variance != "influence":
         raise InputError(
@@ -136,7 +136,7 @@ def ctmleAuto(
         collaborative=checks.flag("collaborative", collaborative),
         over_covariates=over_covariates,
     )
-    call = Call.read(arguments)
+    call = Call.read(arguments, merges_covariates=True)
     call.check_learners(method.treatment_library)
     is_binary = family != "gaussian" and bool(np.isin(call.sample.y, (0, 1)).all())
     _check_enough(call.sample, is_binary)

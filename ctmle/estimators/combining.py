@@ -2,23 +2,22 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import astuple
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ctmle.analysis.rows import Joint
 from ctmle.core import checks
 from ctmle.core.errors import InputError, listing
 from ctmle.core.sampling import count_units
-from ctmle.core.spread import VarianceRule
 from ctmle.inference.combination import Contrast, pooled
 from ctmle.inference.intervals import Wald
 from ctmle.inference.sensitivity import log_risk_ratio_per_unit
 from ctmle.inputs.checksums import difference_between, same_outcome
 from ctmle.results.estimate import Estimate
-from ctmle.results.parts import Joint
 from ctmle.results.result import Result
-from ctmle.results.stored import StoredRows
 from ctmle.targeting.estimands import ESTIMANDS
 
 
@@ -28,14 +27,14 @@ def _joint_part(argument: str, fit: Any) -> Joint:
             f"{argument} must be the result of an estimator, not {type(fit).__name__}. With "
             "imputed data, take the contrast within each imputation, then pool."
         )
-    if fit._joint is None:
+    if (joint := fit._analysis.joint) is None:
         raise InputError(f"{argument} was saved by ctmle 0.1.0, without its design. Fit it again.")
     if fit.variance == "robust":
         raise InputError(
             f"{argument} has variance='robust', which gives no covariance. Use 'influence' or "
             "'bootstrap' in both."
         )
-    return Joint.read(fit._joint)
+    return joint
 
 
 def _same_weights(one: Joint, other: Joint) -> bool:
@@ -49,10 +48,6 @@ def _same_weights(one: Joint, other: Joint) -> bool:
     return bool(np.allclose(first[both] / second[both], (first[both] / second[both])[:1], 1e-6, 0))
 
 
-def _rule(joint: Joint) -> VarianceRule:
-    return VarianceRule() if joint.rule is None else VarianceRule(**joint.rule)
-
-
 def _check_same_study(one: Joint, other: Joint) -> None:
     same: Any = np.array_equal  # It takes None too.
     if reason := difference_between(one.checksums, other.checksums):
@@ -63,7 +58,11 @@ def _check_same_study(one: Joint, other: Joint) -> None:
     for what, is_same in (
         ("weights", _same_weights(one, other)),
         ("id or strata", same(one.units, other.units) and same(one.strata, other.strata)),
-        ("design", one.replicates == other.replicates and all(map(same, _rule(one), _rule(other)))),
+        (
+            "design",
+            one.replicates == other.replicates
+            and all(map(same, astuple(one.rule), astuple(other.rule))),
+        ),
     ):
         if not is_same:
             raise InputError(f"first and second have different designs. Give both the same {what}.")
@@ -97,15 +96,15 @@ def _paired(first: Result, second: Result, one: Joint, other: Joint) -> np.ndarr
 
 def _per_unit(first: Result, second: Result, one: Joint, other: Joint, is_ratio: bool) -> float:
     """For the E-value, if the contrast is an effect: two arms' means in one population."""
-    rows = StoredRows(first)
+    own, a = first._analysis, second._analysis.rows.a
     arms = {(fit.estimand, fit.treated) for fit in (first, second)}
-    is_effect = rows.estimand.is_mean and same_outcome(one.checksums, other.checksums)
-    is_effect &= len(arms) == 2 or not np.array_equal(rows.a, StoredRows(second).a)
+    is_effect = own.estimand.is_mean and same_outcome(one.checksums, other.checksums)
+    is_effect &= len(arms) == 2 or not np.array_equal(own.rows.a, a)
     if not (is_effect and np.array_equal(first.rows, second.rows)):
         return math.nan
     if is_ratio:
         return 1.0 if first.est > 0 else math.nan
-    return log_risk_ratio_per_unit((first.est, second.est), rows.outcome()[1])
+    return log_risk_ratio_per_unit((first.est, second.est), own.outcome()[1])
 
 
 def contrast(first: Result, second: Result, scale: str = "difference") -> Estimate:
@@ -151,7 +150,7 @@ def contrast(first: Result, second: Result, scale: str = "difference") -> Estima
         )
     present = one.present | other.present
     strata = np.zeros(len(present), dtype=np.int64) if one.strata is None else one.strata
-    rule = _rule(one)
+    rule = one.rule
     if resamples is None:
         counted = present | one.counts_all | other.counts_all
         totals, between = (
@@ -208,7 +207,7 @@ def pool(fits: Iterable[Result | Estimate]) -> Estimate:
     if isinstance(items[0], Estimate) and items[0].method not in ("contrast", "pooled"):
         what = items[0]._heading.lower()
     per_unit = [
-        StoredRows(each).log_risk_ratio_per_unit()
+        each._analysis.log_risk_ratio_per_unit()
         if isinstance(each, Result)
         else each._log_risk_ratio_per_unit
         for each in items

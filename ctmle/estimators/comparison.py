@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ctmle.analysis.wald_fields import estimates_frame
 from ctmle.core import checks
 from ctmle.core.cautions import Code
 from ctmle.core.errors import InputError, one_analysis, warn
@@ -28,7 +29,6 @@ from ctmle.pipeline.call import Call, check_estimand
 from ctmle.pipeline.cautions import point as cautions
 from ctmle.pipeline.docstrings import with_shared_parameters
 from ctmle.pipeline.public import public
-from ctmle.results.wald_fields import estimates_frame
 from ctmle.search.problem import Fit
 from ctmle.targeting.estimands import Estimand
 

@@ -11,11 +11,12 @@ from ctmle.core.options import read_workers
 from ctmle.core.parallel import running_with
 from ctmle.core.rng import RRandom, stream
 from ctmle.inputs.reader import read
-from ctmle.inputs.request import NO_OUTCOME, Request, Variables
+from ctmle.inputs.request import Request, Variables
 from ctmle.inputs.study import Sampling
+from ctmle.inputs.variable import NO_OUTCOME
 from ctmle.kernels.solvers import ENGINES
 from ctmle.learners.library import check_design, read_learners
-from ctmle.learners.super_learner import mixture
+from ctmle.learners.stacking import stack_of
 from ctmle.nuisance.scores import fit_scores
 from ctmle.pipeline.docstrings import with_shared_parameters
 from ctmle.pipeline.public import public
@@ -101,12 +102,12 @@ def build_gn_seq(
     ):
         fits = fit_scores(learners, sample, engine, source, labels)
     held_out = fits.held_out()
-    shares, risk = mixture(held_out, sample.a, sample.weights)
+    stack = stack_of(learners, held_out, sample.a, sample.weights)
     details = {
-        "libraryNames": tuple(learner.name for learner in learners),
-        "coef": shares,
-        "cvRisk": risk,
-        "SL.predict": fits.from_all @ shares,
+        "libraryNames": stack.names,
+        "coef": stack.shares,
+        "cvRisk": stack.losses,
+        "SL.predict": fits.from_all @ stack.shares,
     }
     return Record(
         {

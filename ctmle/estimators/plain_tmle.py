@@ -24,6 +24,7 @@ def fit_tmle(score: OneScore, sample: Sample, settings: Settings, source: FoldSo
     return Fit(
         problem,
         problem.target(problem.targeting.bounded(g)),
+        models=(score.model(sample, settings),),
         glm_terms=score.glm_terms(sample, settings),
         learned_g=score.to_check(g, sample, settings, source),
     )

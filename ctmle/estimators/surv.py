@@ -1,31 +1,24 @@
 """C-TMLE of the time to an event."""
 
-from copy import deepcopy
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ctmle.core import checks
-from ctmle.core.cautions import Code
-from ctmle.core.errors import InputError, one_analysis, warn
-from ctmle.core.folds import FoldSource
+from ctmle.core.errors import InputError
 from ctmle.core.follow_up import EVENT, FollowUp, Grid
 from ctmle.core.memory import check_memory
-from ctmle.core.options import Settings
-from ctmle.core.parallel import one_blas_thread, running_with
+from ctmle.core.parallel import one_blas_thread
 from ctmle.core.rng import RRandom
 from ctmle.core.sample import Sample
+from ctmle.inputs.outcomes import TimeToEvent
 from ctmle.kernels.arrays import Array
+from ctmle.pipeline import curves
 from ctmle.pipeline.arguments import NOT_OFFERED, Arguments, read_gbound
 from ctmle.pipeline.call import Call
-from ctmle.pipeline.cautions.curves import warn_of_curves
 from ctmle.pipeline.docstrings import with_shared_parameters
 from ctmle.pipeline.public import public
 from ctmle.results.survival import SurvivalResult
-from ctmle.results.survival_assembly import assemble_curves
-from ctmle.search.repeats import repeated
 from ctmle.search.survival import Survival
 
 _FIXED = NOT_OFFERED | {"estimand": "ATE", "family": "gaussian", "SL_library": None, "PEN": True}
@@ -61,28 +54,6 @@ def _method(
     most = steps or (_MOST_TIMES if sample.candidates.terms else _MOST_TIMES_UNADJUSTED)
     grid = Grid.of(sample.follow_up, horizons, most, steps or most // 2)
     return Survival(grid, np.searchsorted(grid.ends, horizons), read_gbound(gbound), collaborative)
-
-
-def _risks(method: Survival, settings: Settings, sample: Sample, source: FoldSource) -> Array:
-    return method(sample, settings, source).risks
-
-
-def _run(call: Call, method: Survival) -> SurvivalResult:
-    sample, settings, reporting = call.sample, call.settings, call.reporting
-    check_memory(
-        f"A hazard of {sample.n:,} rows in {len(method.grid.ends)} periods",
-        16 * (6 + method.collaborative * settings.V) * sample.n * len(method.grid.ends),
-        "Pass fewer steps.",
-    )
-    with one_analysis(), running_with(reporting.n_jobs, reporting.progress), one_blas_thread:
-        first = method(sample, settings, sample.design.fold_source(call.rng))
-        rng = deepcopy(call.rng)  # The further splits leave the resamples as they are with one.
-        fits, alone = repeated(first), replace(method, with_covariance=False)
-        resamples = call.resamples(partial(_risks, alone, replace(settings, repeats=1)), rng)
-    if settings.repeats > len(fits):
-        warn(Code.UNUSED, "repeats is unused: there are no terms to select among.")
-    warn_of_curves(method, first)
-    return assemble_curves(method, fits, resamples, call.provenance)
 
 
 @public
@@ -151,10 +122,17 @@ def ctmleSurv(
     >>> round(fit.effect(120, scale="ratio").est, 2)
     0.94
     """
-    arguments = replace(Arguments.of(locals() | _FIXED), is_survival=True)
+    arguments = Arguments.of(locals() | _FIXED)
     checks.choice("variance", variance, ("influence", "bootstrap"))
     steps = None if steps is None else checks.whole("steps", steps, 4, _MOST_STEPS)
     if not checks.flag("collaborative", collaborative) and repeats != 1:
         raise InputError("collaborative=False makes no selection to repeat. Leave repeats out.")
-    call = Call.read(arguments, needs_candidates=False)
-    return _run(call, _method(call.sample, times, steps, gbound, bool(collaborative)))
+    call = Call.read(arguments, needs_candidates=False, outcome=TimeToEvent(cause))
+    method = _method(call.sample, times, steps, gbound, bool(collaborative))
+    check_memory(
+        f"A hazard of {call.sample.n:,} rows in {len(method.grid.ends)} periods",
+        16 * (6 + method.collaborative * call.settings.V) * call.sample.n * len(method.grid.ends),
+        "Pass fewer steps.",
+    )
+    with one_blas_thread:
+        return call.run_as(curves, method, "C-TMLE" if collaborative else "TMLE")

@@ -6,28 +6,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ctmle.analysis.value import Analysis, analysis_of
 from ctmle.core.covariate import Covariate
 from ctmle.core.errors import InputError, one_analysis, suggestion
+from ctmle.display.baseline import Baseline
 from ctmle.inputs import described
 from ctmle.inputs.reader import read_arms
-from ctmle.inputs.request import NO_OUTCOME, Request, Variables, is_formula
+from ctmle.inputs.request import Request, Variables, is_formula
 from ctmle.inputs.sources import Sources
 from ctmle.inputs.study import Sampling
+from ctmle.inputs.variable import NO_OUTCOME
 from ctmle.kernels.arrays import Array
 from ctmle.pipeline.public import public
-from ctmle.results.baseline import Baseline, arm_labels
-from ctmle.results.report_facts import baseline_of
 from ctmle.results.result import Result
 from ctmle.results.survival import SurvivalResult
 from ctmle.targeting.estimands import ESTIMANDS
 
 
-def _rows_of(fit: Any, n: int) -> Array:
-    if not isinstance(fit, Result | SurvivalResult):
-        raise InputError(f"fit must be the result of an estimator, not {type(fit).__name__}.")
-    if fit._given_rows not in (n, None) or fit.rows.max() >= n:
+def _rows_of(analysis: Analysis, n: int) -> Array:
+    if analysis.rows.given not in (n, None) or analysis.rows.positions.max() >= n:
         raise InputError(f"data has {n} rows, unlike the data of fit. Pass the very same data.")
-    return np.isin(np.arange(n), fit.rows)
+    return np.isin(np.arange(n), analysis.rows.positions)
 
 
 def _medians(median: Any, variables: list[Covariate]) -> list[str]:
@@ -93,12 +92,15 @@ def table_one(
     with one_analysis():
         sources = Sources(Request(given, many_arms=True))
         if fit is None:
-            keep, a, levels, sampled = read_arms(sources)
+            keep, a, question, sampled = read_arms(sources)
             baseline = Baseline(a, sampled.weights, ESTIMANDS["ATE"])
         else:
-            keep, baseline = _rows_of(fit, sources.aligner.n), baseline_of(fit)
+            keep, baseline = (
+                _rows_of(analysis_of(fit), sources.aligner.n),
+                Baseline.of(analysis_of(fit)),
+            )
             own = replace(given, treated=fit.treated if treated is None else treated)
-            _, a, levels, sampled = read_arms(Sources(Request(own, many_arms=True)), keep)
+            _, a, question, sampled = read_arms(Sources(Request(own, many_arms=True)), keep)
             if not np.array_equal(a, baseline.a):
                 raise InputError(
                     "The treatment in formula and data is not that of fit. Pass the same."
@@ -116,5 +118,4 @@ def table_one(
             described.variable(name, each, keep, name in as_categories)
             for name, each in columns.items()
         ]
-    labels = arm_labels(sources.treatment.text, *levels)
-    return baseline.table(variables, labels, _medians(median, variables))
+    return baseline.table(variables, question.arm_headers, _medians(median, variables))

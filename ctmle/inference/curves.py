@@ -2,10 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from ctmle.core.follow_up import Grid
+from ctmle.core.stored import Stored
 from ctmle.inference.intervals import Wald
 from ctmle.kernels.arrays import Array
 
@@ -13,7 +16,7 @@ _DRAWS = 10_000
 
 
 @dataclass(frozen=True)
-class RiskCurves:
+class RiskCurves(Stored):
     """The ``risks`` (2, T) at a grid's ends, and their ``covariance`` (2T, 2T), arm by arm."""
 
     grid: Grid
@@ -37,6 +40,7 @@ class RiskCurves:
         """(2, T)."""
         return np.sqrt(np.diag(self.covariance).clip(0)).reshape(2, -1)
 
+    @cached_property
     def _band_quantile(self) -> float:
         """The 95% quantile of the largest standardised error, over both arms and all times."""
         errors = self.errors.ravel()
@@ -58,7 +62,7 @@ class RiskCurves:
         its last survivor, likewise, the lower limit is the last one known.
         """
         quantile = Wald(0, 1, self.df).half_width() * (
-            self._band_quantile() / 1.96 if simultaneous else 1
+            self._band_quantile / 1.96 if simultaneous else 1
         )
         inside = (self.risks > 1e-12) & (self.risks < 1 - 1e-9)
         risks = np.where(inside, self.risks, 0.5)
@@ -70,6 +74,13 @@ class RiskCurves:
         return np.where(inside, lower, np.maximum.accumulate(lower, axis=1)), np.where(
             inside, upper, later
         )
+
+    def table(self) -> pd.DataFrame:
+        """A row for each time and arm."""
+        ends, names = self.grid.ends, ("risk", "se", "lower", "upper", "band_lower", "band_upper")
+        figures = self.risks, self.errors, *self.limits(False), *self.limits(True)
+        columns = {name: each.T.ravel() for name, each in zip(names, figures, strict=True)}
+        return pd.DataFrame({"time": ends.repeat(2), "arm": np.tile([0, 1], len(ends))} | columns)
 
     def reading(self, time: float) -> Array:
         """The weights (T) that read a curve at ``time``: as steps, or on a coarse grid as lines."""
@@ -94,6 +105,12 @@ class RiskCurves:
         return Wald(
             float(both @ self.risks.ravel()), max(float(both @ self.covariance @ both), 0), self.df
         )
+
+    def at_the_end(self) -> dict[str, Wald]:
+        """The last risks and their difference, named as an estimand's effects are."""
+        last = np.arange(len(self.grid.ends)) == len(self.grid.ends) - 1
+        slopes = {"EY0": (1, 0), "EY1": (0, 1), "difference": (-1, 1)}
+        return {name: self.linear(each, last) for name, each in slopes.items()}
 
     def ratio(self, weights: Array) -> Wald | None:
         """Of the treated risk to the control's; None if either is 0."""

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
+from ctmle.core.stored import Stored
+
 
 @dataclass(frozen=True)
-class Wald:
+class Wald(Stored):
     """An estimate and its variance on the scale of inference, which for a ratio is the log."""
 
     value: float

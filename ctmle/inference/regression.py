@@ -33,7 +33,7 @@ def named_glm(
     x: Matrix,
     names: tuple[str, ...],
     binomial: bool,
-    design: SamplingDesign | None,
+    design: SamplingDesign,
     rows: Array | slice = slice(None),
 ) -> Any:
     """A statsmodels result on ``rows``. With a design, its covariance is ``survey::svyglm``'s."""
@@ -41,7 +41,7 @@ def named_glm(
     x, y = dense(x)[rows], y.iloc[rows]
     kept = orthogonalised(x)[0]
     table = pd.DataFrame(x[:, kept], y.index, [names[j] for j in kept])
-    if design is None:
+    if not (design.is_weighted or design.student):
         return statsmodels_glm(y, table, binomial)
     weights = design.weights[rows]
     fit = statsmodels_glm(y, table, binomial, var_weights=weights)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ctmle.inference.bootstrap import Resamples
 from ctmle.inference.influence import Pieces, correction
+from ctmle.inference.intervals import Wald
 from ctmle.inference.robust import robust_variance
 from ctmle.kernels.arrays import Array
 from ctmle.search.problem import Fit
@@ -96,14 +97,16 @@ def over_splits(values: Array, variances: Array) -> Array:
     return np.mean(variances + (values - values.mean(axis=0)) ** 2, axis=0)
 
 
-def effects(fits: Sequence[Fit], inference: Inference) -> dict[str, tuple[float, float]]:
-    """The value and variance of each arm's mean and contrast that stacked ``fits`` define."""
+def effects(fits: Sequence[Fit], inference: Inference) -> dict[str, Wald]:
+    """The estimand's own row, and each arm's mean and contrast that stacked ``fits`` define."""
     problem, found = fits[0].problem, {}
     arms = [fit.stacked.arms for fit in fits if fit.stacked]
     sample = problem.sample
-    varies = all(np.ptp(sample.y[sample.observed & (sample.a == arm)]) for arm in (0, 1))
+    varies = bool(arms) and all(
+        np.ptp(sample.y[sample.observed & (sample.a == arm)]) for arm in (0, 1)
+    )
     wanted = problem.estimand.effects(problem.settings.binomial and varies)
-    for row, estimand in wanted.items() if sample.other_arms is None else ():
+    for row, estimand in wanted.items() if arms and sample.other_arms is None else ():
         values = np.array([estimand.contrast(each.means) for each in arms])
         if inference.resamples is None:
             variances = np.array([sample.design.variance(each.of(estimand)) for each in arms])
@@ -116,5 +119,8 @@ def effects(fits: Sequence[Fit], inference: Inference) -> dict[str, tuple[float,
                 else np.nan
             )
         if np.isfinite([values.mean(), variance]).all():
-            found[row] = (float(values.mean()), float(variance))
-    return found | {problem.estimand.row: (inference.value, inference.variance)}
+            found[row] = Wald(
+                float(values.mean()), float(variance), sample.design.df, estimand.is_ratio
+            )
+    own = Wald(inference.value, inference.variance, sample.design.df, problem.estimand.is_ratio)
+    return found | {problem.estimand.row: own}

@@ -5,7 +5,6 @@ The missing values of the columns that it uses give one mask of rows, before any
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,32 +12,28 @@ import pandas as pd
 from ctmle.core import checks
 from ctmle.core.errors import InputError, one_analysis
 from ctmle.core.provenance import Provenance
+from ctmle.core.question import Question
 from ctmle.core.sample import OutcomeDesign, Sample
 from ctmle.core.sampling import SamplingDesign
 from ctmle.core.terms import TermMatrix
-from ctmle.formula import columns
-from ctmle.formula.coding import Coding, vector
+from ctmle.formula.coding import Coding
 from ctmle.formula.columns import on_rows
-from ctmle.inputs import binary, folds, supplied, surv
+from ctmle.inputs import binary, folds, supplied
 from ctmle.inputs.checksums import checksums
 from ctmle.inputs.counterfactual import outcome_design
 from ctmle.inputs.derived import warn_of_derived
 from ctmle.inputs.described import kept_variables
 from ctmle.inputs.design import check_weights_known, design_of_rows, warn_of_weak_design
 from ctmle.inputs.indicators import fill_gaps, flags
-from ctmle.inputs.request import NO_OUTCOME, Request, ScopedTerms, Variable
+from ctmle.inputs.outcomes import PointOutcome
+from ctmle.inputs.request import Request, ScopedTerms
 from ctmle.inputs.scope import Scope
 from ctmle.inputs.sources import Sources
 from ctmle.inputs.tables import Gaps, complete_rows
 from ctmle.inputs.used_rows import rows_used
+from ctmle.inputs.variable import Variable
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.matrices import dense
-
-
-def _column(scope: Scope, variable: Variable, keep: Array) -> pd.Series:
-    if variable.left is None:
-        return columns.plain(variable.label, on_rows(variable.given, keep))
-    return vector(variable.left, scope.evaluator(keep)(variable.left), int(keep.sum()))
 
 
 def _matrix(model: ScopedTerms | None, keep: Array, y: Array) -> TermMatrix:
@@ -73,18 +68,6 @@ def _counterfactuals(
     return outcome_design(model.argument, model.terms, evaluate, a, as_written, is_factor)
 
 
-def _outcome(sources: Sources, keep: Array, observed: Array) -> tuple[Array, Any]:
-    """The outcome on the rows to ``keep``, and its event."""
-    outcome, request = sources.outcome, sources.request
-    if request.given.Y is NO_OUTCOME:
-        return np.zeros(keep.sum()), None
-    column = _column(sources.outcome_scope, outcome, observed)
-    seen = binary.outcome(outcome.label, column, request.binary_outcome, outcome.has_ordered_levels)
-    y = np.full(keep.sum(), seen[0])
-    y[observed[keep]] = seen
-    return y, _level(outcome, column, seen)
-
-
 def _predictions(
     sources: Sources, keep: Array, y: Array, a: Array, seen: Array
 ) -> dict[str, Array]:
@@ -92,7 +75,7 @@ def _predictions(
         name: supplied.numbers(
             name,
             [on_rows(part, keep) for part in supplied.select(name, table)],
-            sources.request.binary_outcome,
+            sources.request.outcome == PointOutcome(is_binary=True),
         )
         for name, table in sources.tables.items()
     }
@@ -117,18 +100,13 @@ def _sample(sources: Sources) -> tuple[Sample, Provenance]:
         study.whole, keep, request.counts_all or given.sampling.subset is not None
     )
     warn_of_weak_design(design, study.columns)
-    labels = _column(sources.data, treatment, keep)
+    labels = treatment.column(sources.data, keep)
     a, other_arms = binary.arms(
         treatment.label, labels, given.treated, treatment.has_ordered_levels, request.many_arms
     )
-    follow_up = None
-    if request.survival and sources.outcome.left is not None:
-        follow_up, event = surv.follow_up(
-            sources.outcome.left, sources.outcome_scope, keep, given.cause
-        )
-        y = follow_up.time
-    else:
-        y, event = _outcome(sources, keep, observed)
+    y, question, follow_up = request.outcome.read(
+        sources.outcome, sources.outcome_scope, keep, observed, _question(sources, labels, a)
+    )
     predictions = _predictions(sources, keep, y, a, observed[keep])
     candidates = _matrix(sources.candidates, keep, y)
     if sources.kept_apart:
@@ -167,11 +145,7 @@ def _sample(sources: Sources) -> tuple[Sample, Provenance]:
     return sample, Provenance(
         kept=keep,
         dropped=dropped,
-        treatment=treatment.text,
-        outcome=sources.outcome.text,
-        treated=_level(treatment, labels, a),
-        control=_control(labels, a),
-        event=event,
+        question=question,
         covariates=kept_variables(own_columns, as_categories, sample.candidates, keep),
         covariate_count=len(own_columns),
         whole=study.whole,
@@ -203,37 +177,37 @@ def _checksums(sources: Sources) -> dict[str, int]:
     return checksums(sources.aligner.n, sources.aligner.index, *parts, named)
 
 
-def _level(variable: Variable, column: pd.Series, coded: Array) -> Any:
-    """The value that counts as 1. For ``I(status == "dead")`` that is "dead"."""
-    level, node = binary.level_of_ones(column, coded), variable.left
-    if node is not None and node.function == "I":
-        node = node.parts[-1]
-    if level == 1 and node is not None and (node.kind, node.value) == ("binary", "=="):
-        return next((part.value for part in node.parts if part.kind == "literal"), level)
-    return level
-
-
-def _control(labels: pd.Series, a: Array) -> Any:
-    """The treatment's value in the control arm, or None if it has several."""
+def _question(sources: Sources, labels: pd.Series, a: Array) -> Question:
+    """Its part that the treatment's ``labels`` and the subset decide."""
     own = labels[a == 0]
-    return binary.level_of_ones(labels, 1 - a) if (own == own.iloc[0]).all() else None
+    return Question(
+        sources.treatment.text,
+        sources.outcome.text,
+        treated=sources.treatment.level(labels, a),
+        control=binary.level_of_ones(labels, 1 - a) if (own == own.iloc[0]).all() else None,
+        subset=sources.study.subset_text,
+    )
 
 
 def read_arms(
     sources: Sources, keep: Array | None = None
-) -> tuple[Array, Array, tuple[Any, Any], SamplingDesign]:
-    """The subset's rows or those to ``keep``, their arms, the arms' values, and their design."""
+) -> tuple[Array, Array, Question, SamplingDesign]:
+    """The subset's rows or those to ``keep``, their arms, the arms' names, and their design."""
     treatment, study = sources.treatment, sources.study
     if keep is None:
         gaps = (Gaps.of(repr(name), sources.data.used[name]) for name in treatment.names)
         keep = complete_rows(gaps, study.wanted("raise")[0], missing=None)
     check_weights_known(study.columns, keep)
-    labels = _column(sources.data, treatment, keep)
+    labels = treatment.column(sources.data, keep)
     a = binary.arms(
         treatment.label, labels, sources.request.given.treated, treatment.has_ordered_levels, True
     )[0]
-    levels = binary.level_of_ones(labels, a), _control(labels, a)
-    return keep, a, levels, design_of_rows(study.whole, keep, counts_all=True)
+    return (
+        keep,
+        a,
+        _question(sources, labels, a),
+        design_of_rows(study.whole, keep, counts_all=True),
+    )
 
 
 def _check_stored_columns(sources: Sources, sample: Sample, keep: Array) -> None:

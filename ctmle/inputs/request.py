@@ -4,17 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-import pandas as pd
-
 from ctmle.formula.algebra import Terms
-from ctmle.formula.syntax import Node
+from ctmle.inputs.outcomes import Outcome, PointOutcome
 from ctmle.inputs.scope import Scope
 from ctmle.inputs.study import Sampling
-
-_ORDER_LEVELS = ("cut", "factor", "ordered", "relevel")
-
-NO_OUTCOME = object()
-"""Stands for ``Y`` in a call that fits the propensity score alone."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +26,6 @@ class Variables:
     folds: Any = None
     keep: Any = None
     censoring: Any = None
-    cause: Any = None
     sampling: Sampling = Sampling()
 
 
@@ -48,41 +40,11 @@ class Request:
 
     given: Variables
     scores: Mapping[str, Any] = field(default_factory=dict)
-    binary_outcome: bool = False
+    outcome: Outcome = PointOutcome()
     needs_covariates: bool = False
     merges_covariates: bool = False
-    survival: bool = False
     many_arms: bool = False
     counts_all: bool = False
-
-
-@dataclass(frozen=True)
-class Variable:
-    """The outcome or the treatment: a vector, or the left side of a formula or a column's name."""
-
-    role: str
-    given: pd.Series | None = None
-    left: Node | None = None
-    right: Node | None = None
-    names: tuple[str, ...] = ()
-
-    @property
-    def label(self) -> str:
-        return self.role if self.left is None else f"{self.role} {self.left.text!r}"
-
-    @property
-    def text(self) -> str:
-        """What the caller knows it as."""
-        if self.left is not None:
-            return self.left.value if self.left.kind == "name" else self.left.text
-        name = None if self.given is None else self.given.name
-        return f"the {self.role}" if name is None else str(name)
-
-    @property
-    def has_ordered_levels(self) -> bool:
-        """Whether the formula itself says which level comes second."""
-        left = self.left
-        return left is not None and left.function in _ORDER_LEVELS and len(left.parts) > 2
 
 
 @dataclass(frozen=True)

@@ -14,11 +14,11 @@ from ctmle.formula.evaluation import Environment
 from ctmle.formula.syntax import Node, name_node, parse, parse_one_sided
 from ctmle.inputs.described import categories
 from ctmle.inputs.keep import kept_products
-from ctmle.inputs.request import NO_OUTCOME, Request, ScopedTerms, Variable, is_formula
+from ctmle.inputs.request import Request, ScopedTerms, is_formula
 from ctmle.inputs.scope import Scope
 from ctmle.inputs.study import StudyColumns
-from ctmle.inputs.surv import is_surv, time_and_status
 from ctmle.inputs.tables import Aligner, Table, equal_columns
+from ctmle.inputs.variable import Variable
 
 
 class Sources:
@@ -33,7 +33,8 @@ class Sources:
             raise InputError(f"data must be a data frame, not {type(data).__name__}.")
         self.data = self.new_scope(None if data is None else self.aligner.table("data", data))
         self.outcome_scope = self.new_scope(self.data.table)
-        self.outcome = self.outcome_variable(request.given.Y)
+        Y, scope = request.given.Y, self.outcome_scope
+        self.outcome = request.outcome.variable(Y, scope) or self.variable("Y", "outcome", Y, scope)
         self.treatment = self.variable("A", "treatment", request.given.A, self.data)
         self.study = StudyColumns(
             request.given.sampling, self.new_scope(self.data.table), self.aligner
@@ -102,30 +103,8 @@ class Sources:
     def new_scope(self, table: Table | None) -> Scope:
         return Scope(table, self.environment, self.aligner)
 
-    def outcome_variable(self, Y: Any) -> Variable:
-        table = self.data.table
-        is_time = is_surv(Y) and not (table and Y in table)
-        if is_time and not self.request.survival:
-            raise InputError(f"Y is a time to an event, {Y[:60]!r}. Use ctmleSurv for that.")
-        if not self.request.survival:
-            return self.variable("Y", "outcome", Y, self.outcome_scope)
-        if not is_time:
-            raise InputError(
-                "Y must be text such as 'Surv(time, status)' or 'Surv(time, status) ~ a + age'. "
-                "For an outcome that is not a time, use ctmleAuto."
-            )
-        left, right = parse(Y if "~" in Y else f"{Y} ~ 1")
-        if any(node.function == "tt" for node in right.walk()):
-            raise InputError("tt() makes a covariate that varies in time, which is not supported.")
-        self.outcome_scope.use("Y", Terms(tuple((part,) for part in time_and_status(left))))
-        return Variable(
-            "outcome", None, left, right if "~" in Y else None, tuple(self.outcome_scope.used)
-        )
-
     def variable(self, argument: str, role: str, value: Any, scope: Scope) -> Variable:
         table = scope.table
-        if value is NO_OUTCOME:
-            return Variable(role)
         if is_formula(value, self.request.given.data):
             left, right = parse(value)
             scope.use(argument, Terms(((left,),)))
@@ -248,9 +227,9 @@ class Sources:
             return None
         self.refuse(argument, terms.names(), self.outcome)
         model = self.with_treatment(argument, terms, scope, names)
-        if not (model.treatment_names or self.request.survival):
+        if not (model.treatment_names or self.request.outcome.has_arms):
             warn(
-                Code.OTHER,
+                Code.CODING,
                 f"{argument} does not use the treatment, so its fit is the same in both arms.",
             )
         return model

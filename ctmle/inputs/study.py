@@ -74,6 +74,7 @@ class StudyColumns:
         self.formulas: dict[str, Node] = {}
         self.taken: set[str] = set()
         named, design = given.columns(), given.design
+        self._subset_name = given.subset if isinstance(given.subset, str) else ""
         self.declared = list(dict.fromkeys([*given.declared, *named]))
         for argument, value in named.items():
             self._read(argument, value)
@@ -149,6 +150,13 @@ class StudyColumns:
             raise InputError(f"{label} must give one value for each of the {n} rows.")
         self.columns[argument] = (label, pd.Series(value))
         self.taken.update(scope.used)
+
+    @property
+    def subset_text(self) -> str | None:
+        """The subset's condition; "" for a vector, and None without a subset."""
+        if "subset" in self.formulas:
+            return self.formulas["subset"].text
+        return self._subset_name if "subset" in self.columns else None
 
     def wanted(self, missing: str) -> tuple[Array, int]:
         """The mask of the population of interest, and how many rows could not be placed."""

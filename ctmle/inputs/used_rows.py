@@ -8,10 +8,6 @@ from ctmle.inputs.sources import Sources
 from ctmle.inputs.tables import Gaps, complete_rows, without
 from ctmle.kernels.arrays import Array
 
-_USE_DELTA = (
-    " To keep the rows whose outcome is missing, model who was observed, as in Delta='~ a + age'."
-)
-
 
 def rows_used(sources: Sources) -> tuple[Array, Array, int]:
     """The masks of the rows to keep and of those with an outcome, and the number dropped."""
@@ -33,7 +29,7 @@ def rows_used(sources: Sources) -> tuple[Array, Array, int]:
     if not given.sampling.keeps_gaps:
         found = of_outcome + found
         advice = (
-            "" if np.array_equal(has_outcome, wanted) or sources.request.survival else _USE_DELTA
+            "" if np.array_equal(has_outcome, wanted) else sources.request.outcome.advice_for_gaps
         )
     if (
         sources.request.merges_covariates

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import expit, ndtri
 
 from ctmle.core.errors import gathered
+from ctmle.core.models import Kind, Model, Stack
 from ctmle.core.options import Learner, OwnLearner
 from ctmle.core.parallel import openmp_threads
 from ctmle.core.rng import side_seed
@@ -288,6 +289,9 @@ def default_stack(
     return tuple(map(Learner, members[: 1 + (size >= _FEWEST_FOR_SPLINES) + has_trees]))
 
 
-def is_simplified(learners: tuple[Learner, ...]) -> bool:
-    """Whether these are a default stack that lacks some members."""
-    return 0 < len(learners) < 3 and isinstance(learners[0].definition, OwnLearner)
+def model_of(role: str, learners: tuple[Learner, ...], stack: Stack) -> Model:
+    """The record of a cross-fitted stack, of our own learners or of the caller's."""
+    is_own = isinstance(learners[0].definition, OwnLearner)
+    kind: Kind = "default" if is_own else "learners"
+    is_short = is_own and len(learners) < 3
+    return Model(role, kind, stack=stack, is_cross_fitted=True, is_simplified=is_short)

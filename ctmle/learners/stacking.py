@@ -1,107 +1,51 @@
-"""A cross-fitted stack: the convex mixture of learners' held-out predictions."""
+"""Stacking: the best mixture of some learners' held-out predictions."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
 
 import numpy as np
-from scipy.special import logit
 
+from ctmle.core.cautions import Code
+from ctmle.core.errors import warn
+from ctmle.core.models import Stack
 from ctmle.core.options import Learner
-from ctmle.core.sample import ByArm
-from ctmle.core.terms import TermMatrix
 from ctmle.kernels.arrays import Array
-from ctmle.learners.cross_fitting import held_out_predictions
-from ctmle.learners.default_stack import RECALIBRATION
-from ctmle.learners.super_learner import convex_mixture
-from ctmle.learners.task import Task
 
 
-@dataclass(frozen=True)
-class Stack:
-    """The learners of one ``model``, with their held-out mean squared errors and their shares.
+def _as_in_r(unseen: Array, y: Array, weights: Array) -> tuple[Array, Array]:
+    from scipy.optimize import nnls
 
-    A default stack ``is_simplified`` where the data are too few for some of its learners.
+    risk = np.average((unseen - y[:, None]) ** 2, axis=0, weights=weights)
+    root = np.sqrt(weights)
+    shares = nnls(unseen * root[:, None], y * root)[0]
+    if not shares.any():  # R would predict 0 for everyone.
+        shares[np.argmin(risk)] = 1
+        if len(shares) > 1:
+            warn(
+                Code.TUNING,
+                "The Super Learner gave every learner a weight of 0, so the best single one is "
+                "used. Add 'SL.mean' to the library, or give an outcome formula.",
+            )
+    return shares, risk
+
+
+def _convex(unseen: Array, y: Array, weights: Array) -> tuple[Array, Array]:
+    from scipy.optimize import nnls
+
+    errors = (unseen - y[:, None]) * np.sqrt(weights / weights.sum())[:, None]
+    risk = np.einsum("ik,ik->k", errors, errors)
+    factor = np.linalg.qr(errors / np.sqrt(risk.min() + 1e-300), mode="r")
+    # The errors are homogeneous in the shares, so any pull of the sum to 1 finds the ratios.
+    return nnls(np.vstack([factor, np.ones(len(risk))]), np.eye(len(factor) + 1)[-1])[0], risk
+
+
+def stack_of(
+    members: Iterable[Learner | str], unseen: Array, y: Array, weights: Array, convex: bool = False
+) -> Stack:
+    """From the held-out predictions (n, K) of ``y``.
+
+    R's Super Learner fits shares that are not negative, and scales them to a sum of 1. A ``convex``
+    stack has the best shares of that sum, whatever the outcome's origin.
     """
-
-    model: str
-    names: tuple[str, ...]
-    losses: Array
-    shares: Array
-    is_simplified: bool = False
-
-
-def stack_rows(stacks: Sequence[Stack]) -> tuple[tuple[str, str, float, float], ...]:
-    """The model, name, loss and share of each learner."""
-    return tuple(
-        (each.model, name, float(loss), float(share))
-        for each in stacks
-        for name, loss, share in zip(each.names, each.losses, each.shares, strict=True)
-    )
-
-
-def simplified(stacks: Sequence[Stack]) -> tuple[tuple[str, str], ...]:
-    """The simplified models, with their learners."""
-    return tuple((each.model, ", ".join(each.names)) for each in stacks if each.is_simplified)
-
-
-def stack_of(model: str, names: Sequence[str], unseen: Array, y: Array, weights: Array) -> Stack:
-    """From the held-out predictions (n, K) of ``y``."""
-    shares, losses = convex_mixture(unseen, y, weights)
-    return Stack(model, tuple(names), losses, shares)
-
-
-def stacked_score(
-    model: str, learners: Sequence[Learner], task: Task, labels: Array
-) -> tuple[Array, Stack]:
-    """The held-out predictions (n) of a task in which the treatment is no covariate."""
-    unseen = held_out_predictions(learners, task, labels)[0]
-    stack = stack_of(model, [each.name for each in learners], unseen, task.y, task.weights)
-    return unseen @ stack.shares, stack
-
-
-def stacked_by_arm(
-    model: str,
-    learners: Sequence[Learner],
-    task: Task,
-    labels: Array,
-    by_arm: ByArm,
-    usable: Array,
-    others: Mapping[str, Array],
-) -> tuple[Array, Stack]:
-    """The held-out predictions (2, n) under each arm. The task's first column is the treatment.
-
-    ``others`` holds further members' predictions (2, n), by name.
-    """
-    unseen = held_out_predictions(learners, task, labels, by_arm, usable)
-    unseen = np.dstack([unseen, *others.values()])
-    own = np.where(task.x.dense([0]).T == 1, unseen[1], unseen[0])[usable]
-    names = [*(each.name for each in learners), *others]
-    stack = stack_of(model, names, own, task.y[usable], task.weights[usable])
-    return unseen @ stack.shares, stack
-
-
-def _links(fitted: Array, binomial: bool) -> Array:
-    return logit(fitted.clip(1e-9, 1 - 1e-9)) if binomial else fitted
-
-
-def recalibrated(
-    fitted: Array,
-    task: Task,
-    labels: Array,
-    by_arm: ByArm | None = None,
-    usable: Array | bool = True,
-) -> Array:
-    """Held-out predictions, (n) or ``by_arm`` (2, n), regressed again with the task's columns.
-
-    A stack shrinks, as the best prediction must. But when the outcome's fit and g both fall short
-    in the same direction, confounding is left in. This regression is cross-fitted and does not
-    shrink.
-    """
-    links, extra = _links(fitted, task.binomial), len(task.x.names)
-    own = links if by_arm is None else np.where(task.x.dense([0])[0] == 1, links[1], links[0])
-    x = replace(task.x, values=task.x.dense()).joined(TermMatrix.of_numbers(own[None], ["stack"]))
-    task = replace(task, x=x, forced=(*task.forced, extra))
-    if by_arm is None:
-        return held_out_predictions([RECALIBRATION], task, labels)[0, :, 0]
-    both = ByArm(np.append(by_arm.columns, extra), np.hstack([by_arm.values, links[:, None]]))
-    return held_out_predictions([RECALIBRATION], task, labels, both, usable)[..., 0]
+    shares, losses = (_convex if convex else _as_in_r)(unseen, y, weights)
+    names = (each if isinstance(each, str) else each.name for each in members)
+    return Stack(tuple(names), losses, shares / shares.sum())

@@ -6,14 +6,17 @@ import numpy as np
 from scipy.special import logit
 
 from ctmle.core.folds import FoldSource
+from ctmle.core.models import Model
 from ctmle.core.options import Learner, Settings
 from ctmle.core.sample import ByArm, OutcomeDesign, Sample
 from ctmle.core.terms import TermMatrix
 from ctmle.kernels.arrays import Array
-from ctmle.learners.default_stack import MOST_COLUMNS, default_stack, is_simplified
-from ctmle.learners.stacking import Stack, recalibrated, stacked_by_arm, stacked_score
+from ctmle.learners.cross_fitting import held_out_predictions
+from ctmle.learners.default_stack import MOST_COLUMNS, default_stack, model_of
+from ctmle.learners.stacking import stack_of
 from ctmle.learners.task import Task
 from ctmle.nuisance.outcome import held_out_glm
+from ctmle.nuisance.recalibration import recalibrated
 from ctmle.nuisance.working_model import Basis, WorkingModel
 
 _ROWS_FOR_A_COLUMN = 10
@@ -26,7 +29,7 @@ def _columns(x: TermMatrix, columns: list[int]) -> TermMatrix:
 
 @dataclass
 class CrossFitted:
-    """Fits on the folds ``labels``. ``stacks`` notes each model's learners as it is fitted.
+    """Fits on the folds ``labels``. ``models`` notes each by its role, as it is fitted.
 
     An empty library stands for the default stack.
     """
@@ -35,7 +38,7 @@ class CrossFitted:
     settings: Settings
     source: FoldSource
     labels: Array
-    stacks: list[Stack] = field(default_factory=list)
+    models: dict[str, Model] = field(default_factory=dict)
 
     def _task(self, x: TermMatrix, y: Array, binomial: bool) -> Task:
         return Task(x, y, self.sample.weights, binomial, self.settings.engine, self.source)
@@ -53,16 +56,16 @@ class CrossFitted:
         usable: Array,
         formula: OutcomeDesign | None,
     ) -> Array:
-        others, by_arm = {}, ByArm.of(self.sample)
+        """The held-out predictions (2, n) under each arm."""
+        unseen = held_out_predictions(library, task, self.labels, ByArm.of(self.sample), usable)
         if formula is not None:
             glm = (task.y, task.weights * usable, task.binomial, task.engine, self.labels)
-            others["formula"] = held_out_glm(formula, *glm)
-        fitted, stack = stacked_by_arm(model, library, task, self.labels, by_arm, usable, others)
-        self._note(stack, library)
-        return fitted
-
-    def _note(self, stack: Stack, learners: tuple[Learner, ...]) -> None:
-        self.stacks.append(replace(stack, is_simplified=is_simplified(learners)))
+            unseen = np.dstack([unseen, held_out_glm(formula, *glm)])
+        own = np.where(self.sample.a[:, None] == 1, unseen[1], unseen[0])[usable]
+        members: list[Learner | str] = [*library, *["formula"] * (formula is not None)]
+        stack = stack_of(members, own, task.y[usable], task.weights[usable], convex=True)
+        self.models[model] = model_of(model, library, stack)
+        return unseen @ stack.shares
 
     def _default(self, y: Array, binomial: bool, bagged: bool = False) -> tuple[Learner, ...]:
         return default_stack(y, binomial, self.sample.design.counts[0], bagged)
@@ -87,6 +90,7 @@ class CrossFitted:
         sample, links = self.sample, logit(g.clip(0.001, 0.999))[None]
         lines = self.columns(working.relevant).joined(TermMatrix.of_numbers(links, ["g"]))
         task = self._task_by_arm(lines, sample.y, self.settings.binomial)
+        self.models["outcome"] = replace(self.models["outcome"], is_recalibrated=True)
         q = recalibrated(q, task, self.labels, ByArm.of(sample), sample.observed)
         return q, lambda arm, rows: np.vstack([working.basis(arm, rows), links[:, rows]])
 
@@ -114,8 +118,14 @@ class CrossFitted:
         g = np.full(len(a), self.sample.design.mean(a))
         if x.names:
             learners = library or self._default(a, True)[: 3 if is_full else 2]
-            g, stack = stacked_score(model, learners, self._task(x, a, True), self.labels)
-            self._note(stack, learners if is_full else ())
+            unseen = held_out_predictions(learners, self._task(x, a, True), self.labels)[0]
+            stack = stack_of(learners, unseen, a, self.sample.weights, convex=True)
+            g, noted = unseen @ stack.shares, model_of(model, learners, stack)
+            self.models[model] = replace(
+                noted,
+                is_simplified=is_full and noted.is_simplified,
+                is_recalibrated=bool(balanced.names),
+            )
         if not balanced.names:
             return g
         return recalibrated(g, self._task(balanced, a, True), self.labels)

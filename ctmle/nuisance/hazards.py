@@ -8,6 +8,7 @@ from scipy.special import logit
 from ctmle.core.folds import FoldSource
 from ctmle.core.follow_up import Periods, Spells
 from ctmle.core.memory import check_dense
+from ctmle.core.models import Model, Stack
 from ctmle.core.options import Settings
 from ctmle.core.rng import task_seeds
 from ctmle.core.sample import OutcomeDesign, Sample
@@ -15,8 +16,8 @@ from ctmle.core.terms import TermMatrix
 from ctmle.kernels.arrays import Array, blocks
 from ctmle.kernels.matrices import dense
 from ctmle.learners.cross_fitting import by_fold, held_out
-from ctmle.learners.default_stack import default_stack, is_simplified
-from ctmle.learners.stacking import Stack, stack_of
+from ctmle.learners.default_stack import default_stack, model_of
+from ctmle.learners.stacking import stack_of
 from ctmle.learners.task import Predictor, Task
 from ctmle.nuisance.pooled_logistic import PooledLogistic, standardised
 from ctmle.nuisance.working_model import relevant_columns
@@ -36,7 +37,7 @@ class Hazard:
     chances: Array
     x: Array
     information: Array
-    stack: Stack | None = None
+    model: Model
 
 
 def columns_by_arm(design: OutcomeDesign, a: Array) -> Array:
@@ -45,12 +46,13 @@ def columns_by_arm(design: OutcomeDesign, a: Array) -> Array:
     return standardised(np.stack([dense(design.under(arm)).T for arm in (0, 1)]), a)
 
 
-def _regression(model: PooledLogistic, x: Array) -> Hazard:
+def _regression(name: str, model: PooledLogistic, x: Array) -> Hazard:
     x = x[:, x.any(axis=(0, 2))]
     fit = model.fit(x)
     odds = fit.baselines[:, :, None] * fit.row_odds(x)[:, None]
     odds *= 1 if model.offset is None else model.offset
-    return Hazard(np.divide(odds, 1 + odds, out=odds), x, fit.information)
+    chances = np.divide(odds, 1 + odds, out=odds)
+    return Hazard(chances, x, fit.information, Model(name, "logistic", bool(x.size)))
 
 
 def _sampled_cells(spells: Spells, seed: int) -> tuple[Array, Array, Array]:
@@ -91,7 +93,7 @@ def _learned(
 
     folds = by_fold(learners, task, labels[rows], evaluate)
     unseen = held_out(labels[rows], lambda v, _: folds[v][0]).T
-    stack = stack_of(name, [each.name for each in learners], unseen, y, task.weights)
+    stack = stack_of(learners, unseen, y, task.weights, convex=True)
     at_knots = np.tensordot(stack.shares, held_out(labels, lambda v, _: folds[v][1]), 1)
     links = logit(at_knots.clip(1e-6, 1 - 1e-6))
     shares = np.array([np.interp(np.arange(T), knots, each) for each in np.eye(len(knots))]).T
@@ -100,39 +102,36 @@ def _learned(
         offset[..., part] = np.exp(shares @ (links[..., part] - links.mean()))
     lines = covariates.dense([j - 2 for j in relevant_columns(task) if j >= 2])
     hazard = _regression(
-        replace(model, offset=offset), standardised(np.stack([lines] * 2), sample.a)
+        name, replace(model, offset=offset), standardised(np.stack([lines] * 2), sample.a)
     )
-    return replace(hazard, stack=replace(stack, is_simplified=is_simplified(learners)))
+    return replace(hazard, model=replace(model_of(name, learners, stack), is_recalibrated=True))
 
 
 def initial_hazards(
     sample: Sample, periods: Periods, settings: Settings, source: FoldSource
 ) -> list[Hazard]:
     """For the event, and for any competing one."""
-    models = [
-        PooledLogistic(each, periods.length, sample.a, sample.weights) for each in periods.causes
-    ]
+    models = {
+        name: PooledLogistic(each, periods.length, sample.a, sample.weights)
+        for name, each in zip(("event", "competing event"), periods.causes, strict=False)
+    }
     if sample.outcome_design is not None:
         x = columns_by_arm(sample.outcome_design, sample.a)
-        return [_regression(model, x) for model in models]
+        return [_regression(name, model, x) for name, model in models.items()]
     labels, hazards = sample.folds, []
     if labels is None:
         classes = sample.a + 2 * sum(
             k * each.ends for k, each in enumerate(periods.causes[::-1], 1)
         )
         labels = source.draw_evenly(classes, settings.V)
-    for name, model in zip(("event", "competing event"), models, strict=False):
+    for name, model in models.items():
         ends, quiet = model.spells.ends, model.spells.periods > model.spells.ends
         is_spread = all(len(np.unique(labels[each])) == labels.max() + 1 for each in (ends, quiet))
         if sample.candidates.names and is_spread and ends.sum() >= _FEWEST_EVENTS:
             hazards.append(_learned(name, model, sample, source, labels))
         else:
-            alone = Stack(
-                name,
-                ("each arm's baseline",),
-                np.zeros(1),
-                np.ones(1),
-                bool(sample.candidates.names),
-            )
-            hazards.append(replace(_regression(model, np.empty((2, 0, sample.n))), stack=alone))
+            hazard = _regression(name, model, np.empty((2, 0, sample.n)))
+            alone = Stack(("each arm's baseline",), np.zeros(1), np.ones(1))
+            noted = replace(hazard.model, stack=alone, is_simplified=bool(sample.candidates.names))
+            hazards.append(replace(hazard, model=noted))
     return hazards

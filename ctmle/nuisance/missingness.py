@@ -3,6 +3,7 @@
 import numpy as np
 
 from ctmle.core.folds import FoldSource
+from ctmle.core.models import Model
 from ctmle.core.options import Settings
 from ctmle.core.sample import ByArm, Sample
 from ctmle.core.terms import TermMatrix
@@ -37,3 +38,17 @@ def p_observed(sample: Sample, settings: Settings, source: FoldSource) -> Array 
     if labels is not None:
         return held_out_predictions([learner], task, labels, by_arm)[..., 0]
     return np.stack(list(map(fit_learner(learner, task), by_arm(x, slice(None)))))
+
+
+def model_of_observed(sample: Sample, settings: Settings) -> Model:
+    """What ``p_observed`` fits."""
+    if "pDelta1" in sample.supplied:
+        return Model("observed", "supplied", None)
+    learner, design = settings.missingness_learner, sample.missingness_design
+    return Model(
+        "observed",
+        "learners" if learner else "logistic",
+        design.adjusts if design else bool(sample.all_covariates.names),
+        learners=(learner.name,) if learner else (),
+        is_cross_fitted=settings.cross_validate_scores,
+    )

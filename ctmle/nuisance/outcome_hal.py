@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ctmle.core.folds import FoldSource
+from ctmle.core.models import Model
 from ctmle.core.options import Settings
 from ctmle.core.sample import Sample
 from ctmle.core.scale import Scale
@@ -49,14 +50,14 @@ class OutcomeHAL:
                 sample.weights * sample.observed,
             )
             q = glm_predictions(arms_only, self._y, weights, settings.binomial, settings.engine)
-            return InitialFit(q), np.zeros(0)
+            return InitialFit(q, Model("outcome", "HAL", False)), np.zeros(0)
         treatment, rows = sample.treatment_columns().values, np.flatnonzero(sample.observed)
         features, q, unseen = np.vstack([treatment, x.T]).T, np.empty((2, sample.n)), self._y
         fit, unseen[rows], strengths = self._lasso(features, rows, len(treatment))
         for arm in (0, 1):
             features[:, : len(treatment)] = sample.treatment_columns(arm).values.T
             q[arm] = fit.predict(features)[0]
-        return InitialFit(q, held_out=unseen), strengths
+        return InitialFit(q, Model("outcome", "HAL"), unseen), strengths
 
     def by_arm(self, x: Array) -> tuple[InitialFit, Array]:
         """One HAL for each arm. A function's |α| is the mean of the two."""
@@ -66,4 +67,4 @@ class OutcomeHAL:
             rows = np.flatnonzero((sample.a == arm) & sample.observed)
             fit, unseen[rows], strengths[arm] = self._lasso(x, rows, 0)
             q[arm] = fit.predict(x)[0]
-        return InitialFit(q, held_out=unseen), strengths.mean(axis=0)
+        return InitialFit(q, Model("outcome", "HAL"), unseen), strengths.mean(axis=0)

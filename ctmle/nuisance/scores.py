@@ -8,12 +8,13 @@ import numpy as np
 
 from ctmle.core.errors import InputError
 from ctmle.core.folds import FoldSource
+from ctmle.core.models import Model
 from ctmle.core.options import Learner, Settings
 from ctmle.core.sample import Sample
 from ctmle.kernels.arrays import Array
 from ctmle.learners.cross_fitting import FOLDS, CrossFit, cross_fit, held_out_predictions
 from ctmle.learners.library import fit_learner, is_learner, is_library, read_learners
-from ctmle.learners.super_learner import mixture
+from ctmle.learners.stacking import stack_of
 from ctmle.learners.task import Task
 
 
@@ -73,7 +74,7 @@ class OneScore:
             return fit_learner(self.learners[0], task)(x)
         labels = task.source.draw(task.x.n, FOLDS)
         unseen = held_out_predictions(self.learners, task, labels)[0]
-        shares = mixture(unseen, task.y, task.weights)[0]
+        shares = stack_of(self.learners, unseen, task.y, task.weights).shares
         if settings.cross_validate_scores:
             return unseen @ shares
         used = [(share, each) for share, each in zip(shares, self.learners, strict=True) if share]
@@ -91,6 +92,17 @@ class OneScore:
     @property
     def is_glm(self) -> bool:
         return self.learners == (Learner("SL.glm"),)
+
+    def model(self, sample: Sample, settings: Settings) -> Model:
+        if not self.learners:
+            return Model("treatment", "supplied", None)
+        return Model(
+            "treatment",
+            "logistic" if self.is_glm else "learners",
+            bool(sample.candidates.names),
+            learners=tuple(each.name for each in self.learners),
+            is_cross_fitted=settings.cross_validate_scores,
+        )
 
     def glm_terms(self, sample: Sample, settings: Settings) -> tuple[int, ...] | None:
         """The terms of the score, if it is one logistic regression."""

@@ -98,17 +98,12 @@ class Running:
 
 @dataclass(frozen=True)
 class Arguments:
-    """What all estimators take. One that selects nothing has no ``selecting``.
-
-    One that ``is_automatic`` learns every model from all the covariates that the call names.
-    """
+    """What all estimators take. One that selects nothing has no ``selecting``."""
 
     variables: Variables
     modelling: Modelling
     running: Running
     selecting: Selecting | None = None
-    is_automatic: bool = False
-    is_survival: bool = False
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Arguments":

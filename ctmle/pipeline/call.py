@@ -17,23 +17,21 @@ from ctmle.core.provenance import Provenance
 from ctmle.core.rng import RRandom, stream
 from ctmle.core.sample import Sample
 from ctmle.inference.bootstrap import Resamples, Statistic, bootstrap
-from ctmle.inference.variance import Inference
+from ctmle.inputs.outcomes import Outcome, PointOutcome
 from ctmle.inputs.reader import read
 from ctmle.inputs.request import Request, Variables, is_formula
 from ctmle.kernels.arrays import Array
 from ctmle.learners.adapter import is_classifier
 from ctmle.learners.library import check_design
 from ctmle.nuisance.scores import OneScore
-from ctmle.pipeline import sizes
+from ctmle.pipeline import point, sizes
 from ctmle.pipeline.arguments import Arguments, Modelling
-from ctmle.pipeline.cautions import point as cautions
-from ctmle.results.assembly import assemble
+from ctmle.pipeline.kind import Kind, Returned, Run
 from ctmle.results.result import Result
-from ctmle.search.problem import Fit
 from ctmle.search.repeats import repeated
 from ctmle.targeting.estimands import ESTIMANDS
 
-Method = Callable[[Sample, Settings, FoldSource], Fit]
+Method = Callable[[Sample, Settings, FoldSource], Any]
 """An estimator proper. It must pickle, since a bootstrap sends it to other processes."""
 
 
@@ -60,17 +58,21 @@ class Call:
         needs_candidates: bool = True,
         learns_g: bool = False,
         copies: int = sizes.COPIES_IN_A_SEARCH,
+        outcome: Outcome | None = None,
+        merges_covariates: bool = False,
     ) -> "Call":
         """Read an estimator's arguments. ``scores`` holds any propensity scores among its own.
 
         ``learns_g`` says that learners give its g, which ``cvGinit`` can then cross-fit.
-        ``copies`` is how many of a dense design its method holds at once.
+        ``copies`` is how many of a dense design its method holds at once. An ``outcome`` of
+        another kind has its own models. ``merges_covariates`` learns every model from all that the
+        call names.
         """
         settings, reporting = arguments.settings(), arguments.reporting()
         given, seed = arguments.variables, arguments.running.seed
         rng = stream(seed)
-        learns = arguments.is_automatic or (
-            not arguments.is_survival and _check_initial_fit(given, arguments.modelling)
+        learns = merges_covariates or (
+            outcome is None and _check_initial_fit(given, arguments.modelling)
         )
         if given.Q is not None:
             given = replace(given, Qform=None)
@@ -87,10 +89,9 @@ class Call:
         request = Request(
             given,
             scores,
-            settings.binomial,
+            outcome or PointOutcome(settings.binomial),
             needs_covariates=learns or (sampling.keeps_gaps and not has_model),
-            merges_covariates=arguments.is_automatic,
-            survival=arguments.is_survival,
+            merges_covariates=merges_covariates,
             many_arms=arguments.estimand.allows_many_arms,
             counts_all=arguments.pairs_resamples and reporting.variance == "bootstrap",
         )
@@ -99,7 +100,7 @@ class Call:
         resampling = deepcopy(rng) if pairs else None
         call = cls(sample, provenance, settings, reporting, rng, seed is not None, resampling)
         call._check(needs_candidates, learns, selects=arguments.selecting is not None)
-        sizes.check_size(sample, settings, copies, learns and not arguments.is_automatic)
+        sizes.check_size(sample, settings, copies, learns and not merges_covariates)
         return call
 
     @classmethod
@@ -171,24 +172,23 @@ class Call:
             return None
         return bootstrap(statistic, self.sample, self.resampling or rng, self.reporting)
 
-    def run(self, method: Method, name: str = "C-TMLE") -> Result:
-        """Estimate with ``method``."""
-        reporting = self.reporting
-        if reporting.verbose:
-            print(f"{name} on {self.sample.n} rows, {len(self.sample.candidates.terms)} terms")
+    def run_as(self, kind: Kind[Returned], method: Method, name: str) -> Returned:
+        """Estimate with ``method``, whose fits are of this ``kind``."""
+        sample, settings, reporting = self.sample, self.settings, self.reporting
         with one_analysis(), running_with(reporting.n_jobs, reporting.progress):
-            fit = method(self.sample, self.settings, self.sample.design.fold_source(self.rng))
+            fit = method(sample, settings, sample.design.fold_source(self.rng))
             # The further splits leave the resamples as they are with one.
-            rng = self.rng if self.settings.repeats == 1 else deepcopy(self.rng)
-            fits, one_split = repeated(fit), replace(self.settings, repeats=1)
-            resamples = self.resamples(partial(_estimate, method, one_split), rng)
-            inference = Inference.of(fits, reporting.variance == "robust", resamples)
-            result = assemble(name, fits, inference, self.provenance, reporting)
-        for message in dict.fromkeys(message for each in fits for message in each.warnings):
-            warn(Code.TUNING, message)
-        cautions.warn_of_fit(fit, reporting)
-        cautions.warn_of_no_width(fit, result.var_psi, name)
-        if reporting.verbose:
+            rng = self.rng if settings.repeats == 1 and kind is point else deepcopy(self.rng)
+            fits, one_split = repeated(fit), replace(settings, repeats=1)
+            resamples = self.resamples(partial(_rerun, kind.statistic, method, one_split), rng)
+            return kind.result(Run(name, sample, self.provenance, reporting, fits, resamples))
+
+    def run(self, method: Method, name: str = "C-TMLE") -> Result:
+        """The same for a point outcome, with R's ``verbose``."""
+        if self.reporting.verbose:
+            print(f"{name} on {self.sample.n} rows, {len(self.sample.candidates.terms)} terms")
+        result = self.run_as(point, method, name)
+        if self.reporting.verbose:
             print(result.path.to_string())
         return result
 
@@ -229,9 +229,12 @@ def check_estimand(sample: Sample, settings: Settings) -> None:
     ESTIMANDS[settings.estimand].check(sample.y[sample.with_outcome], sample.a[sample.with_outcome])
 
 
-def _estimate(method: Method, settings: Settings, sample: Sample, source: FoldSource) -> Array:
-    """The contrast, then a stacked fit's two means."""
+def _rerun(
+    statistic: Callable[[Any], Array],
+    method: Method,
+    settings: Settings,
+    sample: Sample,
+    source: FoldSource,
+) -> Array:
     check_estimand(sample, settings)
-    fit = method(sample, settings, source)
-    means = () if fit.stacked is None else fit.stacked.arms.means
-    return np.array([fit.problem.contrast(fit.final), *means])
+    return statistic(method(sample, settings, source))

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from ctmle.analysis.account import CallText
 from ctmle.core.options import Learner
 from ctmle.core.rng import RRandom
 from ctmle.inputs.survey import ReplicateDesign, SurveyDesign
 from ctmle.learners.library import is_learner
-from ctmle.results.parts import CallPart
 
 _LISTS = (
     *("SL_library", "g_SL_library", "gn_candidates", "orders", "order", "keep", "repweights"),
@@ -53,14 +53,7 @@ def _versions() -> str:
     return ", ".join([f"ctmle {ours}", f"Python {platform.python_version()}", *others])
 
 
-def call_part(
-    function: str, given: Mapping[str, Any], defaults: Mapping[str, Any], n: int
-) -> CallPart:
+def call_text(function: str, given: Mapping[str, Any], n: int) -> CallText:
     """The arguments that were ``given`` to a ``function`` that used n rows."""
-    plain = {name: v for name, v in {**defaults, **given}.items() if v is None or np.isscalar(v)}
-    return CallPart(
-        function=function,
-        arguments=tuple((name, _text(name, value, n)) for name, value in given.items()),
-        options={name: str(v) if isinstance(v, str) else v for name, v in plain.items()},
-        versions=_versions(),
-    )
+    arguments = tuple((name, _text(name, value, n)) for name, value in given.items())
+    return CallText(function, arguments, _versions())

@@ -7,9 +7,8 @@ from functools import wraps
 from typing import Any, TypeVar, cast
 
 from ctmle.core.errors import InputError, recorded, suggestion
-from ctmle.pipeline.call_record import call_part
-from ctmle.results.result import Result
-from ctmle.results.survival import SurvivalResult
+from ctmle.pipeline.call_record import call_text
+from ctmle.results.base import BaseResult
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -62,7 +61,6 @@ def public(function: Function) -> Function:
     A result that it returns keeps the call, and the warnings that were given on the way.
     """
     known = inspect.signature(function).parameters
-    defaults = {name: each.default for name, each in known.items()}
 
     @wraps(function)
     def checked(*arguments: Any, **options: Any) -> Any:
@@ -72,12 +70,11 @@ def public(function: Function) -> Function:
             )
         with recorded() as warnings:
             result = function(*arguments, **options)
-        if not isinstance(result, Result | SurvivalResult):
+        if not isinstance(result, BaseResult):
             return result
         given = dict(zip(known, arguments, strict=False)) | options
-        call = call_part(function.__name__, given, defaults, result.nobs).stored()
-        return replace(
-            result, _call=call, _warnings=tuple(dict.fromkeys(each.message for each in warnings))
-        )
+        cautions = tuple((code.name, message) for code, message in dict.fromkeys(warnings))
+        call = call_text(function.__name__, given, result.nobs)
+        return replace(result, _analysis=replace(result._analysis, call=call, cautions=cautions))
 
     return cast(Function, checked)

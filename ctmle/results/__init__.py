@@ -1,1 +1,1 @@
-"""What an estimator returns, and its text, HTML and plots."""
+"""The classes that users get back. Pickles name them, so they must not move."""

@@ -3,14 +3,12 @@
 import math
 from dataclasses import dataclass
 
-import pandas as pd
-
+from ctmle.analysis.wald_fields import WaldFields
 from ctmle.core import checks
 from ctmle.core.errors import InputError
+from ctmle.display import html, r_text
 from ctmle.inference.intervals import Wald
 from ctmle.inference.sensitivity import EValue, e_value
-from ctmle.results import html, text
-from ctmle.results.wald_fields import WaldFields, estimates_frame
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,10 +45,6 @@ class Estimate(WaldFields):
         """The 1 - ``alpha`` interval."""
         return self._wald.interval(checks.number("alpha", alpha, 0, 1))
 
-    def to_frame(self) -> pd.DataFrame:
-        """The estimate and its inference as one row, with the columns of ``compare``."""
-        return estimates_frame({self.method: self._wald}, self.estimand)
-
     def e_value(self, alpha: float = 0.05) -> EValue:
         """As for a fit: of a pooled effect, or of a contrast of two arms' means."""
         if math.isnan(self._log_risk_ratio_per_unit):
@@ -62,11 +56,11 @@ class Estimate(WaldFields):
         return e_value(self._wald, self._log_risk_ratio_per_unit, alpha)
 
     def _figures(self) -> dict[str, str]:
-        figures = text.wald_figures(self._wald) | {"variance from": self._origin}
+        figures = r_text.wald_figures(self._wald) | {"variance from": self._origin}
         return figures | ({"degrees of freedom": f"{self.df:.4g}"} if self.df < math.inf else {})
 
     def __repr__(self) -> str:
-        return text.block(self._heading, self._figures())
+        return r_text.block(self._heading, self._figures())
 
     def _repr_html_(self) -> str:
         return f"<div>{html.table(self._heading, self._figures())}</div>"

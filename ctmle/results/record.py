@@ -1,7 +1,6 @@
 """Read-only containers for the parts of a result. Pickles name them, so they must not move."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, fields
 from threading import Lock
 from typing import Any
 
@@ -13,22 +12,6 @@ from ctmle.kernels.arrays import read_only
 def frozen(value: Any) -> Any:
     """``value``, with an array made read-only."""
     return read_only(value) if isinstance(value, np.ndarray) else value
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class ReadOnlyFields:
-    """A dataclass whose arrays are read-only, and whose pickle holds its fields alone."""
-
-    def __post_init__(self) -> None:
-        for field in fields(self):
-            object.__setattr__(self, field.name, frozen(getattr(self, field.name)))
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
-        self.__post_init__()
 
 
 class Record(Mapping[str, Any]):

@@ -1,36 +1,34 @@
-"""The result of an estimator."""
+"""The result of an estimator of a point outcome."""
 
 import math
+from collections import Counter
+from copy import deepcopy
 from dataclasses import dataclass
 from functools import cached_property
-from importlib import import_module
-from os import PathLike
-from pathlib import Path
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ctmle.analysis.wald_fields import WaldFields, estimates_frame
 from ctmle.core import checks
 from ctmle.core.errors import InputError
+from ctmle.core.folds import as_lists
+from ctmle.display import html, r_text
+from ctmle.inference.intervals import Wald
 from ctmle.inference.regression import named_glm
 from ctmle.inference.sensitivity import EValue, e_value
+from ctmle.kernels.arrays import Array
 from ctmle.kernels.matrices import stacked
-from ctmle.results import html, plain_text, text
-from ctmle.results.fields import Fields
-from ctmle.results.parts import OutcomeGLM
-from ctmle.results.stored import StoredRows
-from ctmle.results.wald_fields import estimates_frame
-from ctmle.targeting.estimands import ESTIMANDS
-
-_R_FIELDS = (
-    *("candidates", "best_k", "est", "CI", "Qinit", "ab", "likelihood", "varIC", "varDstar"),
-    *("varIC.cv", "var.psi", "penlikelihood.cv", "cv.res", "pvalue"),
-)
+from ctmle.results import migration
+from ctmle.results.base import view
+from ctmle.results.r_fields import RFields
+from ctmle.results.record import Record, frozen
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(Fields):
+class Result(RFields, WaldFields):
     """An estimate with its inference, and how it was reached. Immutable and picklable.
 
     R's fields are attributes, such as ``fit.var_psi``, and items under R's names, such as
@@ -38,30 +36,119 @@ class Result(Fields):
     ``docs/reference.md`` lists every field.
     """
 
+    _r: Record
+    est: float
+    var_psi: float
+    estimand = view("_analysis.question.estimand", "What is estimated.")
+    Qstar = view("_analysis.fitted.q.T", "The targeted fit, n by 2: control, then treated.")
+    influence = view("_r.influence", "D*.")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state if "_analysis" in state else migration.of_result(state))
+
+    @property
+    def _wald(self) -> Wald:
+        is_ratio = self._analysis.estimand.is_ratio
+        return Wald(math.log(self.est) if is_ratio else self.est, self.var_psi, self.df, is_ratio)
+
+    @property
+    def _is_rs(self) -> bool:
+        """Whether it prints as R's does. ``ctmleAuto`` owes R no format."""
+        choice = self._analysis.account.choice
+        return choice is None or choice.by != "agreement"
+
+    @property
+    def pDelta1(self) -> Array | None:
+        """The chance of being observed, n by 2; None if no outcome is missing."""
+        chances = self._analysis.fitted.p_observed
+        return None if chances is None else frozen(chances.T)
+
+    @property
+    def ordering(self) -> str | None:
+        """The winning ordering of a stepwise search."""
+        return getattr(self._analysis.account.choice, "ordering", None)
+
+    @property
+    def last_step(self) -> float | None:
+        """The lambda or quantile of a last fluctuation, if one was made."""
+        return getattr(self._analysis.account.choice, "last_step", None)
+
+    @property
+    def folds(self) -> list[Array] | None:
+        """Each fold's positions among the rows used, counted from 0."""
+        labels = getattr(self._analysis.account.choice, "folds", None)
+        return None if labels is None else as_lists(labels)
+
+    @property
+    def effects(self) -> pd.DataFrame | None:
+        """Of ``ctmleAuto``: the arms' means and their contrasts, in the estimand's population."""
+        if self._is_rs:
+            return None
+        table, own = (
+            estimates_frame(self._analysis.estimates, self.estimand),
+            self._analysis.estimand,
+        )
+        difference = self.estimand if own.is_in_one_arm else "ATE"
+        names = [difference if row == "difference" else row for row in table.index]
+        return table.assign(estimand=names).rename_axis("effect")
+
+    @property
+    def learners(self) -> pd.DataFrame | None:
+        """Of ``ctmleAuto``: each learner's held-out mean squared error and weight, by model."""
+        return None if self._is_rs else super().learners
+
+    @property
+    def splits(self) -> pd.DataFrame | None:
+        """A row for each split into folds, numbered from 1; None where nothing is selected."""
+        if (choice := self._analysis.account.choice) is None:
+            return None
+        columns = {"estimate": choice.estimates, "se": choice.errors, "best_k": choice.best_k}
+        table = pd.DataFrame(columns | {"selected": deepcopy(list(choice.selected))}, copy=True)
+        return table.set_axis(pd.RangeIndex(1, len(table) + 1, name="split"))
+
+    @property
+    def selection_frequency(self) -> pd.Series | None:
+        """The share of splits that chose each term, lambda, quantile or learner."""
+        if (choice := self._analysis.account.choice) is None:
+            return None
+        by_term = isinstance(self.selected, list)
+        counts = Counter(chain(*choice.selected) if by_term else choice.selected)
+        shares = {label: counts[label] / len(choice.selected) for label in choice.options}
+        series = pd.Series(shares, name="frequency", dtype=float)
+        series = series.rename_axis("term" if by_term else choice.among)
+        return series.sort_values(ascending=False, kind="stable") if by_term else series
+
     @cached_property
     def outcome_model(self) -> Any:
         """The outcome formula's GLM as a statsmodels result, or None if there was no formula."""
-        rows = StoredRows(self)
-        if rows.data.outcome_glm is None:
+        if (glm := self._r["outcome_glm"]) is None:
             return None
-        glm = OutcomeGLM.read(rows.data.outcome_glm)
-        y, seen = pd.Series(glm.y, name="Y"), np.flatnonzero(rows.observed)
-        return named_glm(y, glm.x, glm.names, glm.binomial, rows.design, seen)
+        y, rows = pd.Series(glm.y, name="Y"), self._analysis.rows
+        return named_glm(
+            y, glm.x, glm.names, glm.binomial, rows.design, np.flatnonzero(rows.observed)
+        )
 
     @cached_property
     def propensity_model(self) -> Any:
         """The selected g as a statsmodels result, before bounding, or None if it is no GLM."""
-        data = StoredRows(self).data
-        if data.propensity_columns is None:
+        if (columns := self._r["propensity_columns"]) is None:
             return None
-        columns = list(data.propensity_columns)
-        x = stacked([np.ones(self.nobs), data.covariates[columns]]).T
-        names = ("Intercept", *(data.covariate_names[j] for j in columns))
-        return named_glm(pd.Series(data.a, name="A"), x, names, True, StoredRows(self).design)
+        rows = self._analysis.rows
+        x = stacked([np.ones(rows.n), rows.columns[list(columns)]]).T
+        names = ("Intercept", *(rows.column_names[j] for j in columns))
+        return named_glm(pd.Series(rows.a, name="A"), x, names, True, rows.design)
 
-    def to_frame(self) -> pd.DataFrame:
-        """The estimate and its inference as one row, with the columns of ``compare``."""
-        return estimates_frame({self.method: self._wald}, self.estimand)
+    def conf_int(self, alpha: float = 0.05, *, method: str = "wald") -> tuple[float, float]:
+        """The 1 - ``alpha`` interval. After a bootstrap, ``method`` may be ``"percentile"``."""
+        alpha, interval = checks.number("alpha", alpha, 0, 1), self._analysis.account.interval
+        if checks.choice("method", method, ("wald", "percentile")) == "wald":
+            return self._wald.interval(alpha)
+        if interval.on_replicates:
+            raise InputError("Replicate weights give no percentiles. Use method='wald'.")
+        if interval.reruns is None:
+            raise InputError("method='percentile' needs a fit made with variance='bootstrap'.")
+        low, high = np.quantile(interval.reruns, [alpha / 2, 1 - alpha / 2])
+        return float(low), float(high)
 
     def e_value(self, alpha: float = 0.05, *, rare: bool | None = None) -> EValue:
         """VanderWeele and Ding's E-values, for the ``estimate`` and the nearer ``limit``.
@@ -70,15 +157,15 @@ class Result(Fields):
         otherwise its square root does. ``docs/choosing.md`` gives the conversions of differences.
         """
         alpha = checks.number("alpha", alpha, 0, 1)
-        if rare is not None and not ESTIMANDS[self.estimand].is_odds_ratio:
+        if rare is not None and not self._analysis.estimand.is_odds_ratio:
             raise InputError("rare matters only to estimand='OR'. Leave it out.")
-        if ESTIMANDS[self.estimand].is_mean:
+        if self._analysis.estimand.is_mean:
             raise InputError(
                 f"estimand={self.estimand!r} is a mean, not an effect. Take the E-value of "
                 "contrast(first, second)."
             )
         rare = None if rare is None else checks.flag("rare", rare)
-        per_unit = StoredRows(self).log_risk_ratio_per_unit(rare)
+        per_unit = self._analysis.log_risk_ratio_per_unit(rare)
         if math.isnan(per_unit):
             raise InputError("An arm's fitted risk is not positive. Use fluctuation='logistic'.")
         return e_value(self._wald, per_unit, alpha)
@@ -88,29 +175,14 @@ class Result(Fields):
 
         For ``ctmleAuto`` it lists the candidates and the learners.
         """
-        if self._stacked:
-            return plain_text.with_tables(repr(self), self.path, self.learners)
-        return text.summary(self)
-
-    def report(self, path: str | PathLike[str]) -> Path:
-        """Write one HTML page: the answer, the rows, Table 1, figures, warnings and methods."""
-        return import_module("ctmle.results.report").write_report(self, path)
-
-    def keys(self) -> tuple[str, ...]:
-        """R's names of the fields."""
-        return _R_FIELDS
-
-    def __contains__(self, name: object) -> bool:
-        return name in _R_FIELDS
-
-    def __getitem__(self, name: str) -> Any:
-        attribute = str(name).replace(".", "_")
-        if attribute.startswith("_") or attribute not in dir(self):
-            raise KeyError(f"There is no field {name!r}. R's are {', '.join(_R_FIELDS)}.")
-        return getattr(self, attribute)
+        if not self._is_rs:
+            return super().summary()
+        return r_text.summary(self._analysis, self.path if self.detailed else None)
 
     def __repr__(self) -> str:
-        return plain_text.headline(self) if self._stacked else text.headline(self)
+        return r_text.headline(self._analysis) if self._is_rs else super().__repr__()
 
     def _repr_html_(self) -> str:
-        return html.display(self)
+        if not self._is_rs:
+            return super()._repr_html_()
+        return html.display(self._analysis, self.path if self.detailed else None)

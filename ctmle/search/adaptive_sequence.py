@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 from ctmle.core.folds import FoldSource
+from ctmle.core.models import Kind
 from ctmle.core.options import Settings
 from ctmle.core.sample import Sample
 from ctmle.learners import hal
@@ -27,7 +28,7 @@ class OutcomeAdaptive:
         problem = Problem.start(sample, settings, source, per_arm=True)
         forced, free = split_forced(sample, x, strengths)
         columns, factors = rescaled(x, free, self.gamma, forced)
-        return search_lasso_path(problem, columns, replace(_PATH, penalty_factor=factors))
+        return search_lasso_path(problem, columns, replace(_PATH, penalty_factor=factors), "OAL")
 
 
 @dataclass(frozen=True)
@@ -60,4 +61,5 @@ class HighlyAdaptive:
             replace(options, penalty_factor=factors),
             problem.initial.held_out is not None,
         )
-        return search_lasso_path(problem, columns, options, with_held_out_g=is_learned)
+        kind: Kind = "HAL" if self.gamma is None else "OHAL"
+        return search_lasso_path(problem, columns, options, kind, with_held_out_g=is_learned)

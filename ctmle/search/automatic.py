@@ -73,7 +73,9 @@ class Automatic:
         sample = models.sample
         if not sample.observed.all() and "pDelta1" not in sample.supplied:
             sample = replace(sample, supplied={"pDelta1": models.p_observed().T})
-        problem = Problem.start(sample, models.settings, models.source, True, InitialFit(q))
+        problem = Problem.start(
+            sample, models.settings, models.source, True, InitialFit(q, models.models["outcome"])
+        )
         targeting = problem.targeting
         has_gaps = targeting.p_observed is not None
         limits = problem.estimand.needed_limits(floors(sample, self.gbound), has_gaps)
@@ -127,13 +129,13 @@ class Automatic:
         stacked = Stacked(
             arms=chosen,
             errors=np.sqrt(list(map(design.variance, own))),
-            stacks=tuple(models.stacks),
+            widening=float(widening),
             needed_g=targeting.bounded(needed_g),
             full_g=scores[FULL],
             over_covariates=self.over_covariates,
         )
-        selection = search.selection(best, Validation(risk), models.labels)
-        return Fit(problem, fits[best], selection, stacked=stacked)
+        selection = replace(search.selection(best, Validation(risk), models.labels), by="agreement")
+        return Fit(problem, fits[best], selection, tuple(models.models.values()), stacked=stacked)
 
     def _in_target(self, targeting: Targeting, arms: ArmCurves, fit: Targeted) -> ArmCurves:
         if not self.over_covariates:

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from ctmle.core.folds import FoldSource
+from ctmle.core.models import Model
 from ctmle.core.options import Learner, Settings
 from ctmle.core.sample import Sample
 from ctmle.kernels.arrays import Array
@@ -71,4 +72,12 @@ class GeneralSequence:
         fit = search.select(folds, partial(stage, in_folds))
         best = 0 if fit.selection is None else fit.selection.best
         learned = None if cross_fits else LearnedScore(whole[:, best], lambda: unseen[:, best])
-        return replace(fit, again=again, learned_g=learned)
+        names = tuple(each.name for each in self.learners)
+        model = Model(
+            "treatment",
+            "learners" if names else "supplied",
+            None,
+            learners=names,
+            is_cross_fitted=cross_fits,
+        )
+        return replace(fit, models=(model,), again=again, learned_g=learned)

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from ctmle.core.folds import FoldSource, training_masks
+from ctmle.core.models import Kind, Model
 from ctmle.core.options import Settings
 from ctmle.core.sample import Sample
 from ctmle.kernels.arrays import Array
@@ -25,6 +26,7 @@ def search_lasso_path(
     problem: Problem,
     x: Matrix,
     options: PathOptions,
+    kind: Kind,
     lambdas: Array | None = None,
     derivative: bool = False,
     with_held_out_g: bool = False,
@@ -58,7 +60,9 @@ def search_lasso_path(
     full = scores(whole)
     search = SequenceSearch(problem, "lambda", grid.tolist(), full)
     return replace(
-        select(folds, trained), again=lambda new, _: select(new, paths([*training_masks(new)]))
+        select(folds, trained),
+        models=(Model("treatment", kind),),
+        again=lambda new, _: select(new, paths([*training_masks(new)])),
     )
 
 
@@ -93,7 +97,7 @@ class LassoSequence:
         if lambdas is None:
             cv = _cross_validated(problem, x)
             lambdas = cv.lambdas[cv.lambdas <= cv.lambda_min]
-        fit = search_lasso_path(problem, x, _lasso(sample), lambdas, self.derivative)
+        fit = search_lasso_path(problem, x, _lasso(sample), "lasso", lambdas, self.derivative)
         return fit if self.derivative else fit.then(partial(_last_step, x, lambdas, {}))
 
 
@@ -128,4 +132,11 @@ def ctmle0(sample: Sample, settings: Settings, source: FoldSource) -> Fit:
         cv = _cross_validated(problem, x)
         pair = cv.path.at(cv.lambda_min * np.array([1, 1.05])).predict(x)
     g, previous = problem.targeting.bounded(pair)
-    return Fit(problem, problem.target(g, slope_between(g, previous)))
+    model = (
+        Model("treatment", "supplied", None)
+        if "g1W" in sample.supplied
+        else Model("treatment", "lasso")
+    )
+    return Fit(
+        problem, problem.target(g, slope_between(g, previous)), None, (model,), has_derivative=True
+    )

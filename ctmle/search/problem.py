@@ -9,12 +9,12 @@ import numpy as np
 
 from ctmle.core.errors import InputError
 from ctmle.core.folds import FoldSource, training_masks
+from ctmle.core.models import Model
 from ctmle.core.options import Settings
 from ctmle.core.sample import Sample
 from ctmle.core.scale import Scale
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.fluctuation_values import Measures
-from ctmle.learners.stacking import Stack
 from ctmle.nuisance.missingness import p_observed
 from ctmle.nuisance.outcome import InitialFit, initial_fit
 from ctmle.nuisance.scores import LearnedScore
@@ -179,6 +179,7 @@ class Selection:
     candidates: Callable[[], Candidates]
     folds: Array | None
     on_demand: bool = False
+    by: str = "cross-validation"
     ordering: str | None = None
     risk_by_ordering: tuple[tuple[str, Array], ...] = ()
 
@@ -188,13 +189,14 @@ class Stacked:
     """What ``ctmleAuto``'s method adds to a fit.
 
     ``arms`` has the chosen fit's means and curves, and ``errors`` each candidate's standard error.
+    Its standard error is ``widening`` times its influence curve's own.
     Overlap is judged by ``needed_g`` (n), the score on the outcome's covariates, and shown by
     ``full_g``, the unbounded score on all.
     """
 
     arms: ArmCurves
     errors: Array
-    stacks: tuple[Stack, ...]
+    widening: float
     needed_g: Array
     full_g: Array
     over_covariates: bool
@@ -209,6 +211,7 @@ class Fit:
     whose estimation ``varIC`` allows for. With ``plain_variance`` the interval uses D* regardless.
     With ``held_out_g`` (n) it uses a cross-validated D*: that g, and held-out residuals.
     A ``stacked`` fit brings its own influence curves.
+    ``models`` are those of the treatment, and any others that the method fitted itself.
     ``learned_g`` is a g that learners fitted to its own rows.
     ``again(folds, source)`` repeats the selection, and only that, on other folds.
     """
@@ -216,6 +219,8 @@ class Fit:
     problem: Problem
     chosen: Targeted
     selection: Selection | None = None
+    models: tuple[Model, ...] = ()
+    has_derivative: bool = False
     last_step: tuple[Any, Targeted] | None = None
     glm_terms: tuple[int, ...] | None = None
     corrected_for: tuple[int, ...] = ()

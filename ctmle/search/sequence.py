@@ -187,6 +187,7 @@ class SequenceSearch:
             problem,
             self.targeted(best),
             self.selection(best, validation, folds),
+            has_derivative=self._scores.leading is not None,
             corrected_for=corrected_for[: len(problem.sample.candidates.terms)],
         )
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from ctmle.core.folds import FoldSource
 from ctmle.core.memory import check_memory
+from ctmle.core.models import Model
 from ctmle.core.options import Settings
 from ctmle.core.parallel import WORTH_A_THREAD, in_threads, progress_bar
 from ctmle.core.sample import Sample
@@ -57,7 +58,8 @@ class Stepwise:
             )
 
         first, again = self.search(problem, models_on)
-        return replace(fit_of(first), again=lambda folds, _: fit_of(again(folds)))
+        model = Model("treatment", "logistic")
+        return replace(fit_of(first), models=(model,), again=lambda folds, _: fit_of(again(folds)))
 
     def search(
         self, problem: Start, models_on: Callable[[Training], TermModels]

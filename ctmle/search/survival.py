@@ -7,11 +7,11 @@ import numpy as np
 
 from ctmle.core.folds import FoldSource
 from ctmle.core.follow_up import Grid, Periods
+from ctmle.core.models import Model
 from ctmle.core.options import Settings
 from ctmle.core.parallel import one_blas_thread
 from ctmle.core.sample import Sample
 from ctmle.kernels.arrays import Array
-from ctmle.learners.stacking import Stack
 from ctmle.nuisance.censoring import JointModels, JointScore, JointTerms
 from ctmle.nuisance.hazards import Hazard, initial_hazards
 from ctmle.nuisance.pooled_logistic import PooledLogistic
@@ -31,6 +31,7 @@ _SEARCH = Stepwise((BY_LOSS,), patience=10)
 class CurveFit:
     """The ``risks`` (2, T), their ``covariance`` (2T, 2T), and the ``score`` that targeted them.
 
+    ``influence`` (2, n) is that of the last risks, and the errors are ``widening`` times its own.
     ``full_score`` has every term. ``again`` repeats the selection on other folds.
     """
 
@@ -40,7 +41,10 @@ class CurveFit:
     score: JointScore
     full_score: JointScore
     selection: Selection | None
-    stacks: tuple[Stack, ...]
+    models: tuple[Model, ...]
+    method: "Survival"
+    influence: Array
+    widening: float = 1.0
     again: Callable[[Array, FoldSource], "CurveFit"] | None = None
 
 
@@ -75,7 +79,6 @@ class Survival:
     horizons: Array
     gbound: float | None
     collaborative: bool
-    with_covariance: bool = True
 
     def __call__(self, sample: Sample, settings: Settings, source: FoldSource) -> CurveFit:
         with one_blas_thread:
@@ -101,19 +104,34 @@ class Survival:
         problem = Start(terms.sample, settings, source, targeting, initial)
         everything = tuple(range(len(terms.sample.candidates.terms)))
         full = JointModels(terms, sample.weights, everything).first.p
-        stacks = tuple(each.stack for each in hazards if each.stack)
+        models = (
+            *(each.model for each in hazards),
+            Model("treatment", "logistic", bool(sample.candidates.names)),
+        )
+        if periods.censoring.ends.any():
+            models += (Model("censoring", "logistic", bool(terms.split(everything)[1])),)
 
         def finished(
             state: Array, score: JointScore, selection: Selection | None, fits: list[Hazard]
         ) -> CurveFit:
             target_curve(targeting, state, score)
             risks, curves = risks_and_curves(
-                targeting, state, score, fits if self.with_covariance else []
+                targeting, state, score, fits if sample.origin is None else []
             )
             covariance = np.zeros(0)
-            if self.with_covariance:
+            if sample.origin is None:
                 covariance = sample.design.covariance(curves.reshape(-1, sample.n))
-            return CurveFit(problem, risks, covariance, score, full, selection, stacks)
+            return CurveFit(
+                problem,
+                risks,
+                covariance,
+                score,
+                full,
+                selection,
+                models,
+                self,
+                curves[:, -1].copy(),
+            )
 
         if not (self.collaborative and terms.sample.free_terms):
             epsilon = targeting.fit(initial, [full], problem.all_rows)[0]
@@ -129,7 +147,11 @@ class Survival:
             fit = finished(state, score, choice.selection, hazards)
             # The few heaviest rows usually miss their share of the events.
             shortfall = targeting.expected_variance(state, score) / mean_square(state, score)
-            return replace(fit, covariance=fit.covariance * max(1, shortfall))
+            return replace(
+                fit,
+                covariance=fit.covariance * max(1, shortfall),
+                widening=max(1, shortfall) ** 0.5,
+            )
 
         least = mean_square(initial, JointModels(terms, sample.weights, ()).first.p)
         problem = replace(problem, targeting=replace(targeting, penalty=_PENALTY / least))

@@ -54,7 +54,10 @@ class Truncation:
             candidates = Candidates.of("quantile", labels, np.ones(len(labels), dtype=int), *whole)
             select = partial(self._by_rival, problem, refit, candidates, scores)
         folds: Any = None if self.selector == "mv" else problem.folds()
-        return replace(select(folds, source), again=select).then(partial(self._finished, g))
+        models = (self.score.model(sample, settings),)
+        return replace(select(folds, source), models=models, again=select).then(
+            partial(self._finished, g)
+        )
 
     def _finished(self, g: Array, fit: Fit) -> Fit:
         sample, settings, gbound = (
@@ -126,8 +129,9 @@ class Truncation:
         else:
             risk, used = self._multi_view_error(problem, refit, candidates, source), None
         best = int(minimisers(risk)[0])
+        by = "likelihood" if self.selector == "cv" else "multi-view"
         selection = Selection(
-            best, candidates.labels[best], Validation(risk), lambda: candidates, used
+            best, candidates.labels[best], Validation(risk), lambda: candidates, used, by=by
         )
         return Fit(problem, problem.target(scores.g[best].copy()), selection)
 

@@ -13,7 +13,8 @@ from scipy.special import expit
 from ctmle.core import checks
 from ctmle.core.errors import InputError, suggestion
 from ctmle.inputs.reader import read
-from ctmle.inputs.request import NO_OUTCOME, Request, Variables
+from ctmle.inputs.request import Request, Variables
+from ctmle.inputs.variable import NO_OUTCOME
 from ctmle.kernels.arrays import Array
 from ctmle.studies.designs import Design, bernoulli, formula, generator
 

@@ -1,20 +1,22 @@
 """Covariate balance before and after weighting."""
 
+from typing import Any
+
 import pandas as pd
 
+from ctmle.analysis.value import Analysis, analysis_of
 from ctmle.core.errors import InputError
-from ctmle.inference.balance import standardised_differences
-from ctmle.results.result import Result
-from ctmle.results.stored import StoredRows
+from ctmle.inference.balance import compared_groups, standardised_differences
+from ctmle.kernels.arrays import Array
 
 
-def check_result(fit: object) -> None:
-    """Refuse what is not an estimator's result."""
-    if not isinstance(fit, Result):
-        raise InputError(f"fit must be the result of an estimator, not {type(fit).__name__}.")
+def groups_of(analysis: Analysis) -> Array:
+    """As ``inference.balance.compared_groups``."""
+    rows = analysis.rows
+    return compared_groups(analysis.estimand, rows.a, rows.weights, analysis.fitted.inverse)
 
 
-def balance(fit: Result) -> pd.DataFrame:
+def balance(fit: Any) -> pd.DataFrame:
     """Standardised mean differences of the candidate columns, ``before`` and ``after`` weighting.
 
     The weights are the estimand's, from ``fit.g1W`` and any ``fit.pDelta1``. Sampling weights count
@@ -30,12 +32,9 @@ def balance(fit: Result) -> pd.DataFrame:
     >>> balance(fit).loc["age"].abs().round(2).tolist()
     [0.28, 0.0]
     """
-    check_result(fit)
-    rows = StoredRows(fit)
-    data = rows.data
-    if not data.covariate_names:
+    analysis = analysis_of(fit)
+    rows = analysis.rows
+    if not rows.column_names:
         raise InputError("This fit has no covariates to balance. Pass W to the estimator too.")
-    table = standardised_differences(data.covariates.T, rows.groups(), rows.estimand)
-    return pd.DataFrame(
-        table, pd.Index(data.covariate_names, name="covariate"), ["before", "after"]
-    )
+    table = standardised_differences(rows.columns.T, groups_of(analysis), analysis.estimand)
+    return pd.DataFrame(table, pd.Index(rows.column_names, name="covariate"), ["before", "after"])

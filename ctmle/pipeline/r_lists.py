@@ -4,7 +4,9 @@ from functools import partial
 
 import numpy as np
 
+from ctmle.inference.variance import Split
 from ctmle.kernels.fluctuation_values import Measures
+from ctmle.results.r_fields import NOT_APPLICABLE
 from ctmle.results.record import OnDemand, Record
 from ctmle.search.problem import Candidates, Fit, Problem, Selection
 
@@ -34,7 +36,7 @@ def _all_candidates(problem: Problem, selection: Selection) -> Record:
     return _candidates_record(problem, selection.candidates())
 
 
-def candidates(fit: Fit, chosen: Measures) -> Record | OnDemand:
+def _candidates(fit: Fit, chosen: Measures) -> Record | OnDemand:
     if fit.selection is None:
         only = Candidates.of("g", [1], np.ones(1, dtype=int), np.empty((0, 2, 2)), chosen)
         return _candidates_record(fit.problem, only)
@@ -42,7 +44,7 @@ def candidates(fit: Fit, chosen: Measures) -> Record | OnDemand:
     return OnDemand(compute) if fit.selection.on_demand else compute()
 
 
-def cv_res(problem: Problem, selection: Selection) -> Record:
+def _cv_res(problem: Problem, selection: Selection) -> Record:
     validation = selection.validation
     items = {
         "best_k": selection.best + 1,
@@ -57,9 +59,10 @@ def cv_res(problem: Problem, selection: Selection) -> Record:
     return Record({name: value for name, value in items.items() if value is not None})
 
 
-def Qinit(problem: Problem) -> Record:
+def _Qinit(problem: Problem) -> Record:
     control, treated = problem.offset
-    scale = problem.targeting.scale
+    scale, stack = problem.targeting.scale, problem.initial.model.stack
+    stack = None if problem.targeting.weighted else stack
     return Record(
         {
             "Q": np.column_stack(
@@ -70,6 +73,32 @@ def Qinit(problem: Problem) -> Record:
             "ab": (scale.low, scale.low + scale.width),
             "family": "binomial" if scale.logistic else "gaussian",
             "predictions": problem.initial.q.T,
-            "weights": problem.initial.weights,
+            "weights": ()
+            if stack is None
+            else tuple(zip(stack.names, stack.shares.tolist(), strict=True)),
+        }
+    )
+
+
+def r_fields(fit: Fit, split: Split, detailed: bool) -> Record:
+    """Those that an ``Analysis`` does not hold, and the data of the GLMs made on demand."""
+    problem, chosen, glm = fit.problem, fit.chosen, None
+    unchanged, terms = np.zeros((1, 2, 2)), problem.sample.candidates
+    measures = problem.targeting.measure(chosen.offset, chosen.g[None], unchanged, problem.all_rows)
+    if (formula := problem.sample.outcome_design) is not None:
+        data = {"y": problem.outcome(), "x": formula.observed, "names": formula.names}
+        glm = Record(data | {"binomial": problem.settings.binomial})
+    return Record(
+        {
+            "varIC": split.var_ic,
+            "varDstar": split.var_dstar,
+            "likelihood": float(measures.training_loss[0]),
+            "Qinit": _Qinit(problem),
+            "cv_res": _cv_res(problem, fit.selection) if fit.selection else NOT_APPLICABLE,
+            "detailed": detailed,
+            "influence": split.influence,
+            "candidates": _candidates(fit, measures),
+            "outcome_glm": glm,
+            "propensity_columns": fit.glm_terms and tuple(terms.columns_of(fit.glm_terms)),
         }
     )

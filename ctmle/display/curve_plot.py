@@ -1,17 +1,13 @@
 """The plot of a time to an event: each arm's risk, its band, and the numbers at risk."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ctmle.analysis.value import Analysis, analysis_of
 from ctmle.core import checks
 from ctmle.core.errors import InputError
-from ctmle.formula.syntax import parse
-from ctmle.inputs.surv import time_and_status
-from ctmle.results.parts import StudyPart
-from ctmle.results.plain_text import arm_names
-from ctmle.results.plots import BLUE, ORANGE, axes
-from ctmle.results.survival import SurvivalResult
+from ctmle.display.plots import BLUE, ORANGE, axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,8 +16,9 @@ _LIMITS = {"simultaneous": ("band_lower", "band_upper"), "pointwise": ("lower", 
 _LINE_POINTS = 13
 
 
-def _numbers_at_risk(ax: "Axes", fit: SurvivalResult, names: tuple[str, str]) -> None:
-    ticks = [tick for tick in ax.get_xticks() if 0 <= tick <= fit.times[-1]]
+def _numbers_at_risk(ax: "Axes", analysis: Analysis) -> None:
+    rows, names = analysis.rows, analysis.question.arm_names
+    ticks = [tick for tick in ax.get_xticks() if 0 <= tick <= analysis.question.times[-1]]
 
     def write(text: str, time: float, line: float, left: float = 0, **style: object) -> None:
         place = {"xycoords": ("data", "axes fraction"), "textcoords": "offset points"}
@@ -38,7 +35,7 @@ def _numbers_at_risk(ax: "Axes", fit: SurvivalResult, names: tuple[str, str]) ->
 
     write("number at risk", 0, 0, left=24, ha="right", weight="bold")
     for line, (arm, colour) in enumerate(((1, ORANGE), (0, BLUE)), start=1):
-        times = fit._follow_up[arm]
+        times = np.sort(rows.y[rows.a == arm])
         write(names[arm], 0, line, left=24, ha="right", color=colour)
         for tick in ticks:
             write(
@@ -51,7 +48,7 @@ def _numbers_at_risk(ax: "Axes", fit: SurvivalResult, names: tuple[str, str]) ->
 
 
 def plot_curves(
-    fit: SurvivalResult,
+    fit: Any,
     ax: "Axes | None" = None,
     *,
     band: str = "simultaneous",
@@ -65,15 +62,16 @@ def plot_curves(
     scale : {"risk", "survival"}
         Survival is one less the risk. With competing events it has no meaning.
     """
-    if not isinstance(fit, SurvivalResult):
+    analysis = analysis_of(fit)
+    if analysis.curves is None:
         raise InputError(f"fit must be the result of ctmleSurv, not {type(fit).__name__}.")
     band = checks.choice("band", band, (*_LIMITS, "none"))
     is_risk = checks.choice("scale", scale, ("risk", "survival")) == "risk"
-    if fit._has_competing and not is_risk:
+    if analysis.question.has_competing and not is_risk:
         raise InputError(
             "With competing events, one less the risk is not survival. Use scale='risk'."
         )
-    ax, curves, names = axes(ax, 4.8), fit.curves, arm_names(fit.treated)
+    ax, curves, names = axes(ax, 4.8), analysis.curves.table(), analysis.question.arm_names
     for arm, colour, style in ((1, ORANGE, "-"), (0, BLUE, "--")):
         own = curves[curves["arm"] == arm]
         time, lines = (
@@ -101,11 +99,8 @@ def plot_curves(
     for text in legend.get_texts():
         text.set_parse_math(False)
     ax.set(xlim=(0, 1.02 * fit.times[-1] or 1), ylabel=f"adjusted {scale}")
-    ax.set_xlabel(
-        time_and_status(parse(f"{StudyPart.read(fit._study).outcome} ~ 1")[0])[0].text,
-        parse_math=False,
-    )
+    ax.set_xlabel(analysis.question.clock, parse_math=False)
     ax.set_ylim(*((0, None) if is_risk else (None, 1)))
     ax.spines[["top", "right"]].set_visible(False)
-    _numbers_at_risk(ax, fit, names)
+    _numbers_at_risk(ax, analysis)
     return ax

@@ -11,9 +11,16 @@ from ctmle.inference.intervals import Wald
 class WaldFields:
     """The figures that follow from ``_wald``."""
 
+    method: str
+    estimand: str
+
     @property
     def _wald(self) -> Wald:
         raise NotImplementedError
+
+    def to_frame(self) -> pd.DataFrame:
+        """The estimate and its inference as one row, with the columns of ``compare``."""
+        return estimates_frame({self.method: self._wald}, self.estimand)
 
     @property
     def se(self) -> float:

@@ -6,16 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ctmle.analysis.balance import balance, groups_of
+from ctmle.analysis.value import analysis_of
+from ctmle.analysis.wald_fields import WaldFields
 from ctmle.core import checks
 from ctmle.core.errors import InputError
 from ctmle.inference.intervals import Wald
 from ctmle.kernels.arrays import Array
-from ctmle.results.diagnostics import balance, check_result
-from ctmle.results.estimate import Estimate
-from ctmle.results.parts import StackedPart
-from ctmle.results.result import Result
-from ctmle.results.stored import StoredRows
-from ctmle.results.survival import SurvivalResult
 from ctmle.targeting.estimands import ESTIMANDS
 
 if TYPE_CHECKING:
@@ -50,44 +47,38 @@ def _legend_above(ax: "Axes", handles: list[Any] | None = None) -> None:
     ax.legend(handles=handles, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False)
 
 
-def _plot_candidates(fit: Result, ax: "Axes") -> "Axes":
-    path, is_ratio = fit.path, fit._wald.is_ratio
+def _plot_candidates(ax: "Axes", path: pd.DataFrame, answer: Wald, what: str) -> "Axes":
+    is_ratio = answer.is_ratio
     for line, row in enumerate(path.itertuples()):
         value, colour = (
             np.log(row.estimate) if is_ratio else row.estimate,
             ORANGE if row.selected else BLUE,
         )
-        ax.hlines(line, *Wald(value, row.se**2, fit.df, is_ratio).interval(), color=colour)
+        ax.hlines(line, *Wald(value, row.se**2, answer.df, is_ratio).interval(), color=colour)
         ax.plot(row.estimate, line, "s" if row.selected else "o", color=colour)
     label_rows(ax, [row.g + "\n(selected)" * row.selected for row in path.itertuples()])
-    ax.set_xlabel(f"{ESTIMANDS[fit.estimand].description}, with each candidate's own 95% interval")
+    ax.set_xlabel(f"{what}, with each candidate's own 95% interval")
     ax.set_ylabel("propensity score given")
     return ax
 
 
-def plot_path(fit: Result | SurvivalResult, ax: "Axes | None" = None) -> "Axes":
+def plot_path(fit: Any, ax: "Axes | None" = None) -> "Axes":
     """Each candidate's estimate (left axis) and cross-validated risk (right), and the choice.
 
     For ``ctmleAuto``, which chooses by agreement, it shows each candidate's interval.
     """
-    if isinstance(fit, SurvivalResult):
-        if (path := fit.path) is None:
-            raise InputError(
-                "This fit selected nothing, so it has no path. Use collaborative=True."
-            )
+    analysis = analysis_of(fit)
+    choice, what = analysis.account.choice, analysis.description
+    if choice is None:
+        raise InputError("This fit selected nothing, so it has no path. Plot a C-TMLE's.")
+    if analysis.curves is not None:
         what = "risk difference" if len(fit.times) == 1 else "mean risk difference at the horizons"
-        return _plot_selection(axes(ax), path, path["cv_risk"].to_numpy(), what)
-    check_result(fit)
-    if isinstance(fit.cv_res, str):
-        raise InputError(
-            "This fit selected nothing, so it has no path. Plot a C-TMLE of type 1 or 2."
+    if choice.by == "agreement":
+        return _plot_candidates(
+            axes(ax, 1.4 + 0.45 * len(fit.path)), fit.path, analysis.answer, what
         )
-    if fit._stacked is not None:
-        return _plot_candidates(fit, axes(ax, 1.4 + 0.45 * len(fit.path)))
-    last = None if fit.last_step is None else fit.est
-    return _plot_selection(
-        axes(ax), fit.path, fit.cv_res.penlikelihood, ESTIMANDS[fit.estimand].description, last
-    )
+    last = None if choice.last_step is None else analysis.answer.estimate
+    return _plot_selection(axes(ax), fit.path, choice.risk, what, last)
 
 
 def _plot_selection(
@@ -131,13 +122,13 @@ def _plot_selection(
     return ax
 
 
-def plot_splits(fit: Result, ax: "Sequence[Axes] | None" = None, *, top: int = 25) -> Any:
+def plot_splits(fit: Any, ax: "Sequence[Axes] | None" = None, *, top: int = 25) -> Any:
     """The estimate of each split into folds, and how often the ``top`` choices were selected.
 
     It returns a pair of axes, and draws on ``ax`` if given such a pair.
     """
-    check_result(fit)
-    splits, frequency = fit.splits, fit.selection_frequency
+    analysis = analysis_of(fit)
+    splits, frequency = (getattr(fit, name, None) for name in ("splits", "selection_frequency"))
     if splits is None or frequency is None or len(splits) < 2:
         raise InputError("This fit has no splits to compare. Plot a C-TMLE with repeats=10.")
     chosen = frequency[frequency > 0]
@@ -154,7 +145,7 @@ def plot_splits(fit: Result, ax: "Sequence[Axes] | None" = None, *, top: int = 2
     left.axhline(fit.est, color=ORANGE, label="mean")
     left.axhspan(*fit.CI, color=ORANGE, alpha=0.12, linewidth=0, label="95% interval")
     left.locator_params(axis="x", integer=True)
-    left.set(xlabel="split", ylabel=ESTIMANDS[fit.estimand].description)
+    left.set(xlabel="split", ylabel=analysis.description)
     _legend_above(left)
     right.barh(range(len(shown)), shown, color=BLUE)
     label_rows(right, [_short(label) for label in shown.index])
@@ -163,19 +154,23 @@ def plot_splits(fit: Result, ax: "Sequence[Axes] | None" = None, *, top: int = 2
     return left, right
 
 
-def plot_overlap(fit: Result, ax: "Axes | None" = None, *, bins: int = 40) -> "Axes":
+def plot_overlap(fit: Any, ax: "Axes | None" = None, *, bins: int = 40) -> "Axes":
     """Histograms of the selected propensity score: the treated upwards, the controls downwards.
 
     Rows count by their sampling weights. For the ATT, the ATC and an arm's mean, an outline shows
     the reweighted arm, scaled to the population that it stands for. For ``ctmleAuto``, whose
     selected score may be a constant, the score is that on all covariates.
     """
-    check_result(fit)
+    analysis = analysis_of(fit)
     edges, ax = np.linspace(0, 1, checks.whole("bins", bins, 1) + 1), axes(ax)
-    rows = StoredRows(fit)
-    estimand, g, label = rows.estimand, fit.g1W, "propensity score"
-    if fit._stacked:
-        g, label = StackedPart.read(fit._stacked).full_g, f"{label}, given all covariates"
+    rows, estimand, g, label = (
+        analysis.rows,
+        analysis.estimand,
+        analysis.fitted.g,
+        "propensity score",
+    )
+    if analysis.fitted.full_g is not None:
+        g, label = analysis.fitted.full_g, f"{label}, given all covariates"
     for arm, name, sign, colour in ((1, "treated", 1, ORANGE), (0, "control", -1, BLUE)):
         own = rows.a == arm
         counts = np.histogram(g[own], edges, weights=rows.weights[own])[0]
@@ -190,7 +185,7 @@ def plot_overlap(fit: Result, ax: "Axes | None" = None, *, bins: int = 40) -> "A
             label=f"{name} (n = {own.sum():,})",
         )
         if estimand.scored_arms == (arm,):
-            counts = np.histogram(g, edges, weights=rows.groups()[1, arm])[0]
+            counts = np.histogram(g, edges, weights=groups_of(analysis)[1, arm])[0]
             counts *= rows.weights @ estimand.population(rows.a) / counts.sum()
             ax.stairs(sign * counts, edges, color="black", label=f"{name}, reweighted")
     ax.axhline(0, color="black", linewidth=0.8)
@@ -201,7 +196,7 @@ def plot_overlap(fit: Result, ax: "Axes | None" = None, *, bins: int = 40) -> "A
     return ax
 
 
-def plot_balance(fit: Result, ax: "Axes | None" = None, *, top: int = 30) -> "Axes":
+def plot_balance(fit: Any, ax: "Axes | None" = None, *, top: int = 30) -> "Axes":
     """The sizes of ``balance(fit)``, for the ``top`` columns that are most out of balance."""
     table = balance(fit).abs()
     largest = table.loc[table.max(axis=1).nlargest(checks.whole("top", top, 1)).index]
@@ -222,7 +217,7 @@ def plot_balance(fit: Result, ax: "Axes | None" = None, *, top: int = 30) -> "Ax
 
 
 def _estimates(fits: Any) -> pd.DataFrame:
-    if isinstance(fits, Result | Estimate | pd.DataFrame):
+    if isinstance(fits, WaldFields | pd.DataFrame):
         fits = [fits]
     if not isinstance(fits, Mapping | list | tuple) or not len(fits):
         raise InputError("fits must be a dict or a list of results, or of tables from compare().")
@@ -232,10 +227,10 @@ def _estimates(fits: Any) -> pd.DataFrame:
             frames.append(
                 fit if name is None else fit.set_axis([f"{name}: {row}" for row in fit.index])
             )
+        elif isinstance(fit, WaldFields):
+            frames.append(fit.to_frame() if name is None else fit.to_frame().set_axis([name]))
         else:
-            if not isinstance(fit, Estimate):
-                check_result(fit)
-            frames.append(fit.to_frame().set_axis([fit.method if name is None else name]))
+            raise InputError(f"fit must be the result of an estimator, not {type(fit).__name__}.")
     return pd.concat(frames)
 
 

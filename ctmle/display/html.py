@@ -5,9 +5,9 @@ from html import escape
 
 import pandas as pd
 
-from ctmle.results import plain_text, text
-from ctmle.results.fields import Fields
-from ctmle.results.r_format import format_number
+from ctmle.analysis.value import Analysis
+from ctmle.display import r_text
+from ctmle.display.r_format import format_number
 
 
 def _row(header: str, cells: list[str], bold: bool = False) -> str:
@@ -31,29 +31,28 @@ def frame(cells: pd.DataFrame, caption: str = "") -> str:
 
 
 def laid_out(title: str, cells: pd.DataFrame, notes: Iterable[str]) -> str:
-    """As ``plain_text.laid_out``."""
+    """As ``printed.laid_out``."""
     return f"<div>{frame(cells, title)}{''.join(f'<p>{escape(note)}</p>' for note in notes)}</div>"
 
 
-def display(fit: Fields) -> str:
-    """The headline figures and, for a detailed fit, the candidates, the selected one in bold."""
-    if fit._stacked is not None:
-        return laid_out(*plain_text.parts(fit))
-    figures = text.headline_figures(fit)
-    if isinstance(fit.selected, list):
-        figures["selected terms"] = ", ".join(fit.selected) or "none"
-    elif fit.selected is not None:
-        label = format_number(fit.selected, 3) if isinstance(fit.selected, float) else fit.selected
-        figures[f"selected {fit.path.columns[0]}"] = str(label)
-    for label, level in (("treated level", fit.treated), ("event level", fit.event)):
+def display(analysis: Analysis, path: pd.DataFrame | None) -> str:
+    """R's figures, and any ``path`` of candidates with the selected one in bold."""
+    figures, question = r_text.headline_figures(analysis), analysis.question
+    if choice := analysis.account.choice:
+        if isinstance(first := choice.selected[0], list):
+            figures["selected terms"] = ", ".join(first) or "none"
+        else:
+            label = format_number(first, 3) if isinstance(first, float) else first
+            figures[f"selected {choice.among}"] = str(label)
+    for label, level in (("treated level", question.treated), ("event level", question.event)):
         if level is not None:
             figures[label] = str(level)
-    figures.setdefault("rows used", str(fit.nobs))
-    page = table(text.heading(fit), figures)
-    if fit.detailed:
-        names, columns = text.candidate_table(fit)
+    figures.setdefault("rows used", str(analysis.rows.n))
+    page = table(r_text.heading(analysis), figures)
+    if path is not None:
+        names, columns = r_text.candidate_table(path)
         headers = "".join(f"<th>{escape(header)}</th>" for header in ("", *columns))
-        lines = zip(names, zip(*columns.values(), strict=True), fit.path["selected"], strict=True)
+        lines = zip(names, zip(*columns.values(), strict=True), path["selected"], strict=True)
         body = "".join(_row(name, list(cells), selected) for name, cells, selected in lines)
         page += f"<table><thead><tr>{headers}</tr></thead><tbody>{body}</tbody></table>"
     return f"<div>{page}</div>"

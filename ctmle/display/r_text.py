@@ -2,12 +2,12 @@
 
 from collections import Counter
 
+import numpy as np
+import pandas as pd
+
+from ctmle.analysis.value import Analysis
+from ctmle.display.r_format import format_number, format_numbers, format_table
 from ctmle.inference.intervals import Wald
-from ctmle.results.fields import Fields
-from ctmle.results.parts import DesignCounts
-from ctmle.results.r_format import format_number, format_numbers, format_table
-from ctmle.results.record import Record
-from ctmle.targeting.estimands import ESTIMANDS
 
 _RULE = "-" * 70 + " "
 _HEADERS = {
@@ -27,13 +27,12 @@ class Summary(str):
         return str(self)
 
 
-def heading(fit: Fields) -> str:
+def heading(analysis: Analysis) -> str:
     """The method, and the estimand unless it is R's own."""
-    estimand = ESTIMANDS[fit.estimand]
-    what = estimand.description
-    if estimand.allows_many_arms and fit.treated != 1:
-        what = f"mean outcome under {fit.treated}"
-    return f"{fit.method} result" + ("" if estimand.is_default else f" ({what})")
+    estimand, what = analysis.estimand, analysis.description
+    if estimand.allows_many_arms and analysis.question.treated != 1:
+        what = f"mean outcome under {analysis.question.treated}"
+    return f"{analysis.account.method} result" + ("" if estimand.is_default else f" ({what})")
 
 
 def wald_figures(wald: Wald) -> dict[str, str]:
@@ -48,7 +47,12 @@ def wald_figures(wald: Wald) -> dict[str, str]:
     }
 
 
-def design_line(nobs: int, df: float, design: DesignCounts) -> str:
+def design_line(analysis: Analysis) -> str:
+    """Empty unless the call describes its study."""
+    nobs, design = analysis.rows.n, analysis.rows.counts
+    if design is None:
+        return ""
+
     def counted(count: int, one: str, many: str) -> str:
         return f"{count} {one if count == 1 else many}"
 
@@ -58,36 +62,27 @@ def design_line(nobs: int, df: float, design: DesignCounts) -> str:
         rows + (f" of {design.all_rows}" if design.all_rows > nobs else ""),
         *([f"{design.replicates} replicate weights"] if design.replicates else units),
         counted(design.missing_outcomes, "missing outcome", "missing outcomes"),
-        f"df = {format_number(df)}",
+        f"df = {format_number(analysis.answer.df)}",
     ]
     return ", ".join(parts)
 
 
-def reruns(bootstrap: Record) -> str:
-    """What the analysis was rerun on."""
-    kind = "replicate weights" if bootstrap.get("replicates") else "bootstrap resamples"
-    failed = f" ({bootstrap.n_failed} more failed)" if bootstrap.n_failed else ""
-    return f"{len(bootstrap.estimates)} {kind}{failed}"
-
-
-def headline_figures(fit: Fields) -> dict[str, str]:
+def headline_figures(analysis: Analysis) -> dict[str, str]:
     """The estimate and its inference, then whatever R's package has no counterpart of."""
-    figures = wald_figures(fit._wald)
-    if fit.bootstrap is not None:
-        figures["variance from"] = reruns(fit.bootstrap)
-    elif fit.variance == "robust":
+    figures, account, rows = wald_figures(analysis.answer), analysis.account, analysis.rows
+    if account.interval.reruns is not None:
+        figures["variance from"] = account.interval.rerun_on
+    elif account.interval.kind == "robust":
         figures["variance from"] = "the robust (targeted) estimator"
-    if fit._splits is not None and len(estimates := fit._each_split.estimate) > 1:
-        spread, low, high = (
-            f"{each:.4g}" for each in (estimates.std(ddof=1), min(estimates), max(estimates))
-        )
-        figures[f"over {len(estimates)} splits"] = f"sd {spread}, from {low} to {high}"
-    if fit.method == "SL-C-TMLE":
-        figures["selected ordering"] = str(fit.ordering)
-    if fit._design is not None:
-        figures["design"] = design_line(fit.nobs, fit.df, DesignCounts.read(fit._design))
-    if fit.n_dropped:
-        figures["rows used"] = f"{fit.nobs} ({fit.n_dropped} dropped for missing values)"
+    if account.choice and len(estimates := np.asarray(account.choice.estimates)) > 1:
+        spread, low, high = estimates.std(ddof=1), min(estimates), max(estimates)
+        figures[f"over {len(estimates)} splits"] = f"sd {spread:.4g}, from {low:.4g} to {high:.4g}"
+    if account.choice and account.method == "SL-C-TMLE":
+        figures["selected ordering"] = str(account.choice.ordering)
+    if design := design_line(analysis):
+        figures["design"] = design
+    if rows.dropped:
+        figures["rows used"] = f"{rows.n} ({rows.dropped} dropped for missing values)"
     return figures
 
 
@@ -100,14 +95,14 @@ def block(title: str, figures: dict[str, str]) -> str:
     return "\n".join([f"{title}:", *lines])
 
 
-def headline(fit: Fields) -> str:
+def headline(analysis: Analysis) -> str:
     """R's ``print``."""
-    return block(heading(fit), headline_figures(fit))
+    return block(heading(analysis), headline_figures(analysis))
 
 
-def candidate_table(fit: Fields) -> tuple[list[str], dict[str, list[str]]]:
+def candidate_table(path: pd.DataFrame) -> tuple[list[str], dict[str, list[str]]]:
     """The row names and the formatted columns of the table of candidates."""
-    path = fit.path.drop(columns=["loss", "selected"])
+    path = path.drop(columns=["loss", "selected"])
     headers = _HEADERS if "cv_loss" in path else _HEADERS | _SHOWN_WITHOUT_LOSS
     columns = {
         headers.get(name, name): (
@@ -147,12 +142,12 @@ def _construction(terms: list[str], covariates: list[int]) -> str:
     )
 
 
-def summary(fit: Fields) -> Summary:
-    """R's ``summary``: the candidates, if the call was ``detailed``, then the headline."""
-    ending = "-" * 10 + f" \n{headline(fit)}"
-    if not fit.detailed:
+def summary(analysis: Analysis, path: pd.DataFrame | None) -> Summary:
+    """R's ``summary``: any ``path`` of candidates, then the headline."""
+    ending = "-" * 10 + f" \n{headline(analysis)}"
+    if path is None:
         return Summary(ending)
-    path, origin, construction = fit.path, "", ""
+    choice, origin, construction = analysis.account.choice, "", ""
     if "term" in path:
         origin = (
             "A candidate TMLE estimator was created at each move, as each new term\n"
@@ -161,14 +156,14 @@ def summary(fit: Fields) -> Summary:
         construction = _construction(path["term"].tolist(), path["clever_covariate"].tolist())
     elif len(path) > 1:
         origin = f"A candidate TMLE estimator was created for each {path.columns[0]}.\n"
-    if fit.last_step is not None:
+    if choice and choice.last_step is not None:
         construction = (
             f"The estimate comes from one more fluctuation of it, with {path.columns[0]} "
-            f"{format_number(fit.last_step, 3)}.\n\n"
+            f"{format_number(choice.last_step, 3)}.\n\n"
         )
     return Summary(
         f"\nNumber of candidate TMLE estimators created:  {len(path)} \n{origin}"
-        f"{_RULE}\n{format_table(*candidate_table(fit))}\n{_RULE}\n"
+        f"{_RULE}\n{format_table(*candidate_table(path))}\n{_RULE}\n"
         f"Selected TMLE estimator is candidate {path['selected'].idxmax()} \n\n"
         f"{construction}{ending}"
     )

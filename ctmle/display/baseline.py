@@ -8,23 +8,15 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from ctmle.analysis.value import Analysis
 from ctmle.core.covariate import Covariate
 from ctmle.core.sampling import quantiles
+from ctmle.display.numbers import rounded
 from ctmle.inference.balance import compared_groups, standardised_differences
 from ctmle.kernels.arrays import Array
-from ctmle.kernels.matrices import Matrix, dense
-from ctmle.results.plain_text import rounded
 from ctmle.targeting.estimands import Estimand
 
 _MOST_LEVELS = 30
-
-
-def with_values(variable: Covariate, held: Matrix) -> Covariate:
-    """``variable`` with its values, from the ``held`` columns (k, n) if it refers to them."""
-    if variable.values is not None:
-        return variable
-    own = dense(held[list(variable.columns)])
-    return variable._replace(values=np.arange(1, len(own) + 1) @ own, columns=())
 
 
 @dataclass(frozen=True)
@@ -35,6 +27,12 @@ class Baseline:
     weights: Array
     estimand: Estimand
     inverse: Array | None = None
+
+    @classmethod
+    def of(cls, analysis: Analysis) -> "Baseline":
+        return cls(
+            analysis.rows.a, analysis.rows.weights, analysis.estimand, analysis.fitted.inverse
+        )
 
     @cached_property
     def _groups(self) -> list[Array]:
@@ -138,9 +136,3 @@ class Baseline:
                 )
         rows = pd.MultiIndex.from_tuples(index, names=["variable", "level"])
         return pd.DataFrame(lines, rows, ["Overall", *arms, "Missing", *differences])
-
-
-def arm_labels(treatment: str, treated: object, control: object) -> tuple[str, str]:
-    """The headers of the arms' columns. ``control`` is None if it stands for several values."""
-    other = f"{treatment} ≠ {treated}" if control is None else f"{treatment} = {control}"
-    return other, f"{treatment} = {treated}"

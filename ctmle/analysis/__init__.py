@@ -1,0 +1,1 @@
+"""The one value that every method gives, and the functions of it."""

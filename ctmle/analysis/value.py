@@ -1,0 +1,100 @@
+"""``Analysis``: what every method gives, and all that a result, a report or a contrast reads."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ctmle.analysis.account import Account, CallText
+from ctmle.analysis.rows import Joint, Rows
+from ctmle.core.errors import InputError
+from ctmle.core.question import Question
+from ctmle.core.stored import Stored
+from ctmle.inference.curves import RiskCurves
+from ctmle.inference.intervals import Wald
+from ctmle.inference.sensitivity import RARE, log_risk_ratio_per_unit
+from ctmle.kernels.arrays import Array
+from ctmle.targeting.estimands import ESTIMANDS, Estimand
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted(Stored):
+    """The first split's fits to each row, held out wherever a model was cross-fitted.
+
+    ``g`` (n) is the chosen, bounded score, and ``inverse`` each row's weight in its arm's mean.
+    ``q`` (2, n) is the targeted fit of a point outcome, and ``p_observed`` (2, n) the chance of
+    having one. ``full_g`` is the score on all covariates, where the chosen one may lack some.
+    """
+
+    g: Array
+    inverse: Array
+    q: Array | None = None
+    p_observed: Array | None = None
+    full_g: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis(Stored):
+    """A question, its answer, and how that was reached.
+
+    ``estimates`` are named as the rows of ``Estimand.effects``, and always hold the question's own.
+    They and the arms' ``means`` are over all splits; of ``curves``, at the last time. ``influence``
+    has the curves (n) that their intervals rest on. A caution is a code's name and a message.
+    """
+
+    question: Question
+    rows: Rows
+    fitted: Fitted
+    account: Account
+    estimates: dict[str, Wald]
+    means: tuple[float, ...]
+    influence: dict[str, Array]
+    curves: RiskCurves | None = None
+    joint: Joint | None = None
+    call: CallText | None = None
+    cautions: tuple[tuple[str, str], ...] = ()
+
+    @property
+    def estimand(self) -> Estimand:
+        return ESTIMANDS[self.question.estimand]
+
+    @property
+    def answer(self) -> Wald:
+        return self.estimates[self.estimand.row]
+
+    @property
+    def description(self) -> str:
+        """What the estimand is called."""
+        return self.estimand.description
+
+    def outcome(self) -> tuple[float, float | None]:
+        """The outcome's mean and its standard deviation, which is None for a risk."""
+        y, weights = self.rows.y[self.rows.observed], self.rows.weights[self.rows.observed]
+        mean = float(np.average(y, weights=weights))
+        if self.question.measure == "risk":
+            return mean, None
+        variance = np.average((y - mean) ** 2, weights=weights) * len(y) / (len(y) - 1)
+        return mean, float(np.sqrt(variance))
+
+    def log_risk_ratio_per_unit(self, rare: bool | None = None) -> float:
+        """What turns the answer, on the scale of inference, into the log of a risk ratio."""
+        estimand, (mean, spread), control = self.estimand, self.outcome(), self.means[0]
+        if estimand.is_mean:
+            return math.nan
+        if estimand.is_ratio:
+            is_close = not estimand.is_odds_ratio or (mean < RARE if rare is None else rare)
+            return 1.0 if is_close else 0.5
+        if self.fitted.q is not None:
+            population = self.rows.weights * estimand.population(self.rows.a)
+            control = np.average(self.fitted.q[0], weights=population)
+        return log_risk_ratio_per_unit((control, control + self.answer.value), spread)
+
+
+def analysis_of(fit: Any, argument: str = "fit") -> Analysis:
+    """Of any estimator's result."""
+    if not isinstance(found := getattr(fit, "_analysis", None), Analysis):
+        raise InputError(
+            f"{argument} must be the result of an estimator, not {type(fit).__name__}."
+        )
+    return found

@@ -1,0 +1,55 @@
+"""What an analysis asks, in the caller's own words."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ctmle.core.stored import Stored
+
+
+@dataclass(frozen=True)
+class Question(Stored):
+    """The ``estimand`` of the ``treatment``'s effect on the ``outcome``.
+
+    ``treated``, ``control`` and ``event`` are the caller's values; a ``control`` of None stands for
+    several. A name is None where a vector had none. ``measure`` is "mean" or "risk". ``subset`` is
+    its condition, "" if that has no text, or None for everyone. A question that is not
+    ``over_covariates`` is of these very rows. A risk over time is asked at some ``times``, which
+    the ``clock`` names.
+    """
+
+    treatment: str | None
+    outcome: str | None
+    treated: Any = None
+    control: Any = None
+    event: Any = None
+    estimand: str = "ATE"
+    measure: str = "mean"
+    subset: str | None = None
+    over_covariates: bool = True
+    times: tuple[float, ...] = ()
+    clock: str = ""
+    has_competing: bool = False
+
+    @property
+    def subject(self) -> str:
+        return (
+            f"the effect of {self.treatment or 'the treatment'} on {self.outcome or 'the outcome'}"
+        )
+
+    @property
+    def arm_names(self) -> tuple[str, str]:
+        """What to call the control arm and the treated one, after "if"."""
+        if self.treated in (1, None) or str(self.treated).lower() in ("yes", "true", "treated"):
+            return "untreated", "treated"
+        return f"not given {self.treated}", f"given {self.treated}"
+
+    @property
+    def arm_headers(self) -> tuple[str, str]:
+        """What heads each arm's column in a table."""
+        name, treated, control = self.treatment, self.treated, self.control
+        if name is None:
+            return "Control", "Treated"
+        return (
+            f"{name} ≠ {treated}" if control is None else f"{name} = {control}",
+            f"{name} = {treated}",
+        )

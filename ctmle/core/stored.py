@@ -1,0 +1,23 @@
+"""Values that a result's pickle holds. It names their kinds, so their modules are free to move."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+_KINDS: dict[str, type] = {}
+
+
+@dataclass(frozen=True, eq=False)
+class Stored:
+    """A subclass must keep its name and its fields. A new field needs a default."""
+
+    def __init_subclass__(cls) -> None:
+        _KINDS[cls.__name__] = cls
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        values = {each.name: getattr(self, each.name) for each in fields(self)}
+        return restore, (type(self).__name__, values)
+
+
+def restore(kind: str, values: dict[str, Any]) -> Any:
+    """Pickles name this function, so it must not move."""
+    return _KINDS[kind](**values)

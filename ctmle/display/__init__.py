@@ -1,0 +1,1 @@
+"""An analysis as text, tables, plots and a report."""

@@ -1,0 +1,36 @@
+"""The papers that a report cites, and their numbers in its text."""
+
+import re
+
+_PAPERS = {
+    "tmle": "van der Laan MJ, Rubin D. Targeted maximum likelihood learning. Int J Biostat "
+    "2006;2(1).",
+    "ctmle": "van der Laan MJ, Gruber S. Collaborative double robust targeted maximum likelihood "
+    "estimation. Int J Biostat 2010;6(1).",
+    "scalable": "Ju C, Gruber S, Lendle SD, et al. Scalable collaborative targeted learning for "
+    "high-dimensional data. Stat Methods Med Res 2019;28(2):532–554.",
+    "lasso": "Ju C, Wyss R, Franklin JM, et al. Collaborative-controlled LASSO for constructing "
+    "propensity score-based estimators in high-dimensional data. Stat Methods Med Res "
+    "2019;28(4):1044–1063.",
+    "truncation": "Ju C, Schwab J, van der Laan MJ. On adaptive propensity score truncation in "
+    "causal inference. Stat Methods Med Res 2019;28(6):1741–1760.",
+    "hal": "Ju C, Benkeser D, van der Laan MJ. Robust inference on the average treatment effect "
+    "using the outcome highly adaptive lasso. Biometrics 2020;76(1):109–118.",
+    "survival": "Stitelman OM, van der Laan MJ. Collaborative targeted maximum likelihood for time "
+    "to event data. Int J Biostat 2010;6(1).",
+    "evalue": "VanderWeele TJ, Ding P. Sensitivity analysis in observational research: introducing "
+    "the E-value. Ann Intern Med 2017;167(4):268–274.",
+}
+
+
+def cite(key: str) -> str:
+    """A mark for a citation, which users' text cannot be taken for."""
+    return f"\0{key}\0"
+
+
+def numbered(text: str) -> tuple[str, list[str]]:
+    """``text`` with numbers for its marks, and the references in that order."""
+    cited = list(dict.fromkeys(re.findall(f"\0({'|'.join(_PAPERS)})\0", text)))
+    for number, key in enumerate(cited, start=1):
+        text = text.replace(cite(key), f"[{number}]")
+    return text, [_PAPERS[key] for key in cited]

@@ -1,0 +1,124 @@
+"""An analysis in plain words, for the estimators that owe R no format."""
+
+import textwrap
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import pandas as pd
+
+from ctmle.analysis.account import Choice
+from ctmle.analysis.value import Analysis
+from ctmle.display.numbers import cells, decimals, tested
+from ctmle.display.r_text import Summary, design_line
+from ctmle.inference.curves import RiskCurves
+
+_WIDTH = 88
+_POPULATIONS = {None: "", 0: " among the controls", 1: " among the treated"}
+
+
+def laid_out(title: str, table: pd.DataFrame, notes: Iterable[str]) -> str:
+    """A title, a table of text, and a paragraph for each note."""
+    padded = table.to_string(
+        col_space={name: 3 + max(len(name), *map(len, table[name])) for name in table}
+    )
+    body = "\n".join(line.rstrip() for line in padded.splitlines())
+    paragraphs = "\n".join(textwrap.fill(note, _WIDTH, subsequent_indent="  ") for note in notes)
+    return f"{textwrap.fill(title, _WIDTH)}\n\n{body}\n\n{paragraphs}"
+
+
+def with_tables(text: str, *tables: pd.DataFrame | None) -> Summary:
+    shown = (each.to_string(float_format="{:.4g}".format) for each in tables if each is not None)
+    return Summary("\n\n".join([text, *shown]))
+
+
+def _effect_lines(analysis: Analysis, star: str) -> dict[str, list[str]]:
+    """The arms' means and their contrasts. Those on one scale have the same decimals."""
+    what, (control, treated) = analysis.question.measure, analysis.question.arm_names
+    labels = {
+        "EY0": f"{what} if {control}",
+        "EY1": f"{what} if {treated}",
+        "difference": "difference",
+        "RR": "risk ratio" if what == "risk" else "ratio",
+        "OR": "odds ratio",
+    }
+    lines, walds = {}, analysis.estimates.values()
+    for name, wald in analysis.estimates.items():
+        digits = max(decimals(each) for each in walds if each.is_ratio == wald.is_ratio)
+        p = None if name in ("EY0", "EY1") else wald.p_value
+        label = labels[name] + star * (name == analysis.estimand.row)
+        lines[label] = cells(wald.estimate, *wald.interval(), digits, p)
+    return lines
+
+
+def _risk_lines(analysis: Analysis, curves: RiskCurves) -> dict[str, list[str]]:
+    (lower, upper), lines = curves.limits(simultaneous=False), {}
+    for time in analysis.question.times:
+        k = int(np.searchsorted(curves.grid.ends, time))
+        difference = curves.linear((-1, 1), curves.reading(time))
+        digits = min(decimals(difference), 6)
+        for arm, name in enumerate(analysis.question.arm_names):
+            figures = curves.risks[arm, k], lower[arm, k], upper[arm, k]
+            lines[f"by {time:g}, risk if {name}"] = cells(*figures, digits)
+        lines[f"by {time:g}, difference"] = tested(difference, digits)
+    return lines
+
+
+def estimates_table(analysis: Analysis, star: str = "") -> pd.DataFrame:
+    """As text. Of several effects, the ``star`` marks the question's own."""
+    curves = analysis.curves
+    lines = _effect_lines(analysis, star) if curves is None else _risk_lines(analysis, curves)
+    return pd.DataFrame(list(lines.values()), list(lines), ["estimate", "95% interval", "p-value"])
+
+
+def _choice_notes(choice: Choice) -> Iterator[str]:
+    first, count = choice.selected[0], len(choice.selected)
+    if isinstance(first, list):
+        if count > 1:
+            yield f"The curves are the mean over {count} splits into folds."
+        terms = ", ".join(first) or "no terms"
+        yield f"Selected for the models of treatment and censoring: {terms}."
+        return
+    chosen = f"propensity score is given {first}"
+    if len(choice.options) > 1:
+        chosen += f": of {len(choice.options)} candidates, that had the least estimated error"
+    if count == 1:
+        yield f"The {chosen}."
+    else:
+        yield (
+            f"The estimate is the mean over {count} splits into folds (sd "
+            f"{np.std(np.asarray(choice.estimates), ddof=1):.2g}). In the first, the {chosen}."
+        )
+
+
+def _notes(analysis: Analysis) -> Iterator[str]:
+    """What was chosen and done, and any cautions."""
+    question, account, rows = analysis.question, analysis.account, analysis.rows
+    if analysis.curves is None:
+        yield "* The estimate that was asked for."
+    else:
+        which = f" {question.event}, which competing events can forestall"
+        yield f"Risks of the event{which * question.has_competing}, with 95% intervals."
+    yield from _choice_notes(account.choice) if account.choice else ()
+    if short := [(m.role, m.stack.names) for m in account.models if m.is_simplified and m.stack]:
+        listed = "; ".join(f"the {role} model has only: {', '.join(own)}" for role, own in short)
+        yield f"The data are too few for every learner, so {listed}."
+    if not question.over_covariates:
+        yield "The intervals are for the effect in these rows, given their covariates."
+    if account.interval.reruns is not None:
+        yield f"The intervals come from reruns on {account.interval.rerun_on}."
+    elif account.interval.kind == "robust":
+        yield "The starred interval is the robust one."
+    dropped = f"; {rows.dropped:,} dropped for missing values" * bool(rows.dropped)
+    yield f"Analysed: {design_line(analysis) or f'{rows.n:,} rows'}{dropped}."
+    if rows.filled:
+        listed = ", ".join(f"{name} ({count:,})" for name, count in rows.filled[:8])
+        more = f", and {len(rows.filled) - 8} more covariates" * (len(rows.filled) > 8)
+        yield f"Missing values were filled and flagged by an indicator in {listed}{more}."
+    yield from (f"Caution: {message}" for _, message in analysis.cautions)
+
+
+def parts(analysis: Analysis) -> tuple[str, pd.DataFrame, list[str]]:
+    """The title, the table and the notes."""
+    among = _POPULATIONS[analysis.estimand.among]
+    title = f"{analysis.account.method}: {analysis.question.subject}{among}"
+    return title, estimates_table(analysis, " *"), list(_notes(analysis))

@@ -1,0 +1,176 @@
+"""The one page that a co-author or a reviewer asks for. It needs no network, and holds no row."""
+
+import base64
+import io
+import os
+from collections.abc import Callable, Iterator
+from html import escape
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ctmle.analysis.value import Analysis, analysis_of
+from ctmle.core.cautions import Code
+from ctmle.core.errors import InputError
+from ctmle.display import html, plots, printed
+from ctmle.display.answer import answer, e_value_of
+from ctmle.display.baseline import Baseline
+from ctmle.display.curve_plot import plot_curves
+from ctmle.display.methods import methods
+
+
+def _paragraph(text: str, kind: str = "") -> str:
+    return f'<p class="{kind}">{escape(text)}</p>' if kind else f"<p>{escape(text)}</p>"
+
+
+def _table(cells: pd.DataFrame) -> str:
+    return f'<div class="wide">{html.frame(cells)}</div>'
+
+
+def _figure(draw: Callable[..., Any], fit: Any, caption: str, height: float = 3.6) -> str:
+    """Drawn without pyplot, which would keep the figure and may need a screen."""
+    from matplotlib.figure import Figure
+
+    figure, picture = Figure((7, height), layout="constrained"), io.BytesIO()
+    draw(fit, figure.subplots())
+    figure.savefig(picture, format="png", dpi=160, metadata={"Software": None})
+    source = "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
+    text = escape(caption)
+    return f'<figure><img src="{source}" alt="{text}"><figcaption>{text}</figcaption></figure>'
+
+
+def _row_counts(analysis: Analysis) -> pd.DataFrame:
+    """From the rows given to those analysed."""
+    rows = analysis.rows
+    given, treated = rows.given or rows.n + rows.dropped, int(rows.a.sum())
+    counts = {
+        "Given": given,
+        "Outside the subset, or of weight 0": given - rows.n - rows.dropped,
+        "Dropped for missing values": rows.dropped,
+        "Analysed": rows.n,
+        "… treated": treated,
+        "… control": rows.n - treated,
+    }
+    if lost := int((~rows.observed).sum()):
+        counts["… without an outcome, kept by weighting"] = lost
+    return pd.DataFrame({"rows": {label: f"{count:,}" for label, count in counts.items()}})
+
+
+def _left_to_the_outcome(analysis: Analysis) -> str:
+    """Why weighting may leave a covariate unbalanced, if there is such a reason."""
+    account, is_constant = analysis.account, not np.ptp(analysis.fitted.g)
+    model = account.model("outcome") or account.model("event")
+    adjusts = model.adjusts if model else None
+    if is_constant:
+        rest = {
+            True: " The outcome's model does the adjusting.",
+            False: " The outcome's model has no covariate either, so the estimate is unadjusted.",
+            None: "",
+        }
+        return (
+            f"The propensity score is a constant, so weighting by it changes no SMD.{rest[adjusts]}"
+        )
+    if account.choice and account.method.endswith("C-TMLE") and adjusts:
+        return (
+            "A collaborative estimator weights only as much as the outcome's model needs, so a "
+            "covariate that this model adjusts for may stay unbalanced."
+        )
+    return ""
+
+
+def _table_one(analysis: Analysis) -> Iterator[str]:
+    rows = analysis.rows
+    variables = list(map(rows.with_values, rows.variables))
+    table = Baseline.of(analysis).table(variables, analysis.question.arm_headers)
+    labels = [
+        f"{name}{', ' if '(SD)' in level else ' = ' * bool(level)}{level}"
+        for name, level in table.index
+    ]
+    yield _table(table.set_axis(labels))
+    shown, count = len(variables), rows.variable_count
+    part = f" These are the first {shown} of {count:,} covariates." * (shown < count)
+    weighted = ", and the other figures are weighted" * rows.design.is_weighted
+    yield _paragraph(
+        f"Counts are of rows{weighted}. SMD is the standardised mean difference; beyond ±0.1 it is "
+        f"commonly read as imbalance.{part}",
+        "note",
+    )
+    if reason := _left_to_the_outcome(analysis):
+        yield _paragraph(reason, "note")
+
+
+def _figures(fit: Any, analysis: Analysis) -> Iterator[str]:
+    if analysis.curves is not None:
+        yield _figure(plot_curves, fit, "Each arm's adjusted risk, with the numbers at risk.", 4.6)
+    else:
+        yield _figure(plots.plot_overlap, fit, "Overlap: the propensity score, by arm.")
+        if count := min(len(analysis.rows.column_names), 30):
+            caption = "Balance of the covariates' columns, before and after weighting."
+            yield _figure(plots.plot_balance, fit, caption, 1.4 + 0.2 * count)
+    if (choice := analysis.account.choice) and len(fit.path) > 1:
+        height = 2.6 if choice.by == "agreement" else 4.4
+        yield _figure(plots.plot_path, fit, "The selection: each candidate's estimate.", height)
+
+
+def _warnings(analysis: Analysis) -> Iterator[str]:
+    for code, message in analysis.cautions:
+        explained = f"<em>What it means: {escape(Code[code].value)}</em>"
+        yield f'<p class="caution">{escape(message)}<br>{explained}</p>'
+    if not analysis.cautions:
+        unknown = "The release that saved this result kept no record of them."
+        yield _paragraph("The fit raised none." if analysis.call else unknown)
+
+
+def _methods(analysis: Analysis) -> Iterator[str]:
+    paragraph, papers = methods(analysis, with_e_value=bool(e_value_of(analysis)))
+    yield _paragraph(paragraph)
+    yield f"<ol>{''.join(f'<li>{escape(each)}</li>' for each in papers)}</ol>"
+    if (call := analysis.call) is not None:
+        lines = "".join(f"    {name}={value},\n" for name, value in call.arguments)
+        yield f"<pre>ctmle.{call.function}(\n{escape(lines)})</pre>"
+        seed = dict(call.arguments).get("seed", "None")
+        seed = "none was set, so a rerun may differ" if seed == "None" else seed
+        yield _paragraph(f"Seed: {seed}. Software: {call.versions}.", "note")
+
+
+def _page(fit: Any) -> str:
+    analysis = analysis_of(fit)
+    title = f"What is {analysis.question.subject}?"
+    opening = _paragraph(answer(analysis) + e_value_of(analysis), "answer")
+    if len(analysis.estimates) > 1:
+        opening += _table(printed.estimates_table(analysis))
+    sections = {
+        "Warnings": _warnings(analysis),
+        "The rows": [_table(_row_counts(analysis))],
+        "Table 1": _table_one(analysis),
+        "Figures": _figures(fit, analysis),
+        "Methods": _methods(analysis),
+    }
+    body = "\n".join(f"<h2>{name}</h2>\n{''.join(parts)}" for name, parts in sections.items())
+    style = Path(__file__).with_suffix(".css").read_text(encoding="utf-8")
+    return (
+        '<!DOCTYPE html>\n<html lang="en">\n<head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<title>{escape(title)}</title><style>\n{style}</style></head>\n"
+        f"<body><h1>{escape(title)}</h1>\n{opening}\n"
+        f"{body}\n</body>\n</html>\n"
+    )
+
+
+def write_report(fit: Any, path: Any) -> Path:
+    """Write the page to ``path``, over any file there."""
+    suffix = Path(path).suffix.lower() if isinstance(path, str | os.PathLike) else None
+    if suffix not in (".html", ".htm"):
+        raise InputError(
+            f"path must name a file that ends in .html, not {path!r:.60}. For a PDF, print that "
+            "page."
+        )
+    target = Path(path).expanduser()
+    if not target.parent.is_dir():
+        raise InputError(
+            f"path lies in the folder {str(target.parent)!r}, which does not exist. Make it first."
+        )
+    target.write_text(_page(fit), encoding="utf-8")
+    return target

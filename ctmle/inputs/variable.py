@@ -1,0 +1,62 @@
+"""The outcome or the treatment, as a call gives it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from ctmle.formula import columns
+from ctmle.formula.coding import vector
+from ctmle.formula.syntax import Node
+from ctmle.inputs.binary import level_of_ones
+from ctmle.inputs.scope import Scope
+from ctmle.kernels.arrays import Array
+
+_ORDER_LEVELS = ("cut", "factor", "ordered", "relevel")
+
+NO_OUTCOME = object()
+"""Stands for ``Y`` in a call that fits the propensity score alone."""
+
+
+@dataclass(frozen=True)
+class Variable:
+    """The outcome or the treatment: a vector, or the left side of a formula or a column's name."""
+
+    role: str
+    given: pd.Series | None = None
+    left: Node | None = None
+    right: Node | None = None
+    names: tuple[str, ...] = ()
+
+    @property
+    def label(self) -> str:
+        return self.role if self.left is None else f"{self.role} {self.left.text!r}"
+
+    @property
+    def text(self) -> str | None:
+        """What the caller knows it as."""
+        if self.left is not None:
+            return self.left.value if self.left.kind == "name" else self.left.text
+        name = None if self.given is None else self.given.name
+        return None if name is None else str(name)
+
+    @property
+    def has_ordered_levels(self) -> bool:
+        """Whether the formula itself says which level comes second."""
+        left = self.left
+        return left is not None and left.function in _ORDER_LEVELS and len(left.parts) > 2
+
+    def column(self, scope: Scope, keep: Array) -> pd.Series:
+        """Its values in the rows to ``keep``."""
+        if self.left is None:
+            return columns.plain(self.label, columns.on_rows(self.given, keep))
+        return vector(self.left, scope.evaluator(keep)(self.left), int(keep.sum()))
+
+    def level(self, column: pd.Series, coded: Array) -> Any:
+        """The value that counts as 1. For ``I(status == "dead")`` that is "dead"."""
+        level, node = level_of_ones(column, coded), self.left
+        if node is not None and node.function == "I":
+            node = node.parts[-1]
+        if level == 1 and node is not None and (node.kind, node.value) == ("binary", "=="):
+            return next((part.value for part in node.parts if part.kind == "literal"), level)
+        return level

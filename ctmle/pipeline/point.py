@@ -1,0 +1,106 @@
+"""From the fits of a point outcome to their ``Analysis``."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ctmle.analysis.account import Account
+from ctmle.analysis.rows import Joint, Rows
+from ctmle.analysis.value import Analysis, Fitted
+from ctmle.core.cautions import Code
+from ctmle.core.errors import warn
+from ctmle.core.options import RULES, SMALLEST_BOUND
+from ctmle.inference.variance import Inference, effects
+from ctmle.kernels.arrays import Array
+from ctmle.nuisance.missingness import model_of_observed
+from ctmle.pipeline.cautions.point import warn_of_fit, warn_of_no_width
+from ctmle.pipeline.kind import Run
+from ctmle.pipeline.r_lists import r_fields
+from ctmle.results.result import Result
+from ctmle.search.problem import Fit
+
+
+def statistic(fit: Fit) -> Array:
+    """The contrast, then a stacked fit's two means."""
+    means = () if fit.stacked is None else fit.stacked.arms.means
+    return np.array([fit.problem.contrast(fit.final), *means])
+
+
+def _path(fit: Fit) -> dict[str, Any] | None:
+    if fit.stacked is None or fit.selection is None:
+        return None
+    candidates, estimand = fit.selection.candidates(), fit.problem.estimand
+    estimates = estimand.reported(estimand.contrast(candidates.means))
+    columns = {"g": list(candidates.labels), "estimate": estimates, "se": fit.stacked.errors}
+    return columns | {"risk": fit.selection.validation.risk}
+
+
+def _account(run: Run, inference: Inference) -> Account:
+    fit: Fit = run.fits[0]
+    problem, targeting, estimand = fit.problem, fit.problem.targeting, fit.problem.estimand
+    models = {each.role: each for each in (problem.initial.model, *fit.models)}
+    if not run.sample.observed.all():
+        models.setdefault("observed", model_of_observed(run.sample, problem.settings))
+    reruns = None if run.resamples is None else estimand.reported(run.resamples.values[:, 0])
+    is_widened = fit.stacked is not None and run.reporting.variance == "influence"
+    floors = enumerate(targeting.limits.floors)
+    return Account(
+        run.name,
+        run.interval(
+            reruns,
+            np.mean([each.stacked.widening for each in run.fits]).item() if is_widened else 1.0,
+        ),
+        tuple(models.values()),
+        run.choice(
+            estimates=estimand.reported(inference.values),
+            errors=np.sqrt(inference.variances),
+            last_step=None if fit.last_step is None else fit.last_step[0],
+            path=_path(fit),
+        ),
+        "weighted" if targeting.weighted else "derivative" if fit.has_derivative else "plain",
+        tuple(
+            low if arm in estimand.scored_arms and low > SMALLEST_BOUND else None
+            for arm, low in floors
+        ),
+        run.kept,
+        follows_r=problem.settings.rules == RULES["R"],
+    )
+
+
+def result(run: Run) -> Result:
+    """The first split's fit, laid out as R does, with the inference from them all."""
+    fits, fit, design = run.fits, run.fits[0], run.sample.design
+    inference = Inference.of(fits, run.reporting.variance == "robust", run.resamples)
+    problem, final, stacked = fit.problem, inference.first.final, fit.stacked
+    estimates, question, between = effects(fits, inference), run.provenance.question, 0.0
+    means = np.mean([each.problem.targeting.arm_means(each.final.offset) for each in fits], axis=0)
+    influence = {problem.estimand.row: inference.curve}
+    if stacked is not None:
+        means = np.mean([each.stacked.arms.means for each in fits], axis=0)
+        question = replace(question, over_covariates=stacked.over_covariates)
+        question = replace(question, measure="risk" if problem.settings.binomial else "mean")
+    if len(fits) > 1:
+        between = max(0.0, inference.variance - design.variance(inference.curve))
+    analysis = Analysis(
+        replace(question, estimand=problem.estimand.name),
+        Rows.of(run.sample, run.provenance, problem.outcome()),
+        Fitted(
+            fit.final.g,
+            final.arm_weights.sum(axis=0),
+            final.q,
+            problem.targeting.p_observed,
+            stacked and stacked.full_g,
+        ),
+        _account(run, inference),
+        estimates,
+        tuple(means.tolist()),
+        influence,
+        joint=Joint.of(design, run.provenance, inference.curve, between, run.resamples),
+    )
+    for message in (message for each in fits for message in each.warnings):
+        warn(Code.TUNING, message)
+    warn_of_fit(fit, run.reporting)
+    warn_of_no_width(fit, inference.variance, run.name)
+    r = r_fields(fit, inference.first, run.reporting.detailed)
+    return Result(analysis, r, analysis.answer.estimate, inference.variance)

@@ -1,0 +1,98 @@
+"""What every estimator's result offers: views of its ``Analysis``."""
+
+from dataclasses import dataclass, fields
+from operator import attrgetter
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ctmle.analysis.value import Analysis
+from ctmle.display import html, printed
+from ctmle.display.report import write_report
+from ctmle.kernels.arrays import Array
+from ctmle.results.record import Record, frozen
+
+
+def view(path: str, text: str) -> Any:
+    """A read-only attribute that shows the one at ``path``."""
+    get = attrgetter(path)
+    return property(lambda self: frozen(get(self)), doc=text)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Holder:
+    """A pickle holds the fields alone."""
+
+    _analysis: Analysis
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
+
+class BaseResult(Holder):
+    """Each kind is a frozen dataclass."""
+
+    method: str = view("_analysis.account.method", "The method's name.")
+    variance: str = view("_analysis.account.interval.kind", "Where the interval comes from.")
+    df: float = view("_analysis.answer.df", "The interval's degrees of freedom.")
+    treated: Any = view("_analysis.question.treated", "The treatment's value that is taken as 1.")
+    event: Any = view("_analysis.question.event", "The outcome's value that is taken as 1.")
+    rows: Array = view("_analysis.rows.positions", "The positions of the rows used.")
+    nobs: int = view("_analysis.rows.n", "The number of rows used.")
+    n_dropped: int = view("_analysis.rows.dropped", "The number dropped for missing values.")
+    g1W: Array = view("_analysis.fitted.g", "The bounded propensity score.")
+
+    @property
+    def bootstrap(self) -> Record | None:
+        """The reruns' ``estimates`` and ``n_failed``. Those on replicate weights say so."""
+        interval = self._analysis.account.interval
+        if interval.reruns is None:
+            return None
+        items = {"estimates": interval.reruns, "n_failed": interval.failed}
+        return Record(items | ({"replicates": True} if interval.on_replicates else {}))
+
+    @property
+    def selected(self) -> Any:
+        """What was selected, in the first split; None where nothing is."""
+        choice = self._analysis.account.choice
+        first = choice and choice.selected[0]
+        return list(first) if isinstance(first, list) else first
+
+    @property
+    def path(self) -> pd.DataFrame | None:
+        """A row for each candidate, numbered from 1; None where nothing is selected."""
+        choice = self._analysis.account.choice
+        if choice is None or choice.path is None:
+            return None
+        table = pd.DataFrame(choice.path, copy=True)
+        table = table.set_axis(pd.RangeIndex(1, len(table) + 1, name="candidate"))
+        return table.assign(selected=table.index == choice.best_k[0])
+
+    @property
+    def learners(self) -> pd.DataFrame | None:
+        """Each cross-fitted learner's held-out mean squared error and weight, by model."""
+        lines = [
+            (model.role, *line)
+            for model in self._analysis.account.models
+            if (stack := model.stack)
+            for line in zip(stack.names, stack.losses, stack.shares, strict=True)
+        ]
+        return (
+            pd.DataFrame(lines, columns=["model", "learner", "loss", "weight"]) if lines else None
+        )
+
+    def summary(self) -> str:
+        """The printed result, and then the candidates and any learners."""
+        return printed.with_tables(repr(self), self.path, self.learners)
+
+    def report(self, path: str | PathLike[str]) -> Path:
+        """Write one HTML page: the answer, the rows, Table 1, figures, warnings and methods."""
+        return write_report(self, path)
+
+    def __repr__(self) -> str:
+        return printed.laid_out(*printed.parts(self._analysis))
+
+    def _repr_html_(self) -> str:
+        return html.laid_out(*printed.parts(self._analysis))

@@ -1,0 +1,198 @@
+"""From the attributes that releases 0.1.0 to 0.3.0 pickled to today's.
+
+What an older release did not keep reads as in a simple random sample, or as unknown.
+"""
+
+import math
+from dataclasses import replace
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from ctmle.analysis.account import Account, CallText, Choice, Interval
+from ctmle.analysis.rows import DesignCounts, Joint, Rows
+from ctmle.analysis.value import Analysis, Fitted
+from ctmle.core.covariate import Covariate
+from ctmle.core.follow_up import Grid
+from ctmle.core.models import Model, Stack
+from ctmle.core.question import Question
+from ctmle.core.sampling import SamplingDesign
+from ctmle.core.spread import VarianceRule
+from ctmle.formula.syntax import parse
+from ctmle.inference.curves import RiskCurves
+from ctmle.inference.intervals import Wald
+from ctmle.inputs.described import MOST_KEPT
+from ctmle.inputs.surv import time_and_status
+from ctmle.results.record import Record
+from ctmle.targeting.estimands import ESTIMANDS
+
+Old = dict[str, Any]
+
+
+def _question(old: Old, **known: Any) -> Question:
+    study, call = old.get("_study") or {}, old.get("_call")
+    subset = call.options.get("subset", "") if call else None
+    names = (study.get(role) for role in ("treatment", "outcome"))
+    treatment, outcome = (None if n in ("the treatment", "the outcome") else n for n in names)
+    return Question(
+        treatment,
+        outcome,
+        old.get("treated"),
+        study.get("control"),
+        old.get("event"),
+        subset=subset and subset.lstrip("~ "),
+        **known,
+    )
+
+
+def _rows(old: Old, names: tuple[str, ...], **known: Any) -> Rows:
+    study, counts = old.get("_study"), old.get("_design")
+    variables = tuple(Covariate(name, columns=(j,)) for j, name in enumerate(names[:MOST_KEPT]))
+    return Rows(
+        positions=old["rows"],
+        dropped=old["n_dropped"],
+        column_names=names,
+        variables=tuple(Covariate(*each) for each in study.variables) if study else variables,
+        variable_count=study["count"] if study else len(names),
+        counts=counts and DesignCounts(**counts),
+        **known,
+    )
+
+
+def _models(learners: Any, simplified: Any) -> tuple[Model, ...]:
+    found = []
+    for role, lines in groupby(learners, lambda line: line[0]):
+        _, names, losses, shares = zip(*lines, strict=True)
+        stack = Stack(names, np.array(losses), np.array(shares))
+        found.append(Model(role, "learners", None, stack, is_simplified=role in dict(simplified)))
+    return tuple(found)
+
+
+def _analysis(old: Old, models: tuple[Model, ...], choice: Choice | None, **known: Any) -> Analysis:
+    interval, reruns, call = Interval(old["variance"]), old["bootstrap"], old.get("_call")
+    if reruns:
+        interval = Interval("bootstrap", reruns.estimates, reruns.n_failed, "replicates" in reruns)
+    return Analysis(
+        account=Account(old["method"], interval, models, choice),
+        influence={},
+        call=call and CallText(call.function, call.arguments, call.versions),
+        cautions=tuple(("OTHER", message) for message in old.get("_warnings", ())),
+        **known,
+    )
+
+
+def _choice(old: Old) -> Choice | None:
+    if old["_selected"] is None:
+        return None
+    candidates, stacked, risk = old["_candidates"], old.get("_stacked"), old["cv_res"].penlikelihood
+    splits = old.get("_splits") or {
+        "options": old["_selected"] if candidates.kind == "term" else candidates.labels,
+        "selected": [old["_selected"]],
+        "best_k": [old["best_k"]],
+        "estimate": np.array([old["est"]]),
+        "se": np.sqrt([old["var_psi"]]),
+    }
+    path = {"g": list(candidates.labels), "estimate": candidates.results_all.est}
+    options, selected, best_k = (tuple(splits[key]) for key in ("options", "selected", "best_k"))
+    by = {"CV-TMLE": "likelihood", "MV-TMLE": "multi-view"}.get(old["method"], "cross-validation")
+    return Choice(
+        *(candidates.kind, "agreement" if stacked else by, options, selected, best_k, risk),
+        *(old["_fold_labels"], splits["estimate"], splits["se"], old["ordering"], old["last_step"]),
+        path=stacked and path | {"se": stacked.errors, "risk": risk},
+    )
+
+
+def of_result(old: Old) -> Old:
+    data, stacked, joint = old["_data"], old.get("_stacked") or {}, old.get("_joint")
+    g, q, chances, estimand = (
+        old["g1W"],
+        old["Qstar"].T,
+        old.get("pDelta1"),
+        ESTIMANDS[old["estimand"]],
+    )
+    design, observed = SamplingDesign.simple(len(g)), data.get("observed")
+    if stored := data.get("design"):
+        design = SamplingDesign(**{**stored, "rule": VarianceRule(**stored.get("rule", {}))})
+    y = old["ab"][0] + (old["ab"][1] - old["ab"][0]) * old["Qinit"].Y
+    rows = _rows(
+        old,
+        data.covariate_names,
+        given=joint and joint.checksums["rows"],
+        a=data.a,
+        y=y,
+        observed=np.ones(len(g), dtype=bool) if observed is None else observed,
+        design=design,
+        columns=data.covariates,
+        filled=stacked.get("filled", ()),
+    )
+    own = math.log(old["est"]) if estimand.is_ratio else old["est"], old["var_psi"]
+    effects, df = stacked.get("effects", {}) | {estimand.row: own}, old.get("df", math.inf)
+    inverse = data.get("inverse_weights", 1 / np.where(data.a == 1, g, 1 - g))
+    means = np.average(q, 1, design.weights * estimand.population(data.a))
+    measure = stacked.get("kind", "risk" if np.isin(y, (0, 1)).all() else "mean")
+    analysis = _analysis(
+        old,
+        _models(stacked.get("learners", ()), stacked.get("simplified", ())),
+        _choice(old),
+        question=_question(
+            old,
+            estimand=estimand.name,
+            measure=measure,
+            over_covariates=stacked.get("over_covariates", True),
+        ),
+        rows=rows,
+        fitted=Fitted(g, inverse, q, None if chances is None else chances.T, stacked.get("full_g")),
+        estimates={
+            row: Wald(effects[row][0], effects[row][1], df, each.is_ratio)
+            for row, each in estimand.effects(True).items()
+            if row in effects
+        },
+        means=(old.get("_study") or {}).get("means") or tuple(means),
+        joint=joint and Joint(**{**joint, "rule": VarianceRule(**joint.get("rule") or {})}),
+    )
+    names = ("varIC", "varDstar", "likelihood", "Qinit", "cv_res", "detailed", "influence")
+    glms = {name: data[name] for name in ("outcome_glm", "propensity_columns")}
+    r = {name: old[name] for name in names} | glms | {"candidates": old["_candidates"]}
+    return {"_analysis": analysis, "_r": Record(r), "est": old["est"], "var_psi": old["var_psi"]}
+
+
+def of_survival(old: Old) -> Old:
+    a, path, choice = old["_a"], old["_path"], None
+    curves = RiskCurves(Grid(**old["_grid"]), old["_risks"], old["_covariance"], old["df"])
+    if path:
+        best, selected = int(path.selected.argmax()) + 1, tuple(map(list, old["_selected"]))
+        choice = Choice(
+            "term", "cross-validation", (), selected, (best,), path.cv_risk, None, path=dict(path)
+        )
+    time = np.empty(len(a))  # Only each arm's times were kept, without their rows.
+    time[a == 0], time[a == 1] = old["_follow_up"]
+    design = replace(SamplingDesign.simple(len(a)), weights=old["_weights"])
+    clock = time_and_status(parse(f"{old['_study'].outcome} ~ 1")[0])[0].text
+    analysis = _analysis(
+        old,
+        _models(old["_learners"], old["_simplified"]),
+        choice,
+        question=_question(
+            old,
+            measure="risk",
+            times=old["times"],
+            clock=clock,
+            has_competing=old["_has_competing"],
+        ),
+        rows=_rows(
+            old,
+            (),
+            given=old["_given_rows"],
+            a=a,
+            y=time,
+            observed=np.ones(len(a), dtype=bool),
+            design=design,
+            columns=old["_covariates"],
+        ),
+        fitted=Fitted(old["g1W"], old["_inverse_weights"]),
+        estimates=curves.at_the_end(),
+        means=tuple(curves.risks[:, -1]),
+        curves=curves,
+    )
+    return {"_analysis": analysis}
