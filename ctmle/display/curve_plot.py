@@ -74,10 +74,8 @@ def plot_curves(
     ax, curves, names = axes(ax, 4.8), analysis.curves.table(), analysis.question.arm_names
     for arm, colour, style in ((1, ORANGE, "-"), (0, BLUE, "--")):
         own = curves[curves["arm"] == arm]
-        time, lines = (
-            np.append(0, own["time"]),
-            np.pad(own[["risk", *_LIMITS.get(band, ())]].T, ((0, 0), (1, 0))),
-        )
+        time = np.append(0, own["time"])
+        lines = np.pad(own[["risk", *_LIMITS.get(band, ())]].T, ((0, 0), (1, 0)))
         line, *limits = lines if is_risk else 1 - lines
         ax.step(time, line, style, where="post", color=colour, label=f"if {names[arm]}")
         if limits:

@@ -50,10 +50,8 @@ def _legend_above(ax: "Axes", handles: list[Any] | None = None) -> None:
 def _plot_candidates(ax: "Axes", path: pd.DataFrame, answer: Wald, what: str) -> "Axes":
     is_ratio = answer.is_ratio
     for line, row in enumerate(path.itertuples()):
-        value, colour = (
-            np.log(row.estimate) if is_ratio else row.estimate,
-            ORANGE if row.selected else BLUE,
-        )
+        value = np.log(row.estimate) if is_ratio else row.estimate
+        colour = ORANGE if row.selected else BLUE
         ax.hlines(line, *Wald(value, row.se**2, answer.df, is_ratio).interval(), color=colour)
         ax.plot(row.estimate, line, "s" if row.selected else "o", color=colour)
     label_rows(ax, [row.g + "\n(selected)" * row.selected for row in path.itertuples()])
@@ -163,12 +161,10 @@ def plot_overlap(fit: Any, ax: "Axes | None" = None, *, bins: int = 40) -> "Axes
     """
     analysis = analysis_of(fit)
     edges, ax = np.linspace(0, 1, checks.whole("bins", bins, 1) + 1), axes(ax)
-    rows, estimand, g, label = (
-        analysis.rows,
-        analysis.estimand,
-        analysis.fitted.g,
-        "propensity score",
-    )
+    rows = analysis.rows
+    estimand = analysis.estimand
+    g = analysis.fitted.g
+    label = "propensity score"
     if analysis.fitted.full_g is not None:
         g, label = analysis.fitted.full_g, f"{label}, given all covariates"
     for arm, name, sign, colour in ((1, "treated", 1, ORANGE), (0, "control", -1, BLUE)):

@@ -153,10 +153,8 @@ def contrast(first: Result, second: Result, scale: str = "difference") -> Estima
     rule = one.rule
     if resamples is None:
         counted = present | one.counts_all | other.counts_all
-        totals, between = (
-            np.array([one.totals, other.totals]),
-            np.array([one.between, other.between]),
-        )
+        totals = np.array([one.totals, other.totals])
+        between = np.array([one.between, other.between])
         deviations = partial(rule.deviations, strata=strata[counted], present=present[counted])
         variance = of.variance(
             values, totals if one.replicates else totals[:, counted], deviations, between

@@ -95,10 +95,8 @@ def table_one(
             keep, a, question, sampled = read_arms(sources)
             baseline = Baseline(a, sampled.weights, ESTIMANDS["ATE"])
         else:
-            keep, baseline = (
-                _rows_of(analysis_of(fit), sources.aligner.n),
-                Baseline.of(analysis_of(fit)),
-            )
+            keep = _rows_of(analysis_of(fit), sources.aligner.n)
+            baseline = Baseline.of(analysis_of(fit))
             own = replace(given, treated=fit.treated if treated is None else treated)
             _, a, question, sampled = read_arms(Sources(Request(own, many_arms=True)), keep)
             if not np.array_equal(a, baseline.a):

@@ -31,10 +31,8 @@ class Pieces:
         residuals = problem.outcome() - q
         if held_out and initial.held_out is not None:
             optimism = np.where(targeting.a == 1, initial.q[1], initial.q[0]) - initial.held_out
-            arms, residuals = (
-                replace(arms, curves=arms.curves + weights * optimism),
-                residuals + optimism,
-            )
+            arms = replace(arms, curves=arms.curves + weights * optimism)
+            residuals = residuals + optimism
         return cls(problem, fit.g, q, arms, weights, residuals)
 
     @property

@@ -125,10 +125,8 @@ def _status(label: str, column: pd.Series, levels: list[Any], cause: Any) -> tup
 def follow_up(call: Node, scope: Scope, keep: Array, cause: Any) -> tuple[FollowUp, Any]:
     """The follow-up of the rows to ``keep``, and the status that is the event."""
     (time, status), evaluate, n = time_and_status(call), scope.evaluator(keep), int(keep.sum())
-    times, column = (
-        _times(time, vector(time, evaluate(time), n)),
-        vector(status, evaluate(status), n),
-    )
+    times = _times(time, vector(time, evaluate(time), n))
+    column = vector(status, evaluate(status), n)
     levels = _levels(status, scope, len(keep))
     codes, event = _status(f"The status {status.text!r}", column, levels, cause)
     return FollowUp(times, codes), event

@@ -208,19 +208,15 @@ def score(
     control, treated, n = _in_registers(arms[0]), _in_registers(arms[1]), len(y)
     for start in range(0, n, CHUNK):
         count = CHUNK if start + CHUNK < n else n - start
-        outcome, arm, w, trains = (
-            at(y, start),
-            at(a, start),
-            at(weights, start),
-            at(training, start),
-        )
+        outcome = at(y, start)
+        arm = at(a, start)
+        w = at(weights, start)
+        trains = at(training, start)
         offset0, offset1 = at(offset, 0, start), at(offset, 1, start)
         first = start if len(observed) >= n else 0
-        chance0, chance1, counts = (
-            at(p_observed, 0, first),
-            at(p_observed, 1, first),
-            at(observed, first),
-        )
+        chance0 = at(p_observed, 0, first)
+        chance1 = at(p_observed, 1, first)
+        counts = at(observed, first)
         for m in range(len(g)):
             p, change = at(g, m, start), at(slope, m, start) if len(slope) else no_slope
             e = at(epsilon, m)

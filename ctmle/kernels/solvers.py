@@ -50,12 +50,10 @@ def _likeliest(model: Any) -> Array:
     """A logistic model's coefficients. statsmodels' own likelihood is clipped, so can stall."""
     from scipy.optimize import minimize
 
-    x, y, weights, offset = (
-        model.exog,
-        model.endog,
-        model.var_weights,
-        getattr(model, "offset", None),
-    )
+    x = model.exog
+    y = model.endog
+    weights = model.var_weights
+    offset = getattr(model, "offset", None)
 
     def loss(coef: Array) -> tuple[float, Array]:
         link = x @ coef + (0 if offset is None else offset)

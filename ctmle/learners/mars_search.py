@@ -213,10 +213,8 @@ def search(
 
     ``noise`` is the variance of a row of weight 1, or None to estimate it.
     """
-    fit, candidates = (
-        _Regression(y, weights),
-        _Candidates(x, charges.fewest, max(charges.columns, len(x))),
-    )
+    fit = _Regression(y, weights)
+    candidates = _Candidates(x, charges.fewest, max(charges.columns, len(x)))
     waiting, idle = [(term, -np.inf) for term in ((), *forced)], 0
     costs: list[float] = []
     pairs, interval = _Pairs(x, fit.root, charges), 1 + len(x) // _COLUMNS_A_STEP

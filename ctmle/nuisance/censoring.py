@@ -44,10 +44,8 @@ class JointTerms:
         self.columns, self.periods, self._by_arm = Standardised(sample.candidates), periods, None
         self._own, usable = sample.candidates, list(range(len(sample.candidates.terms)))
         if design is not None:
-            self._by_arm, first = (
-                columns_by_arm(design, sample.a),
-                int(design.names[0] == "Intercept"),
-            )
+            self._by_arm = columns_by_arm(design, sample.a)
+            first = int(design.names[0] == "Intercept")
             self._by_arm = self._by_arm[:, first:]
             self._own = TermMatrix(design.observed[:, first:].T, design.names[first:], design.terms)
             usable = [

@@ -83,10 +83,8 @@ def _learned(
     knots = np.unique(np.quantile(periods, np.linspace(0.05, 0.95, _KNOTS)))
 
     def evaluate(v: int, predictors: list[Predictor]) -> tuple[Array, Array]:
-        cells, own = (
-            x.take(np.flatnonzero(labels[rows] == v)),
-            covariates.take(np.flatnonzero(labels == v)),
-        )
+        cells = x.take(np.flatnonzero(labels[rows] == v))
+        own = covariates.take(np.flatnonzero(labels == v))
         versions = [[_terms(own, arm, knot) for knot in knots] for arm in (0, 1)]
         at_knots = [[list(map(each, arm)) for arm in versions] for each in predictors]
         return np.array([each(cells) for each in predictors]), np.array(at_knots)

@@ -82,11 +82,9 @@ def balancing_score(
 
     For each λ, γ solves λ n^(γ/2 - 1) = n².
     """
-    (x, strengths), a, n = (
-        outcome_strengths(sample, binomial, engine, standardise),
-        sample.a,
-        sample.n,
-    )
+    (x, strengths) = outcome_strengths(sample, binomial, engine, standardise)
+    a = sample.a
+    n = sample.n
     forced, free = split_forced(sample, x, strengths)
     scores, differences = [], []
     for exponent in _EXPONENTS:

@@ -45,10 +45,8 @@ class OutcomeHAL:
         """One HAL on the basis ``x`` (n, k), with unpenalised terms for the treatment."""
         sample, settings = self.sample, self.settings
         if not x.shape[1]:
-            arms_only, weights = (
-                sample.main_terms(sample.candidates),
-                sample.weights * sample.observed,
-            )
+            arms_only = sample.main_terms(sample.candidates)
+            weights = sample.weights * sample.observed
             q = glm_predictions(arms_only, self._y, weights, settings.binomial, settings.engine)
             return InitialFit(q, Model("outcome", "HAL", False)), np.zeros(0)
         treatment, rows = sample.treatment_columns().values, np.flatnonzero(sample.observed)

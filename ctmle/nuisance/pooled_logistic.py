@@ -72,23 +72,17 @@ class PooledLogistic:
     def _expand(self, fit: PooledFit, x: Array, is_free: Array) -> tuple[float, Array, Array]:
         """The log-likelihood, its gradient, and the information."""
         T, size = self.length, 2 * self.length + len(x[0])
-        value, gradient, information, of_x = (
-            0.0,
-            np.zeros(size),
-            np.zeros((size, size)),
-            slice(2 * T, None),
-        )
+        value = 0.0
+        gradient = np.zeros(size)
+        information = np.zeros((size, size))
+        of_x = slice(2 * T, None)
         for arm in (0, 1):
-            own, periods = (
-                np.flatnonzero((self.a == arm) & (self.weights > 0)),
-                np.arange(T) + arm * T,
-            )
+            own = np.flatnonzero((self.a == arm) & (self.weights > 0))
+            periods = np.arange(T) + arm * T
             for rows in (own[part] for part in blocks(len(own), 4 * T)):
-                (at_risk, events), w, z = (
-                    self.spells.cells(T, rows),
-                    self.weights[rows],
-                    x[arm][:, rows],
-                )
+                (at_risk, events) = self.spells.cells(T, rows)
+                w = self.weights[rows]
+                z = x[arm][:, rows]
                 odds = np.outer(fit.baselines[arm] * is_free[arm], fit.row_odds(z)) * at_risk
                 odds *= 1 if self.offset is None else self.offset[arm][:, rows]
                 events &= is_free[arm][:, None]
@@ -123,10 +117,8 @@ class PooledLogistic:
         )
         is_few = np.count_nonzero(self.spells.ends * self.weights) < _EVENTS_FOR_A_COLUMN * p
         precision = _PRECISION_IF_FEW if is_few else _PRECISION
-        free, ridge = (
-            np.append(is_free, np.ones(p, bool)),
-            np.append(np.zeros(is_free.size), np.full(p, precision)),
-        )
+        free = np.append(is_free, np.ones(p, bool))
+        ridge = np.append(np.zeros(is_free.size), np.full(p, precision))
         last, highest, step = fit, -np.inf, np.zeros(len(free))
         for _ in range(_MOST_ITERATIONS):
             value, gradient, information = self._expand(fit, x, is_free)

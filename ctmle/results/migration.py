@@ -105,12 +105,10 @@ def _choice(old: Old) -> Choice | None:
 
 def of_result(old: Old) -> Old:
     data, stacked, joint = old["_data"], old.get("_stacked") or {}, old.get("_joint")
-    g, q, chances, estimand = (
-        old["g1W"],
-        old["Qstar"].T,
-        old.get("pDelta1"),
-        ESTIMANDS[old["estimand"]],
-    )
+    g = old["g1W"]
+    q = old["Qstar"].T
+    chances = old.get("pDelta1")
+    estimand = ESTIMANDS[old["estimand"]]
     design, observed = SamplingDesign.simple(len(g)), data.get("observed")
     if stored := data.get("design"):
         design = SamplingDesign(**{**stored, "rule": VarianceRule(**stored.get("rule", {}))})

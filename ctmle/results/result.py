@@ -84,10 +84,8 @@ class Result(RFields, WaldFields):
         """Of ``ctmleAuto``: the arms' means and their contrasts, in the estimand's population."""
         if self._is_rs:
             return None
-        table, own = (
-            estimates_frame(self._analysis.estimates, self.estimand),
-            self._analysis.estimand,
-        )
+        table = estimates_frame(self._analysis.estimates, self.estimand)
+        own = self._analysis.estimand
         difference = self.estimand if own.is_in_one_arm else "ATE"
         names = [difference if row == "difference" else row for row in table.index]
         return table.assign(estimand=names).rename_axis("effect")

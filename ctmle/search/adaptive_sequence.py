@@ -57,9 +57,7 @@ class HighlyAdaptive:
             (columns, factors), options = after_forced(x, forced), hal.path_options(binomial=True)
         else:
             (columns, factors), options = rescaled(x, strengths, self.gamma, forced), _PATH
-        options, is_learned = (
-            replace(options, penalty_factor=factors),
-            problem.initial.held_out is not None,
-        )
+        options = replace(options, penalty_factor=factors)
+        is_learned = problem.initial.held_out is not None
         kind: Kind = "HAL" if self.gamma is None else "OHAL"
         return search_lasso_path(problem, columns, options, kind, with_held_out_g=is_learned)

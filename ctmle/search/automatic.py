@@ -19,11 +19,9 @@ from ctmle.targeting.fluctuation import Targeting
 from ctmle.targeting.protocol import ArmCurves
 from ctmle.targeting.sandwich import arm_curves
 
-CONSTANT, ON_RELEVANT, FULL = (
-    "no covariates",
-    "the outcome's covariates",
-    "all covariates",
-)
+CONSTANT = "no covariates"
+ON_RELEVANT = "the outcome's covariates"
+FULL = "all covariates"
 KEPT = "the kept terms"
 """What each propensity score is given."""
 

@@ -94,10 +94,8 @@ class _UsersRanking:
     function: Callable[..., Any]
 
     def __call__(self, problem: Problem, rows: TrainingSet, models: TermModels) -> Sequence[int]:
-        design, kept = (
-            problem.sample.candidates,
-            np.flatnonzero(rows.mask & problem.sample.observed),
-        )
+        design = problem.sample.candidates
+        kept = np.flatnonzero(rows.mask & problem.sample.observed)
         q = problem.predictions(problem.offset)
         order = self.function(
             problem.outcome()[kept], problem.sample.a[kept], design.take(kept).frame(), q.T[kept]

@@ -178,10 +178,8 @@ def _validate(
             by_fold = in_threads(partial(Path.first, count=reached), folds, cells)
             for v, steps in enumerate(by_fold if reached > scored else ()):
                 new = measures_of(steps[scored:])
-                loss[v, scored:reached], variance[v, scored:reached] = (
-                    new.validation_loss,
-                    new.validation_variance,
-                )
+                loss[v, scored:reached] = new.validation_loss
+                variance[v, scored:reached] = new.validation_variance
                 bias[v, scored:reached] = 0 if as_r else problem.estimand.linear(new.means)
             for position in range(scored, reached):
                 if not as_r:

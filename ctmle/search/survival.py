@@ -87,10 +87,8 @@ class Survival:
     def _fit(self, sample: Sample, settings: Settings, source: FoldSource) -> CurveFit:
         assert sample.follow_up is not None
         periods = self.grid.periods(sample.follow_up)
-        hazards, terms = (
-            initial_hazards(sample, periods, settings, source),
-            JointTerms(sample, periods),
-        )
+        hazards = initial_hazards(sample, periods, settings, source)
+        terms = JointTerms(sample, periods)
         initial = (
             hazards[0].chances[None]
             if len(hazards) == 1

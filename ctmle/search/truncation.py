@@ -60,19 +60,15 @@ class Truncation:
         )
 
     def _finished(self, g: Array, fit: Fit) -> Fit:
-        sample, settings, gbound = (
-            fit.problem.sample,
-            fit.problem.settings,
-            fit.problem.settings.gbound,
-        )
+        sample = fit.problem.sample
+        settings = fit.problem.settings
+        gbound = fit.problem.settings.gbound
         learned = self.score.to_check(g, sample, settings, fit.problem.source)
         fit = replace(fit, glm_terms=self.score.glm_terms(sample, settings), learned_g=learned)
         if gbound == SMALLEST_BOUND:
             return fit
-        k, (floor, ceiling) = (
-            self.quantiles.tolist().index(fit.final_label),
-            fit.problem.estimand.limits(gbound).g,
-        )
+        k = self.quantiles.tolist().index(fit.final_label)
+        (floor, ceiling) = fit.problem.estimand.limits(gbound).g
         low, high = self._cutoffs(g, sample.weights)
         if (self.side != "lower" and high[k] > ceiling) or (
             self.side != "upper" and low[k] < floor

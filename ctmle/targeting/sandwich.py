@@ -38,10 +38,8 @@ def fluctuation_weights(targeting: Targeting, g: Array, offset: Array) -> Array:
 
 def through_the_fit(targeting: Targeting, offset: Array, basis: Basis, weights: Array) -> Array:
     """(K, 2, n): what a regression on ``basis`` adds to each of K ``fluctuation_weights``."""
-    slopes, parts = (
-        _slopes(targeting, offset) * targeting.weights,
-        list(blocks(len(targeting.y), _TERMS)),
-    )
+    slopes = _slopes(targeting, offset) * targeting.weights
+    parts = list(blocks(len(targeting.y), _TERMS))
     curvature = _own(targeting, slopes) * targeting.observed
     information, imbalance = np.zeros(()), np.zeros(())
     for rows in parts:

@@ -91,10 +91,8 @@ def _newton_step(
     gradient, information = np.zeros(T), np.zeros((T, T))
     for rows in targeting.parts():
         own, (weights, events) = targeting.a[rows] == arm, _counted(targeting, score, arm, rows)
-        course, weights = (
-            _Course(hazards[..., rows][..., own]),
-            (weights * targeting.weights[rows])[..., own],
-        )
+        course = _Course(hazards[..., rows][..., own])
+        weights = (weights * targeting.weights[rows])[..., own]
         gradient += course.moved(weights * (events[..., own] - course.hazards)).sum(axis=1)
         information += course.information(weights)
     epsilon = _solve(information, gradient)
@@ -127,10 +125,8 @@ def _through_the_fit(
     T, slopes = targeting.periods.length, _solve(fit.information, imbalance.T).T
     for rows in targeting.parts():
         at_risk, events = targeting.cells_of(rows)[:, cause]
-        residuals, a = (
-            at_risk * (events - targeting.own(fit.chances[..., rows], rows)),
-            targeting.a[rows],
-        )
+        residuals = at_risk * (events - targeting.own(fit.chances[..., rows], rows))
+        a = targeting.a[rows]
         of_columns = targeting.own(fit.x[..., rows], rows) * residuals.sum(axis=0)
         curves[:, rows] += slopes[:, :T] @ (residuals * (1 - a)) + slopes[:, T:] @ np.vstack(
             [residuals * a, of_columns]

@@ -43,10 +43,8 @@ def warn_of_curves(method: Survival, fit: CurveFit) -> None:
                 f"{_SMALL_CHANCE:.0%} chance of staying uncensored to time {horizons[-1]:g}. Their "
                 "risk rests on the hazard's model. Use an earlier horizon.",
             )
-    chances, least = (
-        np.stack([1 - fit.score.g, fit.score.g]),
-        np.array(floors(sample, method.gbound)),
-    )
+    chances = np.stack([1 - fit.score.g, fit.score.g])
+    least = np.array(floors(sample, method.gbound))
     if (share := sample.design.mean(np.any(chances <= least[:, None], axis=0) * 1.0)) > _MANY_ROWS:
         warn(
             Code.OVERLAP,
