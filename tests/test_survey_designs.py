@@ -58,13 +58,58 @@ def test_a_design_changes_the_variance_alone(name):
     fit = partial(ALL[name], data=DATA.assign(share=0.36), seed=1)
     plain = fit(weights="w", id="psu", strata="stratum")
     assert_same_fit(fit(design=NESTED(strata="stratum")), plain, rtol=1e-12)
-    corrected = fit(design=NESTED(strata="stratum", fpc="share"))
-    if corrected.best_k == plain.best_k:  # ctmleAuto chooses by the design's variance.
-        assert corrected.est == pytest.approx(plain.est)
-        assert corrected.se == pytest.approx(0.8 * plain.se, rel=0.1 if name == "auto" else 1e-9)
+    half, census = (fit(design=NESTED(strata="stratum", fpc=f)) for f in ("share", np.ones(240)))
+    assert half.est == census.est == plain.est
     replicated = fit(design=REPLICATED(type="BRR"))
     assert replicated.df == 8 and "10 replicate weights" in " ".join(str(replicated).split())
     assert str(pickle.loads(pickle.dumps(replicated))) == str(replicated)
+
+
+def varied(seed, n=600):
+    """An effect of 1 + 3 x, so that the covariates carry 9 of a variance of about 13."""
+    rng = np.random.default_rng(seed)
+    x, a = rng.normal(size=n), rng.integers(2, size=n)
+    return pd.DataFrame({"y": a * (1 + 3 * x) + rng.normal(size=n), "a": a, "x": x, "t": 1})
+
+
+@pytest.mark.parametrize("variance", ["influence", "robust"])
+@pytest.mark.parametrize("name", ALL)
+def test_fpc_shrinks_the_covariates_part_and_never_the_residuals(name, variance):
+    data = varied(1)
+    estimator = ESTIMATORS.get(name, ctmle.ctmleAuto)
+    for share in (0.01, 0.5, 1):
+        design = svydesign(fpc=np.full(600, share))
+        fit = estimator("y ~ a * x", "a ~ x", data=data, design=design, variance=variance, seed=1)
+        assert 600 * fit.var_psi == pytest.approx(4 + 9 * (1 - share), rel=0.2)
+
+
+def test_a_census_keeps_the_width_of_every_other_interval():
+    data, census = varied(2).assign(own=range(600)), {"design": svydesign(fpc=np.ones(600))}
+    fit = partial(ctmle.tmle, "y ~ a * x", "a ~ x", data=data)
+    table = ctmle.compare("y ~ a * x", "a ~ x", data=data, **census)
+    assert_allclose(table.se[["G-computation", "A-IPW", "TMLE"]], fit(**census).se, rtol=0.03)
+    assert table.se["IPW"] == pytest.approx(
+        ctmle.compare("y ~ a * x", "a ~ x", data=data).se["IPW"]
+    )
+    assert_allclose(fit(**census).outcome_model.bse, fit(id="own").outcome_model.bse)
+    both = ctmle.contrast(*(fit(estimand=each, **census) for each in ("EY1", "EY0")))
+    assert both.se == pytest.approx(fit(**census).se, rel=0.01)
+    flags = data.assign(y=data.y > 1)
+    curves = ctmle.ctmleSurv(
+        "Surv(t, y) ~ a * x", "a ~ x", data=flags, collaborative=False, **census
+    )
+    binary = partial(
+        ctmle.tmle, "y ~ a * x", "a ~ x", data=flags, family="binomial", alpha=1 - 1e-9
+    )
+    assert curves.effect().se == pytest.approx(binary(**census).se, rel=0.01)
+    assert 0.5 * binary().se < curves.effect().se < 0.9 * binary().se
+
+
+def test_a_unit_taken_for_certain_keeps_its_residuals():
+    data = varied(3).assign(stratum=np.maximum(np.arange(600), 99) * (np.arange(600) >= 100))
+    fit = partial(ctmle.tmle, "y ~ a * x", "a ~ x", data=data)
+    lonely, whole = (svydesign(strata=each, fpc=np.ones(600)) for each in ("stratum", None))
+    assert fit(design=lonely).se == pytest.approx(fit(design=whole).se, rel=0.01)
 
 
 @pytest.mark.parametrize("case", ["Fay", "JKn mse"])

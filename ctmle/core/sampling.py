@@ -71,12 +71,25 @@ class SamplingDesign(Stored):
         """The weighted mean over the last axis."""
         return np.einsum("...i,i", values, self.weights) / len(self.weights)
 
+    def finite(self, curve: Array, spread: Array) -> Array:
+        """An influence ``curve`` (..., n), with its covariates' ``spread`` shrunk by any fpc.
+
+        Sampling more people reveals no one's other potential outcome, so the residuals' part stays
+        whole (Abadie, Athey, Imbens and Wooldridge 2020).
+        """
+        if self.rule.unsampled is None:
+            return curve
+        seen = 1 - np.sqrt(self.rule.unsampled)[self.strata[self.units]]
+        return curve - self.mean(curve)[..., None] - seen * (spread - self.mean(spread)[..., None])
+
     def totals(self, curve: Array) -> Array:
         """Each unit's contribution to the error of the weighted mean of ``curve`` (n).
 
-        With replicates it is each one's mean, less the full sample's.
+        With replicates it is each one's mean, less the full sample's. Under an fpc, ``finite``
+        has centred the curve.
         """
-        totals = self.summed(self.weights * (curve - self.mean(curve)) / len(curve))
+        centre = self.mean(curve) if self.rule.unsampled is None else 0
+        totals = self.summed(self.weights * (curve - centre) / len(curve))
         if self.replicates is None:
             return totals
         return totals * len(curve) / (self.replicates @ self.weights)
@@ -101,10 +114,10 @@ class SamplingDesign(Stored):
         totals = np.array([self.deviations(self.totals(each)) for each in curves])
         return totals @ totals.T
 
-    def effect(self, curve: Array) -> float:
+    def effect(self, curve: Array, spread: Array) -> float:
         """That variance, over what a simple random sample of as many rows would give."""
         simple = float(self.mean((curve - self.mean(curve)) ** 2)) / (len(curve) - 1)
-        return self.variance(curve) / simple if simple > 0 else 1.0
+        return self.variance(self.finite(curve, spread)) / simple if simple > 0 else 1.0
 
     def fold_source(self, rng: RRandom, has_copies: bool = False) -> FoldSource:
         """Draws folds that keep clusters, and the copies of a resampled row, together."""

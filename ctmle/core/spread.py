@@ -7,6 +7,9 @@ import numpy as np
 from ctmle.core.stored import Stored
 from ctmle.kernels.arrays import Array
 
+CERTAIN = 1e-7
+"""A stratum with no more than this share unsampled was taken whole."""
+
 LONELY = ("fail", "remove", "certainty", "adjust", "average")
 
 
@@ -14,9 +17,9 @@ LONELY = ("fail", "remove", "certainty", "adjust", "average")
 class VarianceRule(Stored):
     """By default, that of units drawn with replacement within strata.
 
-    ``unsampled`` has each stratum's share that was not drawn, and ``lonely`` is R's rule for a
-    stratum of one unit. With replicate weights, ``scales`` has each replicate's factor, and ``mse``
-    centres them on the estimate, not on their own mean.
+    ``unsampled`` has each stratum's share that was not drawn, for ``SamplingDesign.finite``.
+    ``lonely`` is R's rule for a stratum of one unit. With replicate weights, ``scales`` has each
+    replicate's factor, and ``mse`` centres them on the estimate, not on their own mean.
     """
 
     unsampled: Array | None = None
@@ -34,13 +37,14 @@ class VarianceRule(Stored):
         """The same from the units' ``totals``. ``present`` marks those with rows, for "average"."""
         sizes = np.bincount(strata)
         means, factors = np.bincount(strata, totals) / sizes, sizes / np.maximum(sizes - 1, 1)
-        if self.unsampled is not None:
-            factors = factors * self.unsampled
+        # A stratum's only unit, taken for certain, still has its residuals, whose mean is 0.
+        is_certain = (sizes == 1) & (self.unsampled is not None and self.unsampled <= CERTAIN)
+        means[is_certain] = 0
         if self.lonely == "adjust":
             means[sizes == 1] = 0
         elif self.lonely == "average":
             counted = np.bincount(strata, present) > 0
-            known = counted & ((sizes > 1) | (factors == 0))
+            known = counted & ((sizes > 1) | is_certain)
             factors = factors * counted.sum() / max(known.sum(), 1)
         return np.sqrt(factors)[strata] * (totals - means[strata])
 

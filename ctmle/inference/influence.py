@@ -48,6 +48,11 @@ class Pieces:
         """The part of D* that the covariates alone decide, (n)."""
         return self.in_estimand(self.arms.curves - self.arm_weights * self.residuals)
 
+    def in_design(self, curve: Array) -> Array:
+        """A ``curve`` of this fit, as the design's variance takes it."""
+        design = self.problem.sample.design
+        return curve if design.rule.unsampled is None else design.finite(curve, self.heterogeneity)
+
     def curve(self) -> Array:
         """D*, (n); of the log, for a ratio."""
         return self.arms.of(self.problem.estimand)

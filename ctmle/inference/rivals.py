@@ -18,12 +18,18 @@ from ctmle.search.problem import Fit
 Means = tuple[Array, Array | None]
 
 
+def _in_design(fit: Fit, curves: Array, q: Array) -> Array:
+    targeting = fit.problem.targeting
+    spread = targeting.population * (q - targeting.means(q)[:, None])
+    return fit.problem.sample.design.finite(curves, spread)
+
+
 def _augmented(fit: Fit, q: Array, weights: Array) -> Means:
     """The mean of ``q`` plus the weighted mean residual."""
     problem, population = fit.problem, fit.problem.targeting.population
     terms = population * q + weights * (problem.outcome() - q)
     means = problem.sample.design.mean(terms)
-    return means, terms - population * means[:, None]
+    return means, _in_design(fit, terms - population * means[:, None], q)
 
 
 def _normalised(fit: Fit, q: Array, weights: Array) -> Means:
@@ -59,7 +65,7 @@ def _g_computation(fit: Fit) -> Means:
     curvature = sample.observed * np.where(is_treated, slopes[1], slopes[0])
     residual = sample.observed * (problem.outcome() - np.where(is_treated, q[1], q[0]))
     own_part = leverages(design.observed, curvature, gradients).T * residual
-    return means, population * (q - means[:, None]) + own_part
+    return means, _in_design(fit, population * (q - means[:, None]) + own_part, q)
 
 
 def _weighted_regression(fit: Fit) -> Means:

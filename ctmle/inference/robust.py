@@ -31,4 +31,4 @@ def robust_variance(pieces: Pieces) -> float:
         expected = design.mean(for_s.predictions(for_s.target(pieces.g).offset))
     slopes = problem.estimand.slopes(pieces.means)
     variance = slopes**2 @ expected + design.mean(pieces.heterogeneity**2)
-    return float(variance * design.effect(pieces.curve()) / sample.n)
+    return float(variance * design.effect(pieces.curve(), pieces.heterogeneity) / sample.n)

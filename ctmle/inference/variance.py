@@ -35,13 +35,13 @@ class Split:
         design, n = problem.sample.design, problem.sample.n
         final = Pieces.of(problem, fit.chosen)
         influence = final.curve()
-        curve = influence + correction(final, fit.corrected_for)
-        var_dstar, pieces = n * design.variance(influence), final
+        curve = final.in_design(influence + correction(final, fit.corrected_for))
+        var_dstar, pieces = n * design.variance(final.in_design(influence)), final
         if fit.held_out_g is not None:
             # A flexible fit's own residuals are too small, and a collaborative g is too smooth to
             # show how much that fit varies where the arms overlap poorly.
             pieces = Pieces.of(problem, replace(fit.chosen, g=fit.held_out_g), held_out=True)
-            curve = pieces.curve()
+            curve = pieces.in_design(pieces.curve())
         if fit.stacked is not None:
             curve = fit.stacked.arms.of(problem.estimand)
             # The robust variance leaves the outcome's fit out, so it needs a g that balances it.
@@ -54,7 +54,8 @@ class Split:
             pieces = final = Pieces.of(problem, fit.final)
             influence = final.curve()
         if fit.plain_variance:
-            curve, variance = influence, design.variance(influence)
+            curve = final.in_design(influence)
+            variance = design.variance(curve)
         variance = robust_variance(pieces) if robust else variance
         value = problem.contrast(fit.final)
         return cls(value, variance, var_ic, var_dstar, final, influence, curve)

@@ -9,7 +9,7 @@ import pandas as pd
 from ctmle.core.cautions import Code
 from ctmle.core.errors import InputError, listing, warn
 from ctmle.core.sampling import SamplingDesign, normalised
-from ctmle.core.spread import VarianceRule
+from ctmle.core.spread import CERTAIN, VarianceRule
 from ctmle.formula import columns
 from ctmle.inputs.survey import unsampled_shares
 from ctmle.kernels.arrays import Array
@@ -94,7 +94,7 @@ def whole_design(
     is_lonely = np.bincount(design.strata) == 1
     if "fpc" in given:
         unsampled = unsampled_shares(given["fpc"][0], numbers(*given["fpc"]), design)
-        is_lonely &= unsampled > 1e-7
+        is_lonely &= unsampled > CERTAIN
         if "weights" not in given:
             design = replace(
                 design, weights=normalised(1 / (1 - unsampled[design.strata[design.units]]))

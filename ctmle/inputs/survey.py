@@ -84,7 +84,8 @@ def svydesign(
         ``ids`` is the first stage's unit; ``"~1"`` is none.
     fpc : column name, formula or vector
         The number of units in each row's stratum of the population, or the share of them that was
-        sampled. Without ``weights``, it gives them too.
+        sampled. Without ``weights``, it gives them too. It shrinks only the covariates' part of the
+        variance.
     lonely_psu : {"fail", "remove", "certainty", "adjust", "average"}
         R's ``survey.lonely.psu``: what a stratum of one unit adds to the variance.
     nest : bool

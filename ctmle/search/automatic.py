@@ -15,7 +15,6 @@ from ctmle.nuisance.working_model import Basis
 from ctmle.search import agreement
 from ctmle.search.problem import Fit, Problem, Stacked, Targeted, Validation
 from ctmle.search.sequence import Scores, SequenceSearch
-from ctmle.targeting.fluctuation import Targeting
 from ctmle.targeting.protocol import ArmCurves
 from ctmle.targeting.sandwich import arm_curves
 
@@ -118,11 +117,11 @@ class Automatic:
             curve = arms[best].of(estimand)
             widening *= agreement.for_few_rows(design.weights * (curve - design.mean(curve)))
         widened = replace(arms[best], curves=arms[best].curves * widening)
-        chosen = self._in_target(targeting, widened, fits[best])
+        chosen = self._in_target(problem, widened, fits[best])
         if estimand.is_mean and problem.sample.other_arms is None:
             chosen = self._with_other_arm(problem, chosen, scores[FULL], basis)
         own = (
-            self._in_target(targeting, *each).of(estimand) for each in zip(arms, fits, strict=True)
+            self._in_target(problem, *each).of(estimand) for each in zip(arms, fits, strict=True)
         )
         stacked = Stacked(
             arms=chosen,
@@ -135,10 +134,11 @@ class Automatic:
         selection = replace(search.selection(best, Validation(risk), models.labels), by="agreement")
         return Fit(problem, fits[best], selection, tuple(models.models.values()), stacked=stacked)
 
-    def _in_target(self, targeting: Targeting, arms: ArmCurves, fit: Targeted) -> ArmCurves:
+    def _in_target(self, problem: Problem, arms: ArmCurves, fit: Targeted) -> ArmCurves:
         if not self.over_covariates:
             return arms
-        return replace(arms, curves=arms.curves + targeting.spread(fit.offset))
+        spread = problem.targeting.spread(fit.offset)
+        return replace(arms, curves=problem.sample.design.finite(arms.curves + spread, spread))
 
     def _with_other_arm(
         self, problem: Problem, own: ArmCurves, g: Array, basis: Basis
@@ -151,7 +151,7 @@ class Automatic:
         targeting = replace(problem.targeting, estimand=estimand, limits=limits)
         fit = replace(problem, targeting=targeting).target(targeting.bounded(g))
         (other,) = arm_curves(targeting, problem.offset, [(fit.g, fit.offset)], basis)
-        other = self._in_target(targeting, other, fit)
+        other = self._in_target(problem, other, fit)
         is_own = np.array(problem.estimand.signs, dtype=bool)
         return ArmCurves(
             np.where(is_own, own.means, other.means),

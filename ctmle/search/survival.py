@@ -20,7 +20,7 @@ from ctmle.search.orderings import BY_LOSS
 from ctmle.search.problem import Selection, Start
 from ctmle.search.stepwise_cv import Choice, Stepwise
 from ctmle.targeting.hazard import HazardTargeting
-from ctmle.targeting.whole_curve import risks_and_curves, target_curve
+from ctmle.targeting.whole_curve import risks_and_curves, spread_of_risks, target_curve
 
 _PENALTY = 3.0
 """The log-likelihood that a candidate must gain if it doubles the variance."""
@@ -116,6 +116,8 @@ class Survival:
             risks, curves = risks_and_curves(
                 targeting, state, score, fits if sample.origin is None else []
             )
+            if sample.design.rule.unsampled is not None:
+                curves = sample.design.finite(curves, spread_of_risks(targeting, state))
             covariance = np.zeros(0)
             if sample.origin is None:
                 covariance = sample.design.covariance(curves.reshape(-1, sample.n))

@@ -164,3 +164,8 @@ def risks_and_curves(
     np.cumsum(curves, axis=1, out=curves)
     curves -= risks[:, :, None]
     return risks, curves
+
+
+def spread_of_risks(targeting: HazardTargeting, state: Array) -> Array:
+    """(2, T, n): each row's own risks, the part of the curves that its covariates decide."""
+    return np.array([_Course(state[:, arm]).f for arm in (0, 1)]).cumsum(axis=1)
