@@ -20,8 +20,21 @@ from sklearn.ensemble import (
     StackingRegressor,
     VotingRegressor,
 )
-from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor, Ridge
-from sklearn.model_selection import GridSearchCV, KFold, RandomizedSearchCV
+from sklearn.feature_selection import RFECV, SequentialFeatureSelector
+from sklearn.linear_model import (
+    LinearRegression,
+    LogisticRegression,
+    LogisticRegressionCV,
+    PoissonRegressor,
+    Ridge,
+)
+from sklearn.model_selection import (
+    GridSearchCV,
+    KFold,
+    RandomizedSearchCV,
+    TunedThresholdClassifierCV,
+)
+from sklearn.multiclass import OneVsRestClassifier
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
@@ -207,3 +220,32 @@ def test_a_learner_that_stops_early_gets_each_row_of_a_resample_once(df):
     assert copies == [0] * 33
     with pytest.warns(CTMLEWarning, match="splits the clusters of id"):
         predictions(df, learner, id=np.arange(len(df)) // 4)
+
+
+def tuned_logistic(**options):
+    return GridSearchCV(make_pipeline(StandardScaler(), LogisticRegressionCV(cv=2, **options)), {})
+
+
+ROUTED = {
+    "RFECV": RFECV(LogisticRegression(), cv=2),
+    "RFECV as a step": make_pipeline(RFECV(LogisticRegression(), cv=2), LogisticRegression()),
+    "RFECV in a search": GridSearchCV(RFECV(LogisticRegression(), cv=2, scoring="roc_auc"), {}),
+    "a selector": make_pipeline(
+        SequentialFeatureSelector(LogisticRegression()), LogisticRegression()
+    ),
+    "one against the rest": OneVsRestClassifier(LogisticRegression()),
+    "a tuned threshold": TunedThresholdClassifierCV(LogisticRegression(), cv=2),
+    "a default scoring": tuned_logistic(),
+    "no scoring": tuned_logistic(scoring=None),
+}
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize("routing", [False, True])
+@pytest.mark.parametrize("name", ROUTED)
+def test_weights_reach_learners_that_only_routing_can(df, name, routing):
+    weights = 1 + 2 * df.a
+    with sklearn.config_context(enable_metadata_routing=routing):
+        fit = ctmle.tmle("y ~ a", "a ~ x + z", data=df, g1W=ROUTED[name], weights=weights, seed=1)
+    expected = np.average(df.a, weights=weights)
+    assert np.average(fit.g1W, weights=weights) == pytest.approx(expected, abs=0.01)

@@ -1,10 +1,12 @@
 """Bringing sample weights to every fit and score inside a learner.
 
 A learner, a pipeline, and a search or ensemble of plain learners take them as the keywords that
-scikit-learn documents. No keyword reaches all of a pipeline inside another learner, so that gets
-them by metadata routing, which each part of our copy is told to ask for.
+scikit-learn documents. No keyword reaches all of a pipeline inside another learner, and some
+learners, such as ``RFECV``, take none. Those get them by metadata routing, which each part of our
+copy is told to ask for.
 """
 
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import Any
@@ -18,6 +20,10 @@ from ctmle.learners.adapter.declarations import (
 )
 
 _WEIGHTS = ("sample_weight", "weights")
+_HAND_ON = re.compile(
+    r".*SearchCV|Voting.*|Stacking.*|TransformedTargetRegressor|RFE|SelectFromModel"
+)
+"""The holders of other learners that pass a keyword on without routing."""
 
 
 def _inner_learners(model: Any) -> list[Any]:
@@ -66,11 +72,18 @@ def _can_ask(part: Any) -> bool:
     return False
 
 
+def _takes_no_keyword(holder: Any) -> bool:
+    own = next(base for base in type(holder).__mro__ if base.__module__.startswith("sklearn."))
+    is_plain = "fit" not in vars(type(holder)) or is_from_sklearn(holder)
+    return is_plain and not (_own_keyword(holder) or _HAND_ON.fullmatch(own.__name__))
+
+
 def is_routed(model: Any) -> bool:
-    """Whether ``model`` holds a pipeline inside another learner, which only routing can reach."""
-    holders = (part for part in parts(model) if _inner_learners(part))
+    """Whether only routing can bring the weights to every learner inside ``model``."""
+    holders = [part for part in parts(model) if _inner_learners(part)]
     has_pipeline = any(steps(part) for holder in holders for part in parts(holder))
-    return has_pipeline and all(map(_can_ask, parts(model)))
+    is_needed = has_pipeline or any(map(_takes_no_keyword, holders))
+    return is_needed and all(map(_can_ask, parts(model)))
 
 
 def _scorings(model: Any) -> Iterator[Any]:
@@ -105,11 +118,14 @@ def _asking(scoring: Any) -> Any:
 
 def ask_for_weights(model: Any) -> None:
     """Make every part of ``model`` ask for the weights. Routing must be on."""
+    from sklearn.linear_model import LogisticRegressionCV
+
     for part in parts(model):
         for method in ("fit", "score"):
             request = getattr(part, f"set_{method}_request", None)
             if request is not None and "sample_weight" in arguments(request):
                 request(sample_weight=True)
-        has_scorer = getattr(part, "scoring", None) is not None
-        if has_scorer and (hasattr(part, "cv") and part.scoring != "warn"):
+        if isinstance(part, LogisticRegressionCV) and part.scoring in (None, "warn"):
+            part.scoring = "accuracy"  # Its default, which cannot be told to ask unless it is named
+        if hasattr(part, "cv") and getattr(part, "scoring", None) is not None:
             part.scoring = _asking(part.scoring)
