@@ -168,7 +168,8 @@ def test_many_folds_splits_or_copies_of_many_rows_are_refused(monkeypatch):
 def test_the_limit_of_a_control_group_above_ours_counts(tmp_path, line, top, limit, used, cache):
     jobs = tmp_path / "sys/fs/cgroup" / top / "jobs"
     files = {tmp_path / "proc/self/cgroup": line, jobs / "7" / limit: "max", jobs / limit: "1000"}
-    for path, text in (files | {jobs / used: "700", jobs / "memory.stat": f"{cache} 300"}).items():
+    stat = f"{cache} 100\n{cache.replace('inactive', 'active')} 200\nshmem 50"
+    for path, text in (files | {jobs / used: "700", jobs / "memory.stat": stat}).items():
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(text + "\n")
     assert list(memory.room_in_control_groups(100, tmp_path)) == [600]

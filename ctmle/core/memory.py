@@ -14,20 +14,21 @@ those of training sets."""
 
 
 class _Hierarchy(NamedTuple):
-    """Where a version of Linux's control groups keeps a limit, the use and the idle cache."""
+    """Where a version of Linux's control groups keeps a limit, the use and the cached files.
+
+    The kernel gives up cached files, active or not, before it refuses memory.
+    """
 
     controller: str
     directory: str
     limit: str
     used: str
-    cache: str
+    prefix: str
 
 
 _HIERARCHIES = (
-    _Hierarchy("", "", "memory.max", "memory.current", "inactive_file"),
-    _Hierarchy(
-        "memory", "memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"
-    ),
+    _Hierarchy("", "", "memory.max", "memory.current", ""),
+    _Hierarchy("memory", "memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
 )
 
 
@@ -49,7 +50,8 @@ def room_in_control_groups(own: int, root: Path = Path("/")) -> Iterator[int]:
                 counts = dict(
                     line.split() for line in _text(directory / "memory.stat").splitlines()
                 )
-                used = int(_text(directory / kind.used) or 0) - int(counts.get(kind.cache, 0))
+                cached = (counts.get(f"{kind.prefix}{each}active_file", 0) for each in ("", "in"))
+                used = int(_text(directory / kind.used) or 0) - sum(map(int, cached))
                 yield int(limit) - max(used, own)
 
 
