@@ -184,3 +184,30 @@ def test_the_designs_columns_stay_out_of_the_dot():
 def test_a_bad_design_is_refused_by_name(options, message):
     with pytest.raises(InputError, match=message):
         ctmle.tmle("y ~ a", "a ~ x", data=DATA, **options())
+
+
+def mean_of_y(data, design):
+    Q = np.column_stack([data.y, data.y])
+    options = {"estimand": "EY1", "fluctuation": "linear", "design": design}
+    return ctmle.tmle("y", "a ~ x", data=data, Q=Q, **options)
+
+
+@pytest.mark.parametrize(("kind", "mse"), [("ACS", True), ("successive-difference", False)])
+def test_successive_differences_may_be_negative(kind, mse):
+    data = DATA.assign(r3=DATA.r3.mask(DATA.index % 20 == 0, -4))
+    means = np.array([data.y @ data[f"r{k}"] / data[f"r{k}"].sum() for k in range(1, 11)])
+    fit = mean_of_y(data, REPLICATED(type=kind))
+    assert fit.var_psi == pytest.approx(
+        0.4 * np.sum((means - (fit.est if mse else means.mean())) ** 2)
+    )
+    with pytest.raises(InputError, match="repweights that are negative"):
+        ctmle.tmle("y ~ a", "a ~ x", data=data, design=REPLICATED(type=kind), variance="bootstrap")
+
+
+def test_more_replicates_than_rows_are_taken_up_to_a_limit():
+    data = DATA[["y", "a", "x", "w"]].head(60)
+    factors = np.random.default_rng(1).choice([0.5, 1.5], (60, 5001))
+    data = data.join(pd.DataFrame(factors * data[["w"]].to_numpy()).add_prefix("r"))
+    assert mean_of_y(data.iloc[:, :504], REPLICATED(type="BRR")).df == 59
+    with pytest.raises(InputError, match="5,001 columns, past the limit of 5,000"):
+        ctmle.table_one("a ~ x", data=data, design=REPLICATED(type="BRR"))

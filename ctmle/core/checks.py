@@ -11,6 +11,7 @@ from ctmle.core.errors import InputError, listing
 
 # Far above real use. They stop a slip of the keyboard from exhausting the memory.
 MOST_FOLDS, MOST_REPEATS, MOST_RESAMPLES, MOST_PENALTIES = 10_000, 10_000, 1_000_000, 100_000
+MOST_REPLICATES, MOST_HORIZONS = 5_000, 10_000
 
 
 def choice(name: str, value: Any, allowed: Collection[Any]) -> Any:

@@ -63,6 +63,7 @@ class SamplingDesign(Stored):
         """The degrees of freedom, as R's ``survey::degf`` counts them."""
         if self.replicates is not None:
             whole = self.replicates * self.weights
+            whole = whole if len(whole) <= len(self.weights) else whole.T
             sizes = np.linalg.eigvalsh(whole @ whole.T)
             return int(np.count_nonzero(sizes > 1e-12 * sizes[-1])) - 1
         return self.counts[0] - self.counts[1] if self.student else np.inf

@@ -87,17 +87,18 @@ class StudyColumns:
         """A row without a weight needs no replicates."""
         table = self._scope.table
         names = design.columns(table.names if table else [], self.taken)
+        rule = design.rule(len(names))
         label, weights = self.columns.get(
             "weights", ("weights", pd.Series(np.ones(self._aligner.n)))
         )
         absent = is_missing(weights) | (self.whole.weights == 0)
         full = numbers(label, weights.mask(absent, 0))
-        own = (self._scope.column("repweights", name).mask(absent, 0) for name in names)
-        replicates = np.array(
-            [numbers(f"repweights {n!r}", each) for n, each in zip(names, own, strict=True)]
-        )
+        replicates, known = np.zeros((len(names), len(full))), ~absent
+        for line, name in zip(replicates, names, strict=True):
+            own = on_rows(self._scope.column("repweights", name), known)
+            line[known] = numbers(f"repweights {name!r}", own)
         self.taken.update(names)
-        self.whole = with_replicates(self.whole, design.rule(len(names)), full, replicates)
+        self.whole = with_replicates(self.whole, rule, full, replicates)
 
     def _read(self, argument: str, value: Any) -> None:
         table = self._scope.table

@@ -13,7 +13,7 @@ from ctmle.core.sampling import SamplingDesign
 from ctmle.core.spread import LONELY, VarianceRule
 from ctmle.kernels.arrays import Array
 
-_TYPES = ("BRR", "Fay", "JK1", "JKn", "bootstrap", "ACS", "other")
+_TYPES = ("BRR", "Fay", "JK1", "JKn", "bootstrap", "ACS", "successive-difference", "other")
 
 
 @dataclass(frozen=True)
@@ -53,12 +53,18 @@ class ReplicateDesign:
 
     def rule(self, count: int) -> VarianceRule:
         """For ``count`` replicates."""
+        if count > checks.MOST_REPLICATES:
+            raise InputError(
+                f"repweights has {count:,} columns, past the limit of {checks.MOST_REPLICATES:,}. "
+                "Check the pattern, or use fewer."
+            )
         by_type = {
             "BRR": 1 / count,
             "Fay": 1 / (count * (1 - (self.rho or 0)) ** 2),
             "JK1": (count - 1) / count,
             "bootstrap": 1 / (count - 1),
             "ACS": 4 / count,
+            "successive-difference": 4 / count,
         }
         own = np.ones(1) if self.rscales is None else self.rscales
         if len(own) not in (1, count):
@@ -140,7 +146,7 @@ def svrepdesign(
     rho: float | None = None,
     scale: float | None = None,
     rscales: Any = None,
-    mse: bool = False,
+    mse: bool | None = None,
 ) -> ReplicateDesign:
     """R's ``svrepdesign``, without ``data``: pass it to an estimator as ``design=``.
 
@@ -151,15 +157,16 @@ def svrepdesign(
     ----------
     weights : column name, formula or vector
     repweights : list of column names, or a regular expression for them
-        They hold whole weights, as with R's ``combined.weights = TRUE``.
-    type : {"BRR", "Fay", "JK1", "JKn", "bootstrap", "ACS", "other"}
+        They hold whole weights, as with R's ``combined.weights = TRUE``. Some may be negative.
+    type : {"BRR", "Fay", "JK1", "JKn", "bootstrap", "ACS", "successive-difference", "other"}
     rho : float
         For ``"Fay"``, the factor on the weights that a replicate lowers.
     scale, rscales : float; one number, or one for each replicate
         The variance is ``scale`` times the sum of ``rscales`` times the squared deviations.
         ``"JKn"`` needs ``rscales``, and ``"other"`` needs either.
     mse : bool
-        Whether deviations are from the estimate, not the replicates' mean. The ACS asks for it.
+        Whether deviations are from the estimate, not the replicates' mean. By default they are
+        for the ACS alone, as in R's survey 4.5.
 
     Examples
     --------
@@ -170,7 +177,9 @@ def svrepdesign(
     kind = checks.choice("type", type, _TYPES)
     if (rho is None) == (kind == "Fay"):
         raise InputError("rho goes with type='Fay': give both or neither.")
-    if kind in ("BRR", "Fay", "ACS") and not (scale is None and rscales is None):
+    if kind in ("BRR", "Fay", "ACS", "successive-difference") and not (
+        scale is None and rscales is None
+    ):
         raise InputError(
             f"type={kind!r} has its own scale. Leave scale and rscales out, or use type='other'."
         )
@@ -186,7 +195,7 @@ def svrepdesign(
         None if rho is None else checks.number("rho", rho, 0, 1, "[)"),
         None if scale is None else checks.number("scale", scale, 0, math.inf),
         None if rscales is None else _rscales(rscales),
-        checks.flag("mse", mse),
+        kind == "ACS" if mse is None else checks.flag("mse", mse),
     )
 
 
@@ -211,8 +220,6 @@ def with_replicates(
     design: SamplingDesign, rule: VarianceRule, full: Array, replicates: Array
 ) -> SamplingDesign:
     """``design`` with the ``replicates`` (R, n) of its weights, which were given as ``full``."""
-    if replicates.min() < 0:
-        raise InputError("repweights has negative values. Replicate weights are positive, or 0.")
     ratios = np.divide(replicates, full, out=np.zeros_like(replicates), where=full > 0)
     if not 0.5 < np.median(replicates.sum(axis=1)) / full.sum() < 2:
         raise InputError(

@@ -220,6 +220,11 @@ def _check_resampling(sample: Sample, reporting: Reporting) -> None:
             f"variance='bootstrap' cannot follow {option}. Use variance='influence', or leave it "
             "out."
         )
+    if sample.design.replicates is not None and sample.design.replicates.min() < 0:
+        raise InputError(
+            "variance='bootstrap' cannot refit the models on repweights that are negative. Use "
+            "variance='influence', which takes them as they are."
+        )
     if rule.scales is not None and reporting.n_boot != 200:
         warn_unused("the analysis is rerun on each replicate weight", n_boot=reporting.n_boot)
 
