@@ -223,15 +223,19 @@ def test_a_learner_that_stops_early_gets_each_row_of_a_resample_once(df):
 
 
 def tuned_logistic(**options):
-    return GridSearchCV(make_pipeline(StandardScaler(), LogisticRegressionCV(cv=2, **options)), {})
+    return GridSearchCV(
+        make_pipeline(StandardScaler(), LogisticRegressionCV(cv=2, **options)), {}, cv=2
+    )
 
 
 ROUTED = {
     "RFECV": RFECV(LogisticRegression(), cv=2),
     "RFECV as a step": make_pipeline(RFECV(LogisticRegression(), cv=2), LogisticRegression()),
-    "RFECV in a search": GridSearchCV(RFECV(LogisticRegression(), cv=2, scoring="roc_auc"), {}),
+    "RFECV in a search": GridSearchCV(
+        RFECV(LogisticRegression(), cv=2, scoring="roc_auc"), {}, cv=2
+    ),
     "a selector": make_pipeline(
-        SequentialFeatureSelector(LogisticRegression()), LogisticRegression()
+        SequentialFeatureSelector(LogisticRegression(), cv=2), LogisticRegression()
     ),
     "one against the rest": OneVsRestClassifier(LogisticRegression()),
     "a tuned threshold": TunedThresholdClassifierCV(LogisticRegression(), cv=2),

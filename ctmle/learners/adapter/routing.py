@@ -14,6 +14,7 @@ from typing import Any
 from ctmle.learners.adapter.declarations import (
     arguments,
     fit_arguments,
+    is_classifier,
     is_from_sklearn,
     parts,
     steps,
@@ -118,6 +119,7 @@ def _asking(scoring: Any) -> Any:
 
 def ask_for_weights(model: Any) -> None:
     """Make every part of ``model`` ask for the weights. Routing must be on."""
+    from sklearn.feature_selection import RFECV
     from sklearn.linear_model import LogisticRegressionCV
 
     for part in parts(model):
@@ -125,7 +127,8 @@ def ask_for_weights(model: Any) -> None:
             request = getattr(part, f"set_{method}_request", None)
             if request is not None and "sample_weight" in arguments(request):
                 request(sample_weight=True)
-        if isinstance(part, LogisticRegressionCV) and part.scoring in (None, "warn"):
-            part.scoring = "accuracy"  # Its default, which cannot be told to ask unless it is named
+        if isinstance(part, LogisticRegressionCV | RFECV) and part.scoring in (None, "warn"):
+            # Their default cannot be told to ask unless it is named.
+            part.scoring = "accuracy" if is_classifier(part) else "r2"
         if hasattr(part, "cv") and getattr(part, "scoring", None) is not None:
             part.scoring = _asking(part.scoring)
