@@ -36,6 +36,7 @@ class Rows(Stored):
     ``y`` is the outcome where it is ``observed``, or the time followed. ``columns`` (k, n) are the
     candidate terms'. ``variables`` are the first of the caller's ``variable_count`` own. A call
     that describes its study has ``counts``, and ``filled`` counts each covariate's flags.
+    ``endings`` are as ``FollowUp.counts`` gives them, by the last horizon.
     """
 
     positions: Array
@@ -51,6 +52,7 @@ class Rows(Stored):
     variable_count: int
     counts: DesignCounts | None = None
     filled: tuple[tuple[str, int], ...] = ()
+    endings: tuple[tuple[int, str, int], ...] = ()
 
     @classmethod
     def of(cls, sample: Sample, provenance: Provenance, y: Array) -> "Rows":

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ctmle.core.covariate import Covariate
 from ctmle.core.stored import Stored
 from ctmle.kernels.arrays import Array
 
@@ -12,13 +13,30 @@ CENSORED, EVENT, COMPETING = range(3)
 
 
 class FollowUp(NamedTuple):
-    """Each row's ``time``, and its ``status`` then: censored, the event, or a competing one."""
+    """Each row's ``time``, and its ``status`` then: censored, the event, or a competing one.
+
+    ``labels`` has the status as the caller wrote it. A resample needs none.
+    """
 
     time: Array
     status: Array
+    labels: Covariate | None = None
 
     def take(self, rows: Array) -> "FollowUp":
         return FollowUp(self.time[rows], self.status[rows])
+
+    def counts(self, horizon: float) -> tuple[tuple[int, str, int], ...]:
+        """Each status, its label, and how many rows end so by the ``horizon``.
+
+        A row that is censored at the horizon itself was followed to the end.
+        """
+        assert self.labels is not None
+        ended = np.where(self.status == CENSORED, self.time < horizon, self.time <= horizon)
+        own = (self.labels.values == k for k in range(len(self.labels.levels)))
+        return tuple(
+            (int(self.status[rows][0]), label, int(np.count_nonzero(rows & ended)))
+            for label, rows in zip(self.labels.levels, own, strict=True)
+        )
 
 
 class Spells(NamedTuple):
@@ -61,7 +79,7 @@ class Grid(Stored):
     @classmethod
     def of(cls, follow_up: FollowUp, horizons: Array, most: int, steps: int) -> "Grid":
         """The distinct times if there are at ``most`` so many, or else about ``steps`` periods."""
-        time, status = follow_up
+        time, status = follow_up.time, follow_up.status
         events = np.sort(time[(status != CENSORED) & (time <= horizons[-1])])
         for times in (time[time <= horizons[-1]], events):
             if len(distinct := np.unique(times)) <= most:

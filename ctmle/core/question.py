@@ -14,7 +14,8 @@ class Question(Stored):
     several. A name is None where a vector had none. ``measure`` is "mean" or "risk". ``subset`` is
     its condition, "" if that has no text, or None for everyone. A question that is not
     ``over_covariates`` is of these very rows. A risk over time is asked at some ``times``, which
-    the ``clock`` names.
+    the ``clock`` names; its columns ``in_days`` were durations or dates. ``competing`` has the
+    statuses that can forestall the event, where they are known.
     """
 
     treatment: str | None
@@ -29,6 +30,12 @@ class Question(Stored):
     times: tuple[float, ...] = ()
     clock: str = ""
     has_competing: bool = False
+    competing: tuple[Any, ...] = ()
+    in_days: tuple[str, ...] = ()
+
+    @property
+    def counts_days(self) -> bool:
+        return self.clock.endswith(", in days")
 
     @property
     def subject(self) -> str:

@@ -112,7 +112,8 @@ def _fitting(analysis: Analysis) -> Iterator[str]:
     if analysis.curves is not None:
         grid = analysis.curves.grid
         periods = "taken at its {} times" if grid.exact else "grouped into {} periods"
-        yield f"Follow-up to time {grid.ends[-1]:g} was {periods.format(len(grid.ends))}."
+        unit = ", in days," * analysis.question.counts_days
+        yield f"Follow-up to time {grid.ends[-1]:g}{unit} was {periods.format(len(grid.ends))}."
     yield from (_model(each, account) for each in account.models if each.role in _SUBJECTS)
     if account.kept:
         yield f"Every propensity model held {', '.join(account.kept)}."

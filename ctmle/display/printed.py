@@ -8,6 +8,7 @@ import pandas as pd
 
 from ctmle.analysis.account import Choice
 from ctmle.analysis.value import Analysis
+from ctmle.core.follow_up import CENSORED, COMPETING, EVENT
 from ctmle.display.numbers import cells, decimals, tested
 from ctmle.display.r_text import Summary, design_line
 from ctmle.inference.curves import RiskCurves
@@ -90,6 +91,23 @@ def _choice_notes(choice: Choice) -> Iterator[str]:
         )
 
 
+def endings(analysis: Analysis) -> dict[str, int]:
+    """How the rows' follow-up stood at the last horizon, under the caller's own labels."""
+    names, rows = (
+        {EVENT: "events", COMPETING: "competing events", CENSORED: "censored"},
+        analysis.rows,
+    )
+    counts = {
+        f"{name} ({label})": count
+        for kind, name in names.items()
+        for status, label, count in rows.endings
+        if status == kind
+    }
+    if not any(status == CENSORED for status, _, _ in rows.endings):
+        counts["censored"] = 0
+    return counts | {"followed to the end": rows.n - sum(counts.values())} if rows.endings else {}
+
+
 def _notes(analysis: Analysis) -> Iterator[str]:
     """What was chosen and done, and any cautions."""
     question, account, rows = analysis.question, analysis.account, analysis.rows
@@ -98,6 +116,15 @@ def _notes(analysis: Analysis) -> Iterator[str]:
     else:
         which = f" {question.event}, which competing events can forestall"
         yield f"Risks of the event{which * question.has_competing}, with 95% intervals."
+    if counts := endings(analysis):
+        listed = ", ".join(f"{count:,} {name}" for name, count in counts.items())
+        yield f"By time {question.times[-1]:g}, with each status in brackets: {listed}."
+    if question.in_days:
+        yield (
+            f"The time is counted in days, from {' and '.join(question.in_days)}."
+            if question.counts_days
+            else f"The time takes {' and '.join(question.in_days)} in days."
+        )
     yield from _choice_notes(account.choice) if account.choice else ()
     if short := [(m.role, m.stack.names) for m in account.models if m.is_simplified and m.stack]:
         listed = "; ".join(f"the {role} model has only: {', '.join(own)}" for role, own in short)

@@ -55,6 +55,8 @@ def _row_counts(analysis: Analysis) -> pd.DataFrame:
     }
     if lost := int((~rows.observed).sum()):
         counts["… without an outcome, kept by weighting"] = lost
+    for name, count in printed.endings(analysis).items():
+        counts[f"By time {analysis.question.times[-1]:g}: {name}"] = count
     return pd.DataFrame({"rows": {label: f"{count:,}" for label, count in counts.items()}})
 
 

@@ -12,6 +12,7 @@ from ctmle.core.parallel import one_blas_thread
 from ctmle.core.rng import RRandom
 from ctmle.core.sample import Sample
 from ctmle.inputs.outcomes import TimeToEvent
+from ctmle.inputs.surv import days
 from ctmle.kernels.arrays import Array
 from ctmle.pipeline import curves
 from ctmle.pipeline.arguments import NOT_OFFERED, Arguments, read_gbound
@@ -48,12 +49,12 @@ def _method(
     sample: Sample, times: Any, steps: int | None, gbound: Any, collaborative: bool
 ) -> Survival:
     assert sample.follow_up is not None
-    horizons, (time, status) = _horizons(times, sample.follow_up, sample.a), sample.follow_up
+    horizons, (time, status, _) = _horizons(times, sample.follow_up, sample.a), sample.follow_up
     if not ((status == EVENT) & (time <= horizons[-1])).any():
         raise InputError(f"No row has the event by time {horizons[-1]:g}. Use a later horizon.")
     most = steps or (_MOST_TIMES if sample.candidates.terms else _MOST_TIMES_UNADJUSTED)
     grid = Grid.of(sample.follow_up, horizons, most, steps or most // 2)
-    return Survival(grid, np.searchsorted(grid.ends, horizons), read_gbound(gbound), collaborative)
+    return Survival(grid, horizons, read_gbound(gbound), collaborative)
 
 
 @public
@@ -66,6 +67,7 @@ def ctmleSurv(
     data: Any = None,
     times: Any = None,
     cause: Any = None,
+    censored: Any = None,
     censoring: str | None = None,
     collaborative: bool = True,
     keep: Any = None,
@@ -96,9 +98,11 @@ def ctmleSurv(
         baseline in each arm. With ``"Surv(time, status)"`` alone, the hazards are learned.
     times : numbers, optional
         The horizons. Nothing after the last is used. By default it is the last time at which a
-        tenth of each arm is at risk.
+        tenth of each arm is at risk. A follow-up of durations or dates is counted in days.
     cause : optional
         With competing events, the status that is the event of interest.
+    censored : optional
+        The status, or a list of them, that means censored. By default 0, or a factor's first level.
     censoring : str, optional
         The candidate terms of the hazard of being censored, as in ``"~ age + a:sex"``; by default
         the treatment's. Each arm always has its own baseline.
@@ -127,7 +131,8 @@ def ctmleSurv(
     steps = None if steps is None else checks.whole("steps", steps, 4, _MOST_STEPS)
     if not checks.flag("collaborative", collaborative) and repeats != 1:
         raise InputError("collaborative=False makes no selection to repeat. Leave repeats out.")
-    call = Call.read(arguments, needs_candidates=False, outcome=TimeToEvent(cause))
+    call = Call.read(arguments, needs_candidates=False, outcome=TimeToEvent(cause, censored))
+    times = days("times", times, call.provenance.question.counts_days)
     method = _method(call.sample, times, steps, gbound, bool(collaborative))
     check_memory(
         f"A hazard of {call.sample.n:,} rows in {len(method.grid.ends)} periods",

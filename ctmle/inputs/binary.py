@@ -80,7 +80,7 @@ def level_of_ones(column: pd.Series, coded: Array) -> Any:
     return whole_if_possible(value.item() if isinstance(value, np.generic) else value)
 
 
-def _distinct(column: pd.Series) -> list[Any]:
+def distinct(column: pd.Series) -> list[Any]:
     if is_factor(column):
         return list(column.cat.remove_unused_categories().cat.categories)
     return [whole_if_possible(value) for value in sorted(column.unique().tolist())]
@@ -97,7 +97,7 @@ def arms(
     """The treatment as 0/1 and, if it has over two arms, dummies that tell the others apart."""
     if not may_be_many or treated is None:
         return treatment(name, column, treated, is_ordered), None
-    values = _distinct(column)
+    values = distinct(column)
     if len(values) <= 2 or _evident_coding(values):
         return treatment(name, column, treated, is_ordered), None
     _check_treated(name, treated, values)
@@ -112,7 +112,7 @@ def treatment(name: str, column: pd.Series, treated: Any, is_ordered: bool = Fal
 
     ``is_ordered`` says that the caller put the levels in their order.
     """
-    values = _distinct(column)
+    values = distinct(column)
     remedy = None if is_ordered else f"pass treated={values[0]!r} or treated={values[-1]!r}"
     coded = _zero_one(name, column, values, remedy) if treated is None or len(values) > 2 else None
     if coded is None and len(values) > 2:
@@ -151,7 +151,7 @@ def outcome(name: str, column: pd.Series, binary: bool, is_ordered: bool = False
                 f"as {listing(np.unique(others), 3)}. Recode it as 0/1."
             )
         return column.to_numpy(copy=True)
-    values = _distinct(column)
+    values = distinct(column)
     remedy = None if is_ordered else f"write the outcome as I(y == {values[0]!r}), or pass 0/1"
     coded = _zero_one(name, column, values, remedy)
     if coded is None:

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import numpy as np
 
 from ctmle.core.errors import InputError
-from ctmle.core.follow_up import COMPETING, FollowUp
+from ctmle.core.follow_up import FollowUp
 from ctmle.core.question import Question
 from ctmle.formula.algebra import Terms
 from ctmle.formula.syntax import parse
@@ -75,9 +75,10 @@ class PointOutcome:
 
 @dataclass(frozen=True)
 class TimeToEvent:
-    """R's ``Surv(time, status)``, of which ``cause`` is the event."""
+    """R's ``Surv(time, status)``, of which ``cause`` is the event. ``censored`` is the caller's."""
 
     cause: Any = None
+    censored: Any = None
     has_arms: ClassVar[bool] = True
     advice_for_gaps: ClassVar[str] = ""
 
@@ -97,12 +98,19 @@ class TimeToEvent:
         self, variable: Variable, scope: Scope, keep: Array, observed: Array, question: Question
     ) -> Values:
         assert variable.left is not None
-        follow_up, event = surv.follow_up(variable.left, scope, keep, self.cause)
+        time = surv.time_and_status(variable.left)[0]
+        in_days = surv.in_days(time, scope)
+        follow_up, event, competing = surv.follow_up(
+            variable.left, scope, keep, self.cause, self.censored
+        )
+        is_scaled = any(node.kind == "literal" for node in time.walk())
         question = replace(
             question,
             event=event,
             measure="risk",
-            clock=surv.time_and_status(variable.left)[0].text,
-            has_competing=bool((follow_up.status == COMPETING).any()),
+            clock=time.text + ", in days" * (bool(in_days) and not is_scaled),
+            in_days=in_days,
+            has_competing=bool(competing),
+            competing=competing,
         )
         return Values(follow_up.time, question, follow_up)

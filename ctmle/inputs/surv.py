@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
-from ctmle.core.cautions import Code
-from ctmle.core.errors import InputError, listing, warn
+from ctmle.core.covariate import Covariate
+from ctmle.core.errors import InputError
 from ctmle.core.follow_up import CENSORED, COMPETING, EVENT, FollowUp
 from ctmle.formula import columns
 from ctmle.formula.algebra import Terms
@@ -15,10 +16,11 @@ from ctmle.formula.coding import vector
 from ctmle.formula.syntax import Node
 from ctmle.inputs import binary
 from ctmle.inputs.scope import Scope
+from ctmle.inputs.status import meanings
 from ctmle.kernels.arrays import Array
 
+_DAY = pd.Timedelta(days=1)
 _CALL = re.compile(r"\s*(survival::)?Surv\s*\(")
-_NO_EVENT = re.compile(r"cens|alive|event.?free|no.?event|^none$", re.IGNORECASE)
 
 
 def is_surv(value: Any) -> bool:
@@ -57,76 +59,59 @@ def _times(node: Node, column: pd.Series) -> Array:
     return times
 
 
-def _levels(node: Node, scope: Scope, n: int) -> list[Any]:
-    """The status's values in all n rows of the input, since a subset may lack some."""
+def in_days(time: Node, scope: Scope) -> tuple[str, ...]:
+    """Turn the durations that ``time`` uses, or the two dates that it subtracts, into days."""
+    names = [name for name in dict.fromkeys(time.names()) if name in scope.used]
+    kinds = {name: infer_dtype(scope.used[name].dropna().to_numpy(object)) for name in names}
+    durations = [name for name in names if kinds[name].startswith("timedelta")]
+    for name in durations:
+        scope.used[name] = pd.to_timedelta(scope.used[name].astype(object)) / _DAY
+    dates = [name for name in names if kinds[name].startswith("date")]
+    if len(dates) != 2 or not re.search(
+        r"`?{}`?\s*-\s*`?{}".format(*map(re.escape, dates)), time.text
+    ):
+        return tuple(durations)
+    end, start = (pd.to_datetime(scope.used[name].astype(object), utc=True) for name in dates)
+    for name, own in zip(dates, (end, start), strict=True):
+        scope.used[name] = (own - start.min()) / _DAY
+    return (*durations, *dates)
+
+
+def days(argument: str, value: Any, is_in_days: bool) -> Any:
+    """``value`` in days if it holds durations, else as it is."""
+    items = np.ravel(np.asarray(value, dtype=None if hasattr(value, "dtype") else object))
+    if not infer_dtype(items).startswith("timedelta"):
+        return value
+    if not is_in_days:
+        raise InputError(
+            f"{argument} holds durations, but the follow-up is a number. Give it in the same unit."
+        )
+    return np.reshape(np.asarray(pd.to_timedelta(items) / _DAY), np.shape(value))[()]
+
+
+def _everyones(node: Node, scope: Scope, n: int) -> pd.Series:
+    """The known statuses of all n rows of the input."""
     everyone = scope.sibling()
     everyone.use("Y", Terms(((node,),)))
     values = pd.Series(everyone.evaluator(np.ones(n, dtype=bool))(node)).dropna()
-    column = columns.plain(f"The status {node.text!r}", values.reset_index(drop=True))
-    if columns.is_factor(column):
-        return list(column.cat.categories)
-    return [columns.whole_if_possible(value) for value in sorted(column.unique().tolist())]
+    return columns.plain(f"The status {node.text!r}", values.reset_index(drop=True))
 
 
-def _censored_level(label: str, levels: list[Any], is_factor: bool, cause: Any) -> Any:
-    """The value that means censored, which no row need have."""
-    if is_factor:
-        later = [each for each in levels[1:] if _NO_EVENT.search(str(each))]
-        if later and not _NO_EVENT.search(str(levels[0])):
-            raise InputError(
-                f"{label} is ambiguous: its first level, {levels[0]!r}, would count as censored, "
-                f"and {later[0]!r} as an event. Put the censored level first."
-            )
-        return levels[0]
-    if not all(isinstance(each, int) and each >= 0 for each in levels):
-        raise InputError(
-            f"{label} is ambiguous: it has the values {listing(levels)}. Give 0 for censored and 1 "
-            f"for the event, an expression such as status == {levels[-1]!r}, or a factor whose "
-            "first level is censored."
-        )
-    if levels == [1, 2] and cause == 2:
-        warn(
-            Code.CODING,
-            f"{label} has no 0, so with cause=2 its 1 counts as a competing event. If 1 is "
-            "censored, as in R's 1/2 coding, leave cause out.",
-        )
-    return 1 if levels == [1, 2] and cause is None else 0
-
-
-def _status(label: str, column: pd.Series, levels: list[Any], cause: Any) -> tuple[Array, Any]:
-    """The codes, and the value that is the event."""
-    is_factor = columns.is_factor(column)
-    is_yes_or_no = column.dtype == object or (
-        is_factor and len(levels) == 2 and _NO_EVENT.search(str(levels[1])) is None
-    )
-    if is_yes_or_no and cause is None and len(levels) <= 2 and column.nunique() == 2:
-        coded = binary.outcome(label, column, binary=True)
-        return coded.astype(int), binary.level_of_ones(column, coded)
-    censored = _censored_level(label, levels, is_factor, cause)
-    causes = [each for each in levels if each != censored]
-    if not causes:
-        raise InputError(f"{label} has no event: every row is censored. Check the column.")
-    if cause is None:
-        if len(causes) > 1 or not (is_factor or causes == [censored + 1]):
-            raise InputError(
-                f"{label} is ambiguous: it has the values {listing(levels)}. For competing events, "
-                f"name the one of interest, as in cause={causes[0]!r}. To count one value as the "
-                f"event and all else as censored, write status == {causes[-1]!r}."
-            )
-        cause = causes[0]
-    if not np.isscalar(cause) or cause not in causes:
-        raise InputError(
-            f"cause={cause!r} is not an event of {label}: those are {listing(causes)}."
-        )
-    others = np.where(column == censored, CENSORED, COMPETING)
-    return np.where(column == cause, EVENT, others), cause
-
-
-def follow_up(call: Node, scope: Scope, keep: Array, cause: Any) -> tuple[FollowUp, Any]:
-    """The follow-up of the rows to ``keep``, and the status that is the event."""
+def follow_up(
+    call: Node, scope: Scope, keep: Array, cause: Any, censored: Any
+) -> tuple[FollowUp, Any, tuple[Any, ...]]:
+    """The follow-up of the rows to ``keep``, the status that is the event, and those competing."""
     (time, status), evaluate, n = time_and_status(call), scope.evaluator(keep), int(keep.sum())
     times = _times(time, vector(time, evaluate(time), n))
-    column = vector(status, evaluate(status), n)
-    levels = _levels(status, scope, len(keep))
-    codes, event = _status(f"The status {status.text!r}", column, levels, cause)
-    return FollowUp(times, codes), event
+    column, everyone = vector(status, evaluate(status), n), _everyones(status, scope, len(keep))
+    name = status.value if status.kind == "name" else ""
+    found = meanings(f"The status {status.text!r}", name, everyone, cause, censored)
+    levels = binary.distinct(column)
+    kinds = [
+        CENSORED if each in found.censored else EVENT if each == found.event else COMPETING
+        for each in levels
+    ]
+    positions = pd.Index(levels).get_indexer(np.asarray(column))
+    competing = tuple(each for each, kind in zip(levels, kinds, strict=True) if kind == COMPETING)
+    labels = Covariate(status.text, tuple(map(str, levels)), positions)
+    return FollowUp(times, np.array(kinds)[positions], labels), found.event, competing

@@ -40,6 +40,7 @@ def result(run: Run) -> SurvivalResult:
     """The mean of the splits' curves, with the first one's path."""
     fits, sample, resamples = run.fits, run.sample, run.resamples
     first: CurveFit = fits[0]
+    assert sample.follow_up is not None
     method, g = first.method, first.score.g
     curves = RiskCurves.over_splits(
         method.grid, [fit.risks for fit in fits], [fit.covariance for fit in fits], sample.design.df
@@ -62,8 +63,11 @@ def result(run: Run) -> SurvivalResult:
         warn(Code.UNUSED, "repeats is unused: there are no terms to select among.")
     warn_of_curves(method, first)
     analysis = Analysis(
-        replace(run.provenance.question, times=tuple(method.grid.ends[method.horizons].tolist())),
-        Rows.of(sample, run.provenance, sample.y),
+        replace(run.provenance.question, times=tuple(method.times.tolist())),
+        replace(
+            Rows.of(sample, run.provenance, sample.y),
+            endings=sample.follow_up.counts(method.times[-1]),
+        ),
         Fitted(g, 1 / np.where(sample.a == 1, g, 1 - g)),
         account,
         curves.at_the_end(),

@@ -10,6 +10,7 @@ from ctmle.analysis.wald_fields import estimates_frame
 from ctmle.core import checks
 from ctmle.core.errors import InputError
 from ctmle.inference.sensitivity import log_risk_ratio_per_unit
+from ctmle.inputs.surv import days
 from ctmle.results import migration
 from ctmle.results.base import BaseResult, view
 from ctmle.results.estimate import Estimate
@@ -49,6 +50,7 @@ class SurvivalResult(BaseResult):
             the area above the risk curve.
         """
         scale, curves, last = checks.choice("scale", scale, _HEADINGS), self._curves, self.times[-1]
+        time = days("time", time, self._analysis.question.counts_days)
         time = last if time is None else checks.number("time", time, 0, math.inf, "[)")
         if time > last:
             raise InputError(

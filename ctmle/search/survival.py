@@ -73,10 +73,10 @@ def _has_every_column(sample: Sample, periods: Periods) -> bool:
 
 @dataclass(frozen=True)
 class Survival:
-    """``horizons`` are positions in the ``grid``. A resample needs no covariance."""
+    """``times`` are the horizons, of which the last ends the ``grid``."""
 
     grid: Grid
-    horizons: Array
+    times: Array
     gbound: float | None
     collaborative: bool
 
@@ -95,7 +95,9 @@ class Survival:
             else np.stack([each.chances for each in hazards])
         )
         hazards = [replace(each, chances=own) for each, own in zip(hazards, initial, strict=True)]
-        worth = (np.arange(periods.length)[:, None] <= self.horizons).mean(axis=1)
+        worth = (
+            np.arange(periods.length)[:, None] <= self.grid.ends.searchsorted(self.times)
+        ).mean(axis=1)
         targeting = HazardTargeting(
             periods, sample.a, sample.weights, worth, _floors(sample, periods, self.gbound)
         )

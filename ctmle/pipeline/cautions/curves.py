@@ -14,12 +14,12 @@ _SMALL_CHANCE, _MANY_ROWS = 0.05, 0.1
 
 def warn_of_curves(method: Survival, fit: CurveFit) -> None:
     """Warn of few rows at risk, few events, heavy censoring and poor overlap."""
-    sample, horizons = fit.problem.sample, method.grid.ends[method.horizons]
+    sample, horizons = fit.problem.sample, method.times
     assert sample.follow_up is not None
-    (time, status), score = sample.follow_up, fit.full_score
+    (time, status, _), score = sample.follow_up, fit.full_score
     for arm, name in enumerate(("control", "treated")):
         own = sample.a == arm
-        at_risk = (time[own, None] >= horizons).sum(axis=0)
+        at_risk = own.sum() - np.sort(time[own]).searchsorted(horizons)
         if (few := np.flatnonzero(at_risk < _FEW_AT_RISK)).size:
             warn(
                 Code.FEW_ROWS,
