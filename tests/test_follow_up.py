@@ -5,7 +5,8 @@ import datetime
 import numpy as np
 import pandas as pd
 import pytest
-from test_survival import cohort, surv
+from numpy.testing import assert_allclose
+from test_survival import FOLLOW_UP, cohort, surv
 
 import ctmle
 from ctmle import CTMLEWarning, InputError
@@ -124,3 +125,38 @@ def test_a_duration_may_be_scaled_or_missing():
     fit = plain(data, "Surv(fu / 7, status > 0)", missing="drop")
     assert fit.curves.equals(plain(DATA[3:], "Surv(t, status > 0)").curves)
     assert "takes fu in days" in str(fit) and "counted in days" not in str(fit)
+
+
+def visits(seed, n=3000):
+    """Progression is found every 180 days, and deaths are alike in both arms."""
+    rng = np.random.default_rng(seed)
+    a = rng.integers(2, size=n)
+    found = np.ceil(rng.exponential(300 + 200 * a) / 180) * 180
+    t = np.minimum(found, np.ceil(rng.exponential(2000, n)))
+    return pd.DataFrame({"t": t, "s": 1, "a": a})
+
+
+def test_a_jump_is_not_spread_over_the_times_before_it():
+    data = visits(1)
+    fit = surv(data, "Surv(t, s)", "a ~ 1", times=720, steps=32)
+    assert len(fit.curves) < 60
+    for time in (0.5, 3, 100.5, 179, 180, 181, 359.9, 719):
+        by_arm = (data.t <= time).groupby(data.a)
+        effect, lived = fit.effect(time), data.t.clip(upper=time).groupby(data.a).mean()
+        assert effect.est == pytest.approx(by_arm.mean().diff()[1], abs=1e-9)
+        assert effect.se == pytest.approx(np.sqrt((by_arm.sem() ** 2).sum()), rel=0.01)
+        # A whole period counts at the mean time of both arms' events.
+        area = fit.effect(time, "rmst")
+        assert area.est == pytest.approx(lived.diff()[1], abs=1e-9 + 0.25 * area.se)
+
+
+def test_many_horizons_are_read_off_one_curve():
+    data, times = FOLLOW_UP.assign(s=FOLLOW_UP.status > 0), np.linspace(0.1, 7, 1825)
+    daily, one = (surv(data, "Surv(exact, s)", "a ~ 1", times=t) for t in (times, times[900]))
+    assert len(daily.to_frame()) == 1825 and set(times) <= set(daily.curves["time"])
+    assert_allclose(
+        daily.to_frame().iloc[900, :5].astype(float), one.to_frame().iloc[0, :5].astype(float), 1e-6
+    )
+    assert "10 of the 1,825 horizons" in str(daily) and "by 7, difference" in str(daily)
+    with pytest.raises(InputError, match="10,001 horizons, past the limit"):
+        surv(data, "Surv(exact, s)", "a ~ 1", times=np.linspace(1, 7, 10_001))

@@ -71,7 +71,11 @@ def plot_curves(
         raise InputError(
             "With competing events, one less the risk is not survival. Use scale='risk'."
         )
-    ax, curves, names = axes(ax, 4.8), analysis.curves.table(), analysis.question.arm_names
+    ax, curves, names = (
+        axes(ax, 4.8),
+        analysis.curves.table(analysis.question.times),
+        analysis.question.arm_names,
+    )
     for arm, colour, style in ((1, ORANGE, "-"), (0, BLUE, "--")):
         own = curves[curves["arm"] == arm]
         time = np.append(0, own["time"])

@@ -1,5 +1,6 @@
 """An analysis in plain words, for the estimators that owe R no format."""
 
+import math
 import textwrap
 from collections.abc import Iterable, Iterator
 
@@ -13,7 +14,7 @@ from ctmle.display.numbers import cells, decimals, tested
 from ctmle.display.r_text import Summary, design_line
 from ctmle.inference.curves import RiskCurves
 
-_WIDTH = 88
+_WIDTH, _MOST_TIMES = 88, 30
 _POPULATIONS = {None: "", 0: " among the controls", 1: " among the treated"}
 
 
@@ -51,15 +52,20 @@ def _effect_lines(analysis: Analysis, star: str) -> dict[str, list[str]]:
     return lines
 
 
+def _shown_times(times: tuple[float, ...]) -> list[float]:
+    step = 1 if len(times) <= _MOST_TIMES else math.ceil(len(times) / 10)
+    return list(times[::-step][::-1])
+
+
 def _risk_lines(analysis: Analysis, curves: RiskCurves) -> dict[str, list[str]]:
-    (lower, upper), lines = curves.limits(simultaneous=False), {}
-    for time in analysis.question.times:
-        k = int(np.searchsorted(curves.grid.ends, time))
-        difference = curves.linear((-1, 1), curves.reading(time))
+    times, lines = _shown_times(analysis.question.times), {}
+    table, risks = curves.table(times, with_band=False).set_index(["time", "arm"]), curves.at(times)
+    for h, time in enumerate(times):
+        difference = risks.linear((-1, 1), h)
         digits = min(decimals(difference), 6)
         for arm, name in enumerate(analysis.question.arm_names):
-            figures = curves.risks[arm, k], lower[arm, k], upper[arm, k]
-            lines[f"by {time:g}, risk if {name}"] = cells(*figures, digits)
+            risk, _, lower, upper = table.loc[time, arm]
+            lines[f"by {time:g}, risk if {name}"] = cells(risk, lower, upper, digits)
         lines[f"by {time:g}, difference"] = tested(difference, digits)
     return lines
 
@@ -116,6 +122,8 @@ def _notes(analysis: Analysis) -> Iterator[str]:
     else:
         which = f" {question.event}, which competing events can forestall"
         yield f"Risks of the event{which * question.has_competing}, with 95% intervals."
+    if (shown := len(_shown_times(question.times))) < len(question.times):
+        yield f"These are {shown} of the {len(question.times):,} horizons; to_frame() has all."
     if counts := endings(analysis):
         listed = ", ".join(f"{count:,} {name}" for name, count in counts.items())
         yield f"By time {question.times[-1]:g}, with each status in brackets: {listed}."

@@ -24,6 +24,9 @@ from ctmle.search.survival import Survival
 
 _FIXED = NOT_OFFERED | {"estimand": "ATE", "family": "gaussian", "SL_library": None, "PEN": True}
 _MOST_TIMES, _MOST_TIMES_UNADJUSTED, _MOST_STEPS = 128, 500, 2000
+_MOST_ENDS = 400
+"""Up to so many horizons each end a period. More are read off the curves, since the work grows
+with the cube of the periods."""
 
 
 def _horizons(times: Any, follow_up: FollowUp, a: Array) -> Array:
@@ -34,6 +37,11 @@ def _horizons(times: Any, follow_up: FollowUp, a: Array) -> Array:
     if np.asarray(times).dtype.kind not in "iuf":
         raise InputError(
             f"times must be numbers, in the units of the follow-up, not {times!r:.60}."
+        )
+    if np.size(times) > checks.MOST_HORIZONS:
+        raise InputError(
+            f"times has {np.size(times):,} horizons, past the limit of {checks.MOST_HORIZONS:,}. "
+            "Give fewer: effect() reads the curves at any time."
         )
     horizons = checks.ordered_values("times", np.unique(times), decreasing=False)
     for name, own in zip(("control", "treated"), by_arm, strict=True):
@@ -53,7 +61,8 @@ def _method(
     if not ((status == EVENT) & (time <= horizons[-1])).any():
         raise InputError(f"No row has the event by time {horizons[-1]:g}. Use a later horizon.")
     most = steps or (_MOST_TIMES if sample.candidates.terms else _MOST_TIMES_UNADJUSTED)
-    grid = Grid.of(sample.follow_up, horizons, most, steps or most // 2)
+    ends = horizons if len(horizons) <= _MOST_ENDS else horizons[-1:]
+    grid = Grid.of(sample.follow_up, ends, most, steps or most // 2)
     return Survival(grid, horizons, read_gbound(gbound), collaborative)
 
 

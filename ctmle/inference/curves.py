@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,14 +16,40 @@ from ctmle.kernels.arrays import Array
 _DRAWS = 10_000
 
 
+class Readings(NamedTuple):
+    """The arms' ``values`` (H, 2) at H times, and their ``covariance`` (H, 2, 2)."""
+
+    values: Array
+    covariance: Array
+    df: float
+
+    def linear(self, slopes: Sequence[float], h: int = 0) -> Wald:
+        """The arms' values at the time ``h``, summed by ``slopes``."""
+        variance = float(np.dot(slopes, self.covariance[h] @ slopes))
+        return Wald(float(self.values[h] @ slopes), max(variance, 0), self.df)
+
+    def ratio(self) -> Wald | None:
+        """Of the first treated value to the control's; None if either is 0."""
+        control, treated = self.values[0]
+        if min(control, treated) <= 1e-12:
+            return None
+        variance = self.linear((-1 / control, 1 / treated)).variance
+        return Wald(float(np.log(treated / control)), variance, self.df, is_ratio=True)
+
+
 @dataclass(frozen=True)
 class RiskCurves(Stored):
-    """The ``risks`` (2, T) at a grid's ends, and their ``covariance`` (2T, 2T), arm by arm."""
+    """The ``risks`` (2, T) at a grid's ends, and their ``covariance`` (2T, 2T), arm by arm.
+
+    ``events`` has each arm's sorted times of the event and their weights, (2, m). They share out a
+    period's rise in the risk. Release 0.3.0 kept none, and its rise is a straight line.
+    """
 
     grid: Grid
     risks: Array
     covariance: Array
     df: float
+    events: tuple[Array, ...] | None = None
 
     @classmethod
     def over_splits(
@@ -35,15 +62,10 @@ class RiskCurves(Stored):
             grid, mean, np.mean(covariances, axis=0) + deviations.T @ deviations / len(risks), df
         )
 
-    @property
-    def errors(self) -> Array:
-        """(2, T)."""
-        return np.sqrt(np.diag(self.covariance).clip(0)).reshape(2, -1)
-
     @cached_property
     def _band_quantile(self) -> float:
         """The 95% quantile of the largest standardised error, over both arms and all times."""
-        errors = self.errors.ravel()
+        errors = np.sqrt(np.diag(self.covariance).clip(0))
         varies = errors > 1e-12
         if not varies.any():
             return 1.96
@@ -55,8 +77,8 @@ class RiskCurves(Stored):
         draws = np.random.default_rng(0).standard_normal((_DRAWS, len(root))) @ root
         return max(float(np.quantile(np.abs(draws).max(axis=1), 0.95)), 1.96)
 
-    def limits(self, simultaneous: bool) -> tuple[Array, Array]:
-        """95% limits (2, T), symmetric on the scale of log(-log(1 - risk)).
+    def _limits(self, values: Array, errors: Array, simultaneous: bool) -> tuple[Array, Array]:
+        """95% limits of risks (2, H), symmetric on the scale of log(-log(1 - risk)).
 
         Before an arm's first event the upper limit is that event's, since a risk cannot fall. After
         its last survivor, likewise, the lower limit is the last one known.
@@ -64,10 +86,10 @@ class RiskCurves(Stored):
         quantile = Wald(0, 1, self.df).half_width() * (
             self._band_quantile / 1.96 if simultaneous else 1
         )
-        inside = (self.risks > 1e-12) & (self.risks < 1 - 1e-9)
-        risks = np.where(inside, self.risks, 0.5)
+        inside = (values > 1e-12) & (values < 1 - 1e-9)
+        risks = np.where(inside, values, 0.5)
         hazard = -np.log1p(-risks)
-        factor = np.exp(np.minimum(quantile * self.errors / ((1 - risks) * hazard), 50))
+        factor = np.exp(np.minimum(quantile * errors / ((1 - risks) * hazard), 50))
         lower = np.where(inside, -np.expm1(-hazard / factor), 0)
         upper = np.where(inside, -np.expm1(-hazard * factor), 1)
         later = np.minimum.accumulate(upper[:, ::-1], axis=1)[:, ::-1]
@@ -75,47 +97,60 @@ class RiskCurves(Stored):
             inside, upper, later
         )
 
-    def table(self) -> pd.DataFrame:
-        """A row for each time and arm."""
-        ends, names = self.grid.ends, ("risk", "se", "lower", "upper", "band_lower", "band_upper")
-        figures = self.risks, self.errors, *self.limits(False), *self.limits(True)
-        columns = {name: each.T.ravel() for name, each in zip(names, figures, strict=True)}
-        return pd.DataFrame({"time": ends.repeat(2), "arm": np.tile([0, 1], len(ends))} | columns)
+    def table(self, times: Sequence[float] = (), with_band: bool = True) -> pd.DataFrame:
+        """A row for each arm, at each of the grid's ends and of some further ``times``."""
+        every = np.union1d(self.grid.ends, times)
+        read = self.at(every)
+        risks, errors = read.values.T, np.sqrt(np.einsum("haa->ah", read.covariance).clip(0))
+        figures = [risks, errors, *self._limits(risks, errors, False)]
+        figures += self._limits(risks, errors, True) if with_band else ()
+        names = ("risk", "se", "lower", "upper", "band_lower", "band_upper")
+        columns = {name: each.T.ravel() for name, each in zip(names, figures, strict=False)}
+        return pd.DataFrame({"time": every.repeat(2), "arm": np.tile([0, 1], len(every))} | columns)
 
-    def reading(self, time: float) -> Array:
-        """The weights (T) that read a curve at ``time``: as steps, or on a coarse grid as lines."""
-        ends, weights = self.grid.ends, np.zeros(len(self.grid.ends) + 1)
-        k = int(np.searchsorted(ends, time, side="right"))
-        share = (
-            0.0
-            if self.grid.exact or k in (0, len(ends))
-            else (time - ends[k - 1]) / (ends[k] - ends[k - 1])
-        )
-        weights[k] = 1 - share
-        weights[min(k + 1, len(ends))] += share
-        return weights[1:]
+    def _inside(self, times: Array, k: Array) -> tuple[Array, Array]:
+        """The share (H, 2) of period k's rise that comes by each time, and its variance."""
+        starts, ends = np.append(-np.inf, self.grid.ends)[k], self.grid.ends[k]
+        shares, variances = np.zeros((2, len(times), 2))
+        if self.events is None and not self.grid.exact:
+            shares[k > 0] = ((times - starts)[k > 0] / (ends - starts)[k > 0])[:, None]
+        for arm, (when, weights) in enumerate(self.events or ()):
+            first, now, last = (when.searchsorted(each, "right") for each in (starts, times, ends))
+            sums, squares = (np.append(0, each.cumsum()) for each in (weights, weights**2))
+            total = np.where(last > first, sums[last] - sums[first], np.inf)
+            shares[:, arm] = share = (sums[now] - sums[first]) / total
+            variances[:, arm] = share * (1 - share) * (squares[last] - squares[first]) / total**2
+        shares[times == ends] = 1
+        return shares, variances
 
-    def area(self, time: float) -> Array:
-        """The weights (T) that give the area under a curve, up to ``time``."""
-        return -np.diff(np.append((time - self.grid.jumps).clip(0), 0))
+    def at(self, times: Sequence[float] | Array) -> Readings:
+        """The risks at any ``times`` up to the grid's end."""
+        times, T = np.asarray(times, dtype=float), len(self.grid.ends)
+        k = self.grid.ends.searchsorted(times)
+        shares, variances = self._inside(times, k)
+        # Each reading is of two ends in each arm: (H, arm, end).
+        weights = np.stack([(1 - shares) * (k > 0)[:, None], shares], axis=2)
+        places = np.stack([np.maximum(k - 1, 0), k], axis=1)[:, None] + np.array([[0], [T]])
+        risks = self.risks.ravel()[places]
+        block = self.covariance[places[:, :, :, None, None], places[:, None, None]]
+        covariance = np.einsum("hae,haebf,hbf->hab", weights, block, weights)
+        rises = risks[..., 1] - risks[..., 0] * (k > 0)[:, None]
+        covariance[:, [0, 1], [0, 1]] += rises**2 * variances
+        return Readings((weights * risks).sum(axis=2), covariance, self.df)
 
-    def linear(self, slopes: Sequence[float], weights: Array) -> Wald:
-        """The arms' curves, summed over time by ``weights`` and over the arms by ``slopes``."""
-        both = np.outer(slopes, weights).ravel()
-        return Wald(
-            float(both @ self.risks.ravel()), max(float(both @ self.covariance @ both), 0), self.df
+    def area(self, time: float) -> Readings:
+        """The area under each curve, up to ``time``."""
+        ends = self.grid.ends
+        lengths, k = np.tile((time - self.grid.jumps).clip(0), (2, 1)), ends.searchsorted(time)
+        for arm, (when, weights) in enumerate(self.events or () if time < ends[k] else ()):
+            own = weights * (ends.searchsorted(when) == k)
+            lengths[arm, k] = own @ (time - when).clip(0) / (own.sum() or 1)
+        both = (np.eye(2)[:, :, None] * -np.diff(lengths, append=0)).reshape(2, -1)
+        return Readings(
+            (both @ self.risks.ravel())[None], (both @ self.covariance @ both.T)[None], self.df
         )
 
     def at_the_end(self) -> dict[str, Wald]:
         """The last risks and their difference, named as an estimand's effects are."""
-        last = np.arange(len(self.grid.ends)) == len(self.grid.ends) - 1
         slopes = {"EY0": (1, 0), "EY1": (0, 1), "difference": (-1, 1)}
-        return {name: self.linear(each, last) for name, each in slopes.items()}
-
-    def ratio(self, weights: Array) -> Wald | None:
-        """Of the treated risk to the control's; None if either is 0."""
-        control, treated = self.risks @ weights
-        if min(control, treated) <= 1e-12:
-            return None
-        variance = self.linear((-1 / control, 1 / treated), weights).variance
-        return Wald(float(np.log(treated / control)), variance, self.df, is_ratio=True)
+        return {name: self.at(self.grid.ends[-1:]).linear(each) for name, each in slopes.items()}

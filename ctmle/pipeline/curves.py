@@ -10,6 +10,7 @@ from ctmle.analysis.rows import Rows
 from ctmle.analysis.value import Analysis, Fitted
 from ctmle.core.cautions import Code
 from ctmle.core.errors import warn
+from ctmle.core.follow_up import EVENT, FollowUp
 from ctmle.inference.curves import RiskCurves
 from ctmle.kernels.arrays import Array
 from ctmle.pipeline.cautions.curves import warn_of_curves
@@ -36,6 +37,13 @@ def _path(selection: Selection) -> dict[str, Any]:
     }
 
 
+def _events(follow_up: FollowUp, a: Array, weights: Array) -> tuple[Array, ...]:
+    order = np.argsort(follow_up.time, kind="stable")
+    order = order[follow_up.status[order] == EVENT]
+    both = np.stack([follow_up.time[order], weights[order]])
+    return both[:, a[order] == 0], both[:, a[order] == 1]
+
+
 def result(run: Run) -> SurvivalResult:
     """The mean of the splits' curves, with the first one's path."""
     fits, sample, resamples = run.fits, run.sample, run.resamples
@@ -45,6 +53,11 @@ def result(run: Run) -> SurvivalResult:
     curves = RiskCurves.over_splits(
         method.grid, [fit.risks for fit in fits], [fit.covariance for fit in fits], sample.design.df
     )
+    inverse = 1 / np.where(sample.a == 1, g, 1 - g)
+    if not method.grid.exact:
+        curves = replace(
+            curves, events=_events(sample.follow_up, sample.a, sample.weights * inverse)
+        )
     if resamples is not None:
         flat = resamples.values.reshape(len(resamples.values), -1)
         curves = replace(curves, covariance=resamples.covariance(flat, first.risks.ravel()))
@@ -68,7 +81,7 @@ def result(run: Run) -> SurvivalResult:
             Rows.of(sample, run.provenance, sample.y),
             endings=sample.follow_up.counts(method.times[-1]),
         ),
-        Fitted(g, 1 / np.where(sample.a == 1, g, 1 - g)),
+        Fitted(g, inverse),
         account,
         curves.at_the_end(),
         tuple(curves.risks[:, -1].tolist()),

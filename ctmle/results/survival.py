@@ -4,11 +4,13 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ctmle.analysis.wald_fields import estimates_frame
 from ctmle.core import checks
-from ctmle.core.errors import InputError
+from ctmle.core.cautions import Code
+from ctmle.core.errors import InputError, warn
 from ctmle.inference.sensitivity import log_risk_ratio_per_unit
 from ctmle.inputs.surv import days
 from ctmle.results import migration
@@ -37,8 +39,21 @@ class SurvivalResult(BaseResult):
 
     @property
     def curves(self) -> pd.DataFrame:
-        """Each arm's risk at each time of the grid, with pointwise and simultaneous limits."""
-        return self._curves.table()
+        """Each arm's risk at each horizon and time of the grid, with its interval and band."""
+        return self._curves.table(self.times)
+
+    def _warn_of_a_spread_jump(self, time: float) -> None:
+        """A pickle of 0.3.0 does not tell when the events of a period came."""
+        grid, times = self._curves.grid, self._analysis.rows.y
+        if self._curves.events is not None or grid.exact or time in grid.ends:
+            return
+        own = times[grid.ends.searchsorted(times) == grid.ends.searchsorted(time)]
+        if np.unique(own, return_counts=True)[1].max(initial=0) > max(len(own) / 2, 10):
+            warn(
+                Code.OTHER,
+                f"Many rows share a time near {time:g}, and a result of ctmle 0.3.0 spreads such a "
+                "jump over its period. Fit it again.",
+            )
 
     def effect(self, time: float | None = None, scale: str = "difference") -> Estimate:
         """The treated against the controls at ``time``, by default the last horizon.
@@ -56,15 +71,16 @@ class SurvivalResult(BaseResult):
             raise InputError(
                 f"time={time:g} is past the last horizon, {last:g}. Fit with later times."
             )
-        weights, per_unit = curves.reading(time), 1.0
+        self._warn_of_a_spread_jump(time)
+        risks, per_unit = curves.at([time]), 1.0
         if scale == "ratio":
-            if (wald := curves.ratio(weights)) is None:
+            if (wald := risks.ratio()) is None:
                 raise InputError(f"An arm has no event by time {time:g}. Use scale='difference'.")
         elif scale == "rmst":
-            wald, per_unit = curves.linear((1, -1), curves.area(time)), math.nan
+            wald, per_unit = curves.area(time).linear((1, -1)), math.nan
         else:
-            wald = curves.linear((-1, 1), weights)
-            per_unit = log_risk_ratio_per_unit(tuple(curves.risks @ weights), None)
+            wald = risks.linear((-1, 1))
+            per_unit = log_risk_ratio_per_unit(tuple(risks.values[0]), None)
         interval = self._analysis.account.interval
         origin = "the influence curve" if interval.reruns is None else interval.rerun_on
         return Estimate.of(
@@ -73,5 +89,10 @@ class SurvivalResult(BaseResult):
 
     def to_frame(self) -> pd.DataFrame:
         """The risk difference at each horizon, with the columns of ``compare``."""
-        walds = {f"{self.method} at {time:g}": self.effect(time)._wald for time in self.times}
+        risks = self._curves.at(self.times)
+        digits = 6 if len({f"{time:g}" for time in self.times}) == len(self.times) else 17
+        walds = {
+            f"{self.method} at {time:.{digits}g}": risks.linear((-1, 1), h)
+            for h, time in enumerate(self.times)
+        }
         return estimates_frame(walds, "difference")
