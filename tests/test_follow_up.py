@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import expit
 from test_survival import FOLLOW_UP, cohort, surv
 
 import ctmle
@@ -160,3 +161,27 @@ def test_many_horizons_are_read_off_one_curve():
     assert "10 of the 1,825 horizons" in str(daily) and "by 7, difference" in str(daily)
     with pytest.raises(InputError, match="10,001 horizons, past the limit"):
         surv(data, "Surv(exact, s)", "a ~ 1", times=np.linspace(1, 7, 10_001))
+
+
+def registry(seed, n=1500, dropout=0.0):
+    """People enter over ten years, and the study closes a year later. The effect is null."""
+    rng = np.random.default_rng(seed)
+    entry, x = rng.uniform(2000, 2010, n), rng.normal(size=n)
+    event = rng.exponential(10 * np.exp(-0.6 * x))
+    end = np.minimum(2011 - entry, rng.exponential(1 / (dropout + 1e-9), n))
+    columns = {"t": np.minimum(event, end), "s": event < end, "a": rng.random(n) < expit(x)}
+    return pd.DataFrame(columns | {"x": x, "entry": entry, "year": entry // 1})
+
+
+@pytest.mark.parametrize("Y", ["Surv(t, s)", "Surv(t, s) ~ a + x"])
+@pytest.mark.parametrize("collaborative", [False, True])
+@pytest.mark.parametrize(("term", "dropout"), [("year", 0), ("entry", 0), ("factor(year)", 0.05)])
+def test_the_date_of_entry_may_be_a_covariate(term, dropout, collaborative, Y):
+    data, options = registry(2, dropout=dropout), {"collaborative": collaborative, "steps": 16}
+    with pytest.warns(CTMLEWarning, match="None of the .* rows with '.*(year|entry).*' above"):
+        effect = surv(data, Y, f"a ~ x + {term}", times=3, **options).effect()
+    assert abs(effect.est) < 3 * effect.se < 0.12
+
+
+def test_it_does_not_warn_where_all_can_reach_the_horizon():
+    assert surv(registry(1, dropout=0.2), "Surv(t, s) ~ .", "a ~ x + entry", times=1).effect().se

@@ -27,6 +27,7 @@ class Model(Stored):
     Its ``kind`` is "learners" for the caller's, and "default" for our own stack, which
     ``is_simplified`` where the data are too few for all of it. ``adjusts`` says whether it is given
     any covariate, or is None if that is not known. ``learners`` names those that were not stacked.
+    A regression that ``is_separated`` had a prior, to keep its coefficients finite.
     """
 
     role: str
@@ -37,3 +38,4 @@ class Model(Stored):
     is_cross_fitted: bool = False
     is_recalibrated: bool = False
     is_simplified: bool = False
+    is_separated: bool = False

@@ -70,6 +70,7 @@ def _model(model: Model, account: Account) -> str:
         what = "mixture, by held-out squared error, of" if is_mixed else "fit of"
         how = f"a {crossed}{what}: {', '.join(names)}"
     again = " It was then recalibrated by a regression." * model.is_recalibrated
+    again += " Its terms separated the rows, so a weak prior kept them finite." * model.is_separated
     return f"{subject} came from {how}.{again}"
 
 

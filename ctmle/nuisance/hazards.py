@@ -52,7 +52,12 @@ def _regression(name: str, model: PooledLogistic, x: Array) -> Hazard:
     odds = fit.baselines[:, :, None] * fit.row_odds(x)[:, None]
     odds *= 1 if model.offset is None else model.offset
     chances = np.divide(odds, 1 + odds, out=odds)
-    return Hazard(chances, x, fit.information, Model(name, "logistic", bool(x.size)))
+    return Hazard(
+        chances,
+        x,
+        fit.information,
+        Model(name, "logistic", bool(x.size), is_separated=fit.is_separated),
+    )
 
 
 def _sampled_cells(spells: Spells, seed: int) -> tuple[Array, Array, Array]:

@@ -17,7 +17,8 @@ CERTAIN = 1e15
 _EVENTS_FOR_A_COLUMN = 5
 _PRECISION, _PRECISION_IF_FEW = 1e-6, 0.64
 """Of a normal prior on a standardised column's coefficient. The first only settles aliased columns.
-The second, for few events, is a standard deviation of 2.5 across two of the column's."""
+The second, for few events or separated ones, is a standard deviation of 2.5 across two of the
+column's."""
 _MOST_ITERATIONS, _TOLERANCE, _LARGEST_LINK = 200, 1e-13, 30.0
 
 
@@ -35,12 +36,14 @@ def standardised(by_arm: Array, a: Array) -> Array:
 class PooledFit(NamedTuple):
     """``baselines`` (2, T) are odds.
 
-    ``information`` is of their logs, arm by arm, and then ``coef``.
+    ``information`` is of their logs, arm by arm, and then ``coef``. A fit ``is_separated`` if its
+    coefficients had no finite maximum without a prior.
     """
 
     baselines: Array
     coef: Array
     information: Array
+    is_separated: bool = False
 
     def row_odds(self, x: Array) -> Array:
         """(..., n), for ``x`` (..., p, n)."""
@@ -103,6 +106,16 @@ class PooledLogistic:
 
         ``start`` fits the first of them.
         """
+        is_few = np.count_nonzero(self.spells.ends * self.weights) < _EVENTS_FOR_A_COLUMN * len(
+            x[0]
+        )
+        if fit := self._maximum(x, start, _PRECISION_IF_FEW if is_few else _PRECISION):
+            return fit
+        if fit := self._maximum(x, None, _PRECISION_IF_FEW):
+            return fit._replace(is_separated=True)
+        raise np.linalg.LinAlgError("A hazard's regression did not converge. Use fewer terms.")
+
+    def _maximum(self, x: Array, start: PooledFit | None, precision: float) -> PooledFit | None:
         at_risk, ending = np.array([self._counts(arm) for arm in (0, 1)]).swapaxes(0, 1)
         is_certain = (ending > 0) & (ending >= at_risk * (1 - 1e-12))
         is_free, p = (ending > 0) & ~is_certain, len(x[0])
@@ -115,8 +128,6 @@ class PooledLogistic:
             np.pad(known, (0, p - len(known))),
             np.zeros(0),
         )
-        is_few = np.count_nonzero(self.spells.ends * self.weights) < _EVENTS_FOR_A_COLUMN * p
-        precision = _PRECISION_IF_FEW if is_few else _PRECISION
         free = np.append(is_free, np.ones(p, bool))
         ridge = np.append(np.zeros(is_free.size), np.full(p, precision))
         last, highest, step = fit, -np.inf, np.zeros(len(free))
@@ -135,4 +146,4 @@ class PooledLogistic:
                 step /= 2
             baselines = last.baselines * np.exp(step[: is_free.size].reshape(2, -1))
             fit = last._replace(baselines=baselines, coef=last.coef + step[is_free.size :])
-        raise np.linalg.LinAlgError("A hazard's regression did not converge. Use fewer terms.")
+        return None

@@ -103,13 +103,21 @@ class Survival:
         )
         problem = Start(terms.sample, settings, source, targeting, initial)
         everything = tuple(range(len(terms.sample.candidates.terms)))
-        full = JointModels(terms, sample.weights, everything).first.p
+        whole = JointModels(terms, sample.weights, everything).first
+        full, is_separated = whole.p, whole.fit[0].censoring.is_separated
         models = (
             *(each.model for each in hazards),
             Model("treatment", "logistic", bool(sample.candidates.names)),
         )
         if periods.censoring.ends.any():
-            models += (Model("censoring", "logistic", bool(terms.split(everything)[1])),)
+            models += (
+                Model(
+                    "censoring",
+                    "logistic",
+                    bool(terms.split(everything)[1]),
+                    is_separated=is_separated,
+                ),
+            )
 
         def finished(
             state: Array, score: JointScore, selection: Selection | None, fits: list[Hazard]

@@ -1,15 +1,57 @@
 """Warnings about risk curves that were computed, but should not be trusted."""
 
+from itertools import product
+
 import numpy as np
 
 from ctmle.core.cautions import Code
 from ctmle.core.errors import warn
-from ctmle.core.follow_up import EVENT
+from ctmle.core.follow_up import CENSORED, EVENT
+from ctmle.core.sample import Sample
+from ctmle.kernels.arrays import Array
+from ctmle.kernels.matrices import dense
 from ctmle.search.automatic import floors
 from ctmle.search.survival import CurveFit, Survival
 
 _FEW_AT_RISK, _FEW_EVENTS = 10, 5
 _SMALL_CHANCE, _MANY_ROWS = 0.05, 0.1
+_BY_CHANCE, _MOST_COLUMNS = 1e-6, 500
+
+
+def _beyond_reach(column: Array, reached: Array, lost: Array) -> float | None:
+    """The value above which no row ``reached`` the horizon, if chance cannot explain that.
+
+    Follow-up that merely thins out along the column is nearly as thin just below that value.
+    """
+    edge = column[reached].max()
+    count = int(np.count_nonzero(lost & (column > edge)))
+    if count < max(_FEW_AT_RISK, len(column) / 100):
+        return None
+    below = (reached | lost) & (column <= edge)
+    near = below & (column >= np.sort(column[below])[-min(max(count, 30), int(below.sum()))])
+    return float(edge) if (1 - reached[near].mean()) ** count < _BY_CHANCE else None
+
+
+def _warn_of_unreachable(sample: Sample, horizon: float) -> bool:
+    """As when a study closes on one date, and its last entrants cannot be followed so long."""
+    assert sample.follow_up is not None
+    time, status, _ = sample.follow_up
+    reached, lost = time >= horizon, (status == CENSORED) & (time < horizon)
+    designs = filter(None, (sample.outcome_design, sample.censoring_design))
+    matrices = [(sample.candidates.values, sample.candidates.names)]
+    for values, names in [*matrices, *((each.observed.T, each.names) for each in designs)]:
+        for j, sign in product(range(min(len(names), _MOST_COLUMNS)), (1, -1)):
+            column = sign * dense(values[[j]])[0]
+            if (edge := _beyond_reach(column, reached, lost)) is not None:
+                warn(
+                    Code.FOLLOW_UP,
+                    f"None of the {np.count_nonzero(column > edge):,} rows with {names[j]!r} "
+                    f"{'above' if sign > 0 else 'below'} {sign * edge + 0.0:.6g} stays uncensored "
+                    f"and at risk to time {horizon:g}, as when a study closes on one date. Their "
+                    "later risk rests on the hazard's model. Use an earlier horizon, or subset=.",
+                )
+                return True
+    return False
 
 
 def warn_of_curves(method: Survival, fit: CurveFit) -> None:
@@ -17,6 +59,13 @@ def warn_of_curves(method: Survival, fit: CurveFit) -> None:
     sample, horizons = fit.problem.sample, method.times
     assert sample.follow_up is not None
     (time, status, _), score = sample.follow_up, fit.full_score
+    is_named = _warn_of_unreachable(sample, horizons[-1])
+    for model in (each for each in fit.models if each.is_separated and each.role != "censoring"):
+        warn(
+            Code.CONVERGENCE,
+            f"The terms of the {model.role}'s hazard separate those who have it from those who do "
+            "not, so a prior was added to keep them finite. Check that none was recorded later.",
+        )
     for arm, name in enumerate(("control", "treated")):
         own = sample.a == arm
         at_risk = own.sum() - np.sort(time[own]).searchsorted(horizons)
@@ -36,7 +85,7 @@ def warn_of_curves(method: Survival, fit: CurveFit) -> None:
         followed = np.ones(sample.n)
         for odds in score.baselines[arm]:
             followed /= 1 + odds * score.row_odds[arm]
-        if (share := sample.design.mean(followed < _SMALL_CHANCE)) > _MANY_ROWS:
+        if (share := sample.design.mean(followed < _SMALL_CHANCE)) > _MANY_ROWS and not is_named:
             warn(
                 Code.FOLLOW_UP,
                 f"In the {name} arm, {share:.0%} of the rows would have under a "
