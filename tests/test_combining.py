@@ -179,3 +179,33 @@ def test_other_scales_convert_as_the_paper_says(survey):
     assert tmle(survey).e_value().estimate == pytest.approx(risk.e_value().estimate)
     d, se = np.array([change.est, change.se]) / survey.Y.std()
     assert_allclose(change.e_value(), of(np.exp([0.91 * d, 0.91 * d - 1.78 * se])), rtol=1e-3)
+
+
+def test_pool_refuses_answers_to_different_questions(df):
+    data = df.assign(why=df.event * (1 + df.z), other=1 - df.a, y1=df.y, y2=df.y + df.x / 9)
+
+    def effect(Y="Surv(k, why)", A="a ~ x", cause=1, **options):
+        options |= {"cause": cause, "times": 3, "collaborative": False}
+        return ctmle.ctmleSurv(f"{Y} ~ x", A, data=data, **options).effect()
+
+    def point(Y="y", A="a", **options):
+        return ctmle.tmle(f"{Y} ~ {A} + x", f"{A} ~ x", data=data, **options)
+
+    arms = [point(estimand=each) for each in ("EY1", "EY0")]
+    for first, second, aspect in (
+        (effect(), effect(cause=2), "event"),
+        (effect(), effect(treated=0), "treated"),
+        (effect(), effect(A="other ~ x"), "the treatment"),
+        (effect(), effect(censored=[0, 2]), "whether other events compete"),
+        (effect("Surv(k, why == 1)"), effect("Surv(k, why == 2)"), "the outcome"),
+        (pool([effect()] * 2), pool([effect(cause=2)] * 2), "event"),
+        (point(), point("k"), "the outcome"),
+        (point(), point(subset="~ z == 1"), "subset"),
+        (point(subset="~ z == 0"), point(subset="~ z == 1"), "subset"),
+        (contrast(*arms), contrast(*arms[::-1]), "estimand"),
+    ):
+        with pytest.raises(InputError, match=f"differ in {aspect}"):
+            pool([first, second])
+    assert pool([effect(), effect("Surv(k,why)")]).est == effect().est
+    with pytest.warns(ctmle.CTMLEWarning, match="imputations of one variable"):
+        assert pool([point("y1"), point("y2")]).est == pytest.approx(point().est, rel=1e-4)

@@ -66,7 +66,7 @@ class Analysis(Stored):
     @property
     def description(self) -> str:
         """What the estimand is called."""
-        return self.estimand.description
+        return self.estimand.called(self.question.measure)
 
     def outcome(self) -> tuple[float, float | None]:
         """The outcome's mean and its standard deviation, which is None for a risk."""

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ctmle.analysis.pooling import SAME_CALL, check_one_question
 from ctmle.analysis.rows import Joint
 from ctmle.core import checks
 from ctmle.core.errors import InputError, listing
@@ -170,7 +171,8 @@ def contrast(first: Result, second: Result, scale: str = "difference") -> Estima
     df = max(first.df, second.df) if one.replicates else df
     wald = Wald(float(of.of(values)), variance, df, is_ratio)
     per_unit = _per_unit(first, second, one, other, is_ratio)
-    return Estimate.of("contrast", scale, wald, f"Contrast ({scale})", origin, per_unit)
+    asked = first._analysis.question, second._analysis.question
+    return Estimate.of("contrast", scale, wald, f"Contrast ({scale})", origin, per_unit, asked)
 
 
 def pool(fits: Iterable[Result | Estimate]) -> Estimate:
@@ -194,14 +196,21 @@ def pool(fits: Iterable[Result | Estimate]) -> Estimate:
             f"{listing(type(each).__name__ for each in items) or 'an empty one'}. "
             "Of a time to an event, pool each fit's effect()."
         )
-    for field in ("estimand", "treated", "event", "_heading"):
+    for field in ("estimand", "_heading"):
         if len(values := dict.fromkeys(getattr(each, field, None) for each in items)) > 1:
             raise InputError(
                 f"The fits differ in {field.replace('_heading', 'what they estimate')}: "
-                f"{listing(values)}. Make the same call on each imputed data set."
+                f"{listing(values)}. {SAME_CALL}"
             )
-    estimand = items[0].estimand
-    what = ESTIMANDS[estimand].description if estimand in ESTIMANDS else estimand
+    asked = [
+        (each._analysis.question,) if isinstance(each, Result) else each._questions
+        for each in items
+    ]
+    for questions in zip(*filter(None, asked), strict=False):
+        check_one_question(questions)
+    what = estimand = items[0].estimand
+    if estimand in ESTIMANDS:
+        what = ESTIMANDS[estimand].called(asked[0][0].measure if asked[0] else "risk")
     if isinstance(items[0], Estimate) and items[0].method not in ("contrast", "pooled"):
         what = items[0]._heading.lower()
     per_unit = [
@@ -217,4 +226,5 @@ def pool(fits: Iterable[Result | Estimate]) -> Estimate:
         f"Pooled result ({what})",
         f"Rubin's rules, on {len(items)} imputations",
         float(np.mean(per_unit)),
+        asked[0],
     )

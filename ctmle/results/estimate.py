@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from ctmle.analysis.wald_fields import WaldFields
 from ctmle.core import checks
 from ctmle.core.errors import InputError
+from ctmle.core.question import Question
 from ctmle.display import html, r_text
 from ctmle.inference.intervals import Wald
 from ctmle.inference.sensitivity import EValue, e_value
@@ -27,14 +28,25 @@ class Estimate(WaldFields):
     _heading: str
     _origin: str
     _log_risk_ratio_per_unit: float
+    _questions: tuple[Question, ...] = ()
 
     @classmethod
     def of(
-        cls, method: str, estimand: str, wald: Wald, heading: str, origin: str, per_unit: float
+        cls,
+        method: str,
+        estimand: str,
+        wald: Wald,
+        heading: str,
+        origin: str,
+        per_unit: float,
+        questions: tuple[Question, ...],
     ) -> "Estimate":
-        """``per_unit`` is as in ``inference.sensitivity``, or NaN where there is no E-value."""
+        """``per_unit`` is as in ``inference.sensitivity``, or NaN where there is no E-value.
+
+        A contrast has two ``questions``, and an earlier release's pickle none.
+        """
         figures = (wald.estimate, wald.df, wald.variance, wald.is_ratio)
-        return cls(method, estimand, *figures, heading, origin, per_unit)
+        return cls(method, estimand, *figures, heading, origin, per_unit, questions)
 
     @property
     def _wald(self) -> Wald:

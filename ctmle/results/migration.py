@@ -32,7 +32,9 @@ Old = dict[str, Any]
 
 def _question(old: Old, **known: Any) -> Question:
     study, call = old.get("_study") or {}, old.get("_call")
-    subset = call.options.get("subset", "") if call else None
+    subset = call.options.get("subset", "") if call else ""
+    if not old.get("_design"):
+        subset = None
     names = (study.get(role) for role in ("treatment", "outcome"))
     treatment, outcome = (None if n in ("the treatment", "the outcome") else n for n in names)
     return Question(

@@ -1,7 +1,7 @@
 """The result of ``ctmleSurv``."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -83,9 +83,9 @@ class SurvivalResult(BaseResult):
             per_unit = log_risk_ratio_per_unit(tuple(risks.values[0]), None)
         interval = self._analysis.account.interval
         origin = "the influence curve" if interval.reruns is None else interval.rerun_on
-        return Estimate.of(
-            self.method, scale, wald, f"{_HEADINGS[scale]} {time:g}", origin, per_unit
-        )
+        heading, question = f"{_HEADINGS[scale]} {time:g}", self._analysis.question
+        asked = (replace(question, times=(time,)),)
+        return Estimate.of(self.method, scale, wald, heading, origin, per_unit, asked)
 
     def to_frame(self) -> pd.DataFrame:
         """The risk difference at each horizon, with the columns of ``compare``."""

@@ -101,6 +101,10 @@ class Estimand:
         """Its own among the ``effects``."""
         return "difference" if self.kind == "difference" else self.name
 
+    def called(self, measure: str) -> str:
+        """Its description, for an outcome whose mean is a "risk" or only a "mean"."""
+        return "ratio of means" if (self.link, measure) == ("log", "mean") else self.description
+
     def mirrored(self) -> "Estimand":
         """The same with the arms' parts exchanged."""
         return replace(self, signs=(self.signs[1], self.signs[0]))
