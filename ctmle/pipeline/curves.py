@@ -74,7 +74,7 @@ def result(run: Run) -> SurvivalResult:
     )
     if first.problem.settings.repeats > len(fits):
         warn(Code.UNUSED, "repeats is unused: there are no terms to select among.")
-    warn_of_curves(method, first)
+    warn_of_curves(sample, first)
     analysis = Analysis(
         replace(run.provenance.question, times=tuple(method.times.tolist())),
         replace(

@@ -10,8 +10,9 @@ from ctmle.core.follow_up import CENSORED, EVENT
 from ctmle.core.sample import Sample
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.matrices import dense
+from ctmle.pipeline.cautions.determined import warn_if_determined
 from ctmle.search.automatic import floors
-from ctmle.search.survival import CurveFit, Survival
+from ctmle.search.survival import CurveFit
 
 _FEW_AT_RISK, _FEW_EVENTS = 10, 5
 _SMALL_CHANCE, _MANY_ROWS = 0.05, 0.1
@@ -54,11 +55,13 @@ def _warn_of_unreachable(sample: Sample, horizon: float) -> bool:
     return False
 
 
-def warn_of_curves(method: Survival, fit: CurveFit) -> None:
+def warn_of_curves(sample: Sample, fit: CurveFit) -> None:
     """Warn of few rows at risk, few events, heavy censoring and poor overlap."""
-    sample, horizons = fit.problem.sample, method.times
+    method, horizons = fit.method, fit.method.times
     assert sample.follow_up is not None
     (time, status, _), score = sample.follow_up, fit.full_score
+    warn_if_determined(sample, time, "The time")
+    warn_if_determined(sample, (status == EVENT) * 1.0, "The status")
     is_named = _warn_of_unreachable(sample, horizons[-1])
     for model in (each for each in fit.models if each.is_separated and each.role != "censoring"):
         warn(

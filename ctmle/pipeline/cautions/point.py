@@ -7,6 +7,7 @@ from ctmle.core.errors import warn
 from ctmle.core.options import Reporting
 from ctmle.core.parallel import running_with
 from ctmle.kernels.arrays import Array
+from ctmle.pipeline.cautions.determined import warn_of_a_determined_outcome
 from ctmle.pipeline.cautions.overfitting import warn_of_overfit, warn_of_overfitted_scores
 from ctmle.pipeline.cautions.rare_outcomes import warn_of_floored_risks, warn_of_least_squares
 from ctmle.search.problem import Fit
@@ -23,6 +24,7 @@ def warn_of_fit(fit: Fit, reporting: Reporting) -> None:
     """Every caution that the fit alone decides."""
     with running_with(reporting.n_jobs, reporting.progress):
         warn_of_overfitted_scores(fit)
+    warn_of_a_determined_outcome(fit.problem)
     if fit.stacked is None:
         warn_of_least_squares(fit)
         warn_of_floored_risks(fit)
