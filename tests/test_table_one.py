@@ -76,3 +76,49 @@ def test_bad_input_is_refused_by_name(df):
 def test_a_median_that_names_nothing_is_refused():
     with pytest.raises(ctmle.InputError, match="median names 5"):
         ctmle.table_one("qsmk ~ age", data=ctmle.load_data("nhefs"), median=5)
+
+
+@pytest.mark.parametrize("rows_each", [1, 3, 8])
+def test_an_identifier_is_counted_and_never_listed(df, rows_each):
+    for data in (df, df[: 20 * rows_each] if rows_each < 8 else df):
+        data = data.assign(name=[f"person {k // rows_each}" for k in range(len(data))])
+        table = table_one("a ~ .", data=data)
+        if rows_each < 8:
+            assert list(table.xs("name").index) == [f"{data.name.nunique()} different values"]
+        assert list(table.xs("group").index) == ["low", "mid", "top"]
+
+
+def test_common_levels_are_named_among_many_rare_ones(df):
+    codes = df.assign(code=np.where(df.z == 1, df.group, df.index.astype(str) + "c"))
+    assert list(table_one("a ~ code", data=codes).xs("code").index)[:3] == ["low", "mid", "top"]
+
+
+def test_small_values_keep_their_digits(df):
+    data = df.assign(marker=np.exp(3 * df.x - 4))
+    cell = table_one("a ~ marker", data=data, median=True).iloc[1, 0]
+    shown = [float(each.strip("[],")) for each in cell.split()]
+    assert shown == pytest.approx(data.marker.quantile([0.5, 0.25, 0.75]).tolist(), rel=0.05)
+    for digits, second in ((3, 3), ({"x": 3}, 1)):
+        table = table_one("a ~ x + y", data=df, digits=digits)
+        assert table.iloc[1, 0] == f"{df.x.mean():.3f} ({df.x.std():.3f})"
+        assert table.iloc[2, 0] == f"{df.y.mean():.{second}f} ({df.y.std():.{second}f})"
+    for digits, message in ((-1, "digits must be"), ({"xx": 1}, "digits names 'xx'")):
+        with pytest.raises(InputError, match=message):
+            table_one("a ~ x", data=df, digits=digits)
+
+
+@pytest.mark.parametrize(
+    ("left", "treated", "headers"),
+    [
+        ("I(z == 0)", None, ["z ≠ 0", "z = 0"]),
+        ("I(z == 0)", 0, ["z = 0", "z ≠ 0"]),
+        ("I(k >= 3)", None, ["k < 3", "k ≥ 3"]),
+        ("group == 'top'", None, ["group ≠ top", "group = top"]),
+        ("I(k > 1 & z == 1)", None, ["not (k > 1 & z == 1)", "k > 1 & z == 1"]),
+    ],
+)
+def test_a_computed_treatment_heads_its_arms_apart(df, left, treated, headers):
+    fit = ctmle.tmle("y", f"{left} ~ x", data=df, treated=treated, SL_library="SL.glm")
+    alone = table_one(f"{left} ~ x", data=df, treated=treated)
+    table = table_one(f"{left} ~ x", data=df, fit=fit)
+    assert list(table)[1:3] == headers and table.iloc[:, :5].equals(alone)

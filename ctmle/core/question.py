@@ -15,7 +15,8 @@ class Question(Stored):
     its condition, "" if that has no text, or None for everyone. A question that is not
     ``over_covariates`` is of these very rows. A risk over time is asked at some ``times``, which
     the ``clock`` names; its columns ``in_days`` were durations or dates. ``competing`` has the
-    statuses that can forestall the event, where they are known.
+    statuses that can forestall the event, where they are known. A treatment that is a
+    ``condition``, such as ``I(dose > 0)``, has the texts of its being false and true.
     """
 
     treatment: str | None
@@ -32,6 +33,7 @@ class Question(Stored):
     has_competing: bool = False
     competing: tuple[Any, ...] = ()
     in_days: tuple[str, ...] = ()
+    condition: tuple[str, str] | None = None
 
     @property
     def counts_days(self) -> bool:
@@ -46,6 +48,8 @@ class Question(Stored):
     @property
     def arm_names(self) -> tuple[str, str]:
         """What to call the control arm and the treated one, after "if"."""
+        if self.condition and not isinstance(self.treated, str):
+            return self.condition
         if self.treated in (1, None) or str(self.treated).lower() in ("yes", "true", "treated"):
             return "untreated", "treated"
         return f"not given {self.treated}", f"given {self.treated}"
@@ -54,8 +58,8 @@ class Question(Stored):
     def arm_headers(self) -> tuple[str, str]:
         """What heads each arm's column in a table."""
         name, treated, control = self.treatment, self.treated, self.control
-        if name is None:
-            return "Control", "Treated"
+        if self.condition or name is None:
+            return self.condition or ("Control", "Treated")
         return (
             f"{name} ≠ {treated}" if control is None else f"{name} = {control}",
             f"{name} = {treated}",

@@ -8,14 +8,27 @@ from ctmle.inference.sensitivity import e_value
 
 
 def _population(analysis: Analysis) -> str:
-    return {None: "everyone", 0: "the controls", 1: "the treated"}[analysis.estimand.among]
+    rows, subset = analysis.rows, analysis.question.subset
+    who = {None: "everyone", 0: "the controls", 1: "the treated"}[analysis.estimand.among]
+    limits = []
+    if subset is not None and rows.given != rows.n + rows.dropped:
+        limits.append(f"in the subset {subset}" if subset else "in the subset analysed")
+    if rows.dropped:
+        limits.append("with complete data")
+    return " ".join([who.replace("everyone", "those") if limits else who, *limits])
 
 
 def _quantity(analysis: Analysis) -> str:
     question = analysis.question
+    outcome, event = question.outcome or "the outcome", question.event
+    is_named = event not in (1, None) or question.has_competing
     if question.times:
-        return f"the risk by time {question.times[-1]:g}"
-    return f"the {question.measure} of {question.outcome or 'the outcome'}"
+        what = f" of the event {event}" * is_named
+        competing = ", which competing events can forestall," * question.has_competing
+        unit = "day" if question.counts_days else "time"
+        return f"the risk{what} by {unit} {question.times[-1]:g}{competing}"
+    is_named &= question.measure == "risk" and "==" not in outcome
+    return f"the {question.measure} of {outcome}" + f" being {event}" * is_named
 
 
 def e_value_of(analysis: Analysis) -> str:

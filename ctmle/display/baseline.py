@@ -1,22 +1,61 @@
 """Table 1: the covariates by arm, as a journal prints them."""
 
 import math
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ctmle.analysis.value import Analysis
+from ctmle.core import checks
 from ctmle.core.covariate import Covariate
+from ctmle.core.errors import InputError, suggestion
 from ctmle.core.sampling import quantiles
 from ctmle.display.numbers import rounded
 from ctmle.inference.balance import compared_groups, standardised_differences
 from ctmle.kernels.arrays import Array
 from ctmle.targeting.estimands import Estimand
 
-_MOST_LEVELS = 30
+_MOST_LEVELS, _FEW_LEVELS, _FEW_ROWS = 30, 10, 5
+
+
+def named_levels(variable: Covariate) -> Array:
+    """The positions of the levels that may be printed: none of an identifier's."""
+    values = np.asarray(variable.values, dtype=float)
+    counts = np.bincount(values[~np.isnan(values)].astype(int), minlength=len(variable.levels))
+    commonest = np.argsort(-counts, kind="stable")[:_MOST_LEVELS]
+    if len(counts) > _MOST_LEVELS or (len(counts) > _FEW_LEVELS and np.median(counts) < _FEW_ROWS):
+        # One person's repeated rows are no category.
+        typical = _FEW_ROWS * np.median(counts) if len(counts) > counts.sum() / 20 else 0
+        commonest = commonest[counts[commonest] >= max(2 * _FEW_ROWS, typical)]
+    return np.sort(commonest if len(counts) < max(counts.sum(), 3) else commonest[:0])
+
+
+def _decimals(values: Array, by_median: bool) -> int:
+    """Two or three digits of the spread. Skewed values get two of their lower quartile too."""
+    sizes = [values.std()] if len(values) else []
+    if by_median and sizes:
+        low, middle, high = np.quantile(values, [0.25, 0.5, 0.75])
+        sizes += [high - low, *([low or middle] if values.min() >= 0 else [])]
+    size = min(filter(None, sizes), default=1)
+    return max(1 - math.floor(math.log10(size)), 0) + int(10 <= size < 100)
+
+
+def _read_digits(digits: Any, variables: Sequence[Covariate]) -> dict[str, int]:
+    numbers = [each.name for each in variables if not each.levels]
+    if not isinstance(digits, Mapping):
+        return (
+            {} if digits is None else dict.fromkeys(numbers, checks.whole("digits", digits, 0, 15))
+        )
+    for name in (name for name in digits if name not in numbers):
+        raise InputError(
+            f"digits names {name!r}, which is not a numeric covariate. "
+            f"{suggestion(str(name), numbers)}"
+        )
+    return {name: checks.whole("digits", each, 0, 15) for name, each in digits.items()}
 
 
 @dataclass(frozen=True)
@@ -59,13 +98,10 @@ class Baseline:
             for w in self._groups
         ]
 
-    def _centres(self, values: Array, known: Array, by_median: bool) -> Iterator[str]:
-        spread = values[known].std() if known.any() else 0
-        digits = (
-            max(1 - math.floor(math.log10(spread)), 0) + (spread < 100) * (spread >= 10)
-            if spread
-            else 1
-        )
+    def _centres(
+        self, values: Array, known: Array, by_median: bool, digits: int | None
+    ) -> Iterator[str]:
+        digits = _decimals(values[known], by_median) if digits is None else digits
         for weights in self._groups:
             rows = known & (weights > 0)
             x, w = values[rows], weights[rows]
@@ -84,7 +120,7 @@ class Baseline:
                 yield f"{rounded(mean, digits)} ({rounded(sd, digits)})"
 
     def _lines(
-        self, variable: Covariate, by_median: bool
+        self, variable: Covariate, by_median: bool, digits: int | None
     ) -> Iterator[tuple[str, list[str], Array]]:
         """Each line's label, its cells, and the values whose balance it shows."""
         values, levels = np.asarray(variable.values, dtype=float), variable.levels
@@ -92,27 +128,23 @@ class Baseline:
         if not levels and not by_median and np.isin(values[known], (0, 1)).all():
             levels = ("0", "1")
         if not levels:
-            yield (
-                "median [quartiles]" if by_median else "mean (SD)",
-                list(self._centres(values, known, by_median)),
-                values,
-            )
-        counts = (
-            np.bincount(values[known].astype(int), minlength=len(levels)) if levels else np.zeros(0)
-        )
-        shown = np.sort(np.argsort(-counts, kind="stable")[:_MOST_LEVELS])
+            label = "median [quartiles]" if by_median else "mean (SD)"
+            yield label, list(self._centres(values, known, by_median, digits)), values
+            return
+        shown = named_levels(replace(variable, levels=levels))
         for k in shown:
             yield levels[k], self._counts(values == k, known), (values == k) * 1.0
         if len(shown) < len(levels):
             others = known & ~np.isin(values, shown)
-            yield (
-                f"{len(levels) - len(shown)} other levels",
-                self._counts(others, known),
-                others * 1.0,
-            )
+            what = "other levels" if len(shown) else "different values"
+            yield f"{len(levels) - len(shown):,} {what}", self._counts(others, known), others * 1.0
 
     def table(
-        self, variables: Sequence[Covariate], arms: Sequence[str], medians: Collection[str] = ()
+        self,
+        variables: Sequence[Covariate],
+        arms: Sequence[str],
+        medians: Collection[str] = (),
+        digits: Any = None,
     ) -> pd.DataFrame:
         """``arms`` names the control arm and the treated one."""
         differences = ["SMD", "SMD after weighting"][: 1 + (self.inverse is not None)]
@@ -121,10 +153,11 @@ class Baseline:
             for w in self._groups
         ]
         index, lines = [("n", "")], [[*shares, "", *[""] * len(differences)]]
+        decimals = _read_digits(digits, variables)
         for variable in variables:
             known = ~np.isnan(np.asarray(variable.values))
             for k, (label, cells, values) in enumerate(
-                self._lines(variable, variable.name in medians)
+                self._lines(variable, variable.name in medians, decimals.get(variable.name))
             ):
                 index.append((variable.name, label))
                 lines.append(

@@ -194,7 +194,11 @@ def plot_overlap(fit: Any, ax: "Axes | None" = None, *, bins: int = 40) -> "Axes
 
 def plot_balance(fit: Any, ax: "Axes | None" = None, *, top: int = 30) -> "Axes":
     """The sizes of ``balance(fit)``, for the ``top`` columns that are most out of balance."""
-    table = balance(fit).abs()
+    return draw_balance(balance(fit), ax, top)
+
+
+def draw_balance(table: pd.DataFrame, ax: "Axes | None", top: int = 30) -> "Axes":
+    table = table.abs()
     largest = table.loc[table.max(axis=1).nlargest(checks.whole("top", top, 1)).index]
     shown = largest.sort_values("before", ascending=False)
     ax, lines = axes(ax, 1.4 + 0.25 * len(shown)), np.arange(len(shown))

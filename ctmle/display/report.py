@@ -3,6 +3,7 @@
 import base64
 import io
 import os
+import re
 from collections.abc import Callable, Iterator
 from html import escape
 from pathlib import Path
@@ -11,14 +12,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ctmle.analysis.balance import balance
 from ctmle.analysis.value import Analysis, analysis_of
 from ctmle.core.cautions import Code
 from ctmle.core.errors import InputError
 from ctmle.display import html, plots, printed
 from ctmle.display.answer import answer, e_value_of
-from ctmle.display.baseline import Baseline
+from ctmle.display.baseline import Baseline, named_levels
 from ctmle.display.curve_plot import plot_curves
 from ctmle.display.methods import methods
+
+_LEVEL = re.compile(r"\[(?:T\.)?(.*?)\](?=:|$)")
 
 
 def _paragraph(text: str, kind: str = "") -> str:
@@ -82,12 +86,26 @@ def _left_to_the_outcome(analysis: Analysis) -> str:
     return ""
 
 
-def _table_one(analysis: Analysis) -> Iterator[str]:
+def _without_zeros(table: pd.DataFrame) -> pd.DataFrame:
+    """A 0/1 variable needs only its line of ones."""
+    table = table.copy()
+    for name, own in table.groupby(level="variable", sort=False):
+        if list(own.index.get_level_values("level")) == ["0", "1"]:
+            table.loc[(name, "1"), "Missing"] = own["Missing"].iloc[0]
+            table = table[[each != (name, "0") for each in table.index]]
+    return table
+
+
+def _table_one(analysis: Analysis, digits: Any) -> Iterator[str]:
     rows = analysis.rows
     variables = list(map(rows.with_values, rows.variables))
-    table = Baseline.of(analysis).table(variables, analysis.question.arm_headers)
+    table = Baseline.of(analysis).table(variables, analysis.question.arm_headers, digits=digits)
+    table, levels = (
+        _without_zeros(table),
+        {each.name: each.levels or ("0", "1") for each in variables},
+    )
     labels = [
-        f"{name}{', ' if '(SD)' in level else ' = ' * bool(level)}{level}"
+        f"{name}{' = ' if level in levels.get(name, ()) else ', ' * bool(level)}{level}"
         for name, level in table.index
     ]
     yield _table(table.set_axis(labels))
@@ -103,14 +121,23 @@ def _table_one(analysis: Analysis) -> Iterator[str]:
         yield _paragraph(reason, "note")
 
 
+def _shown_balance(fit: Any, analysis: Analysis) -> pd.DataFrame:
+    """Without the dummies of levels that Table 1 does not name."""
+    rows, hidden = analysis.rows, set()
+    for each in (rows.with_values(each) for each in rows.variables if each.levels):
+        hidden |= set(np.delete(each.levels, named_levels(each)))
+    table = balance(fit) if rows.column_names else pd.DataFrame()
+    return table.drop([name for name in table.index if hidden.intersection(_LEVEL.findall(name))])
+
+
 def _figures(fit: Any, analysis: Analysis) -> Iterator[str]:
     if analysis.curves is not None:
         yield _figure(plot_curves, fit, "Each arm's adjusted risk, with the numbers at risk.", 4.6)
     else:
         yield _figure(plots.plot_overlap, fit, "Overlap: the propensity score, by arm.")
-        if count := min(len(analysis.rows.column_names), 30):
+        if len(table := _shown_balance(fit, analysis)):
             caption = "Balance of the covariates' columns, before and after weighting."
-            yield _figure(plots.plot_balance, fit, caption, 1.4 + 0.2 * count)
+            yield _figure(plots.draw_balance, table, caption, 1.4 + 0.2 * min(len(table), 30))
     if (choice := analysis.account.choice) and len(fit.path) > 1:
         height = 2.6 if choice.by == "agreement" else 4.4
         yield _figure(plots.plot_path, fit, "The selection: each candidate's estimate.", height)
@@ -137,7 +164,7 @@ def _methods(analysis: Analysis) -> Iterator[str]:
         yield _paragraph(f"Seed: {seed}. Software: {call.versions}.", "note")
 
 
-def _page(fit: Any) -> str:
+def _page(fit: Any, digits: Any) -> str:
     analysis = analysis_of(fit)
     title = f"What is {analysis.question.subject}?"
     opening = _paragraph(answer(analysis) + e_value_of(analysis), "answer")
@@ -146,7 +173,7 @@ def _page(fit: Any) -> str:
     sections = {
         "Warnings": _warnings(analysis),
         "The rows": [_table(_row_counts(analysis))],
-        "Table 1": _table_one(analysis),
+        "Table 1": _table_one(analysis, digits),
         "Figures": _figures(fit, analysis),
         "Methods": _methods(analysis),
     }
@@ -161,7 +188,7 @@ def _page(fit: Any) -> str:
     )
 
 
-def write_report(fit: Any, path: Any) -> Path:
+def write_report(fit: Any, path: Any, digits: Any) -> Path:
     """Write the page to ``path``, over any file there."""
     suffix = Path(path).suffix.lower() if isinstance(path, str | os.PathLike) else None
     if suffix not in (".html", ".htm"):
@@ -174,5 +201,5 @@ def write_report(fit: Any, path: Any) -> Path:
         raise InputError(
             f"path lies in the folder {str(target.parent)!r}, which does not exist. Make it first."
         )
-    target.write_text(_page(fit), encoding="utf-8")
+    target.write_text(_page(fit, digits), encoding="utf-8")
     return target

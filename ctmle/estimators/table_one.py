@@ -1,5 +1,6 @@
 """The public ``table_one``."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -50,6 +51,7 @@ def table_one(
     fit: Result | SurvivalResult | None = None,
     *,
     median: Any = (),
+    digits: int | Mapping[str, int] | None = None,
     treated: Any = None,
     weights: Any = None,
     id: Any = None,
@@ -73,6 +75,8 @@ def table_one(
         The table then has this fit's rows and sampling weights, and the SMD after its weighting.
     median : names, or True for all
         The numbers to describe by their median and quartiles, not their mean and SD.
+    digits : int, or a dict of them by name
+        The decimals of means, SDs and quartiles. By default, as many as each one's spread warrants.
     treated, weights, id, strata, design, subset
         As in the estimators.
 
@@ -97,8 +101,11 @@ def table_one(
         else:
             keep = _rows_of(analysis_of(fit), sources.aligner.n)
             baseline = Baseline.of(analysis_of(fit))
-            own = replace(given, treated=fit.treated if treated is None else treated)
+            is_stated = treated is not None or sources.treatment.is_comparison
+            own = given if is_stated else replace(given, treated=fit.treated)
             _, a, question, sampled = read_arms(Sources(Request(own, many_arms=True)), keep)
+            if treated is None and is_stated and np.array_equal(1 - a, baseline.a):
+                _, a, question, _ = read_arms(Sources(Request(replace(own, treated=0))), keep)
             if not np.array_equal(a, baseline.a):
                 raise InputError(
                     "The treatment in formula and data is not that of fit. Pass the same."
@@ -116,4 +123,4 @@ def table_one(
             described.variable(name, each, keep, name in as_categories)
             for name, each in columns.items()
         ]
-    return baseline.table(variables, question.arm_headers, _medians(median, variables))
+    return baseline.table(variables, question.arm_headers, _medians(median, variables), digits)

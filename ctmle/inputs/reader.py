@@ -186,6 +186,7 @@ def _question(sources: Sources, labels: pd.Series, a: Array) -> Question:
         treated=sources.treatment.level(labels, a),
         control=binary.level_of_ones(labels, 1 - a) if (own == own.iloc[0]).all() else None,
         subset=sources.study.subset_text,
+        condition=sources.treatment.condition(labels, a),
     )
 
 

@@ -7,12 +7,16 @@ import pandas as pd
 
 from ctmle.formula import columns
 from ctmle.formula.coding import vector
+from ctmle.formula.operators import COMPARISONS
 from ctmle.formula.syntax import Node
 from ctmle.inputs.binary import level_of_ones
 from ctmle.inputs.scope import Scope
 from ctmle.kernels.arrays import Array
 
 _ORDER_LEVELS = ("cut", "factor", "ordered", "relevel")
+
+_SIGNS = {"==": "≠=", "!=": "=≠", ">": "≤>", ">=": "<≥", "<": "≥<", "<=": ">≤"}
+"""A comparison's sign where it is false, and where it is true."""
 
 NO_OUTCOME = object()
 """Stands for ``Y`` in a call that fits the propensity score alone."""
@@ -52,11 +56,33 @@ class Variable:
             return columns.plain(self.label, columns.on_rows(self.given, keep))
         return vector(self.left, scope.evaluator(keep)(self.left), int(keep.sum()))
 
+    @property
+    def _inner(self) -> Node | None:
+        left = self.left
+        return left.parts[-1] if left is not None and left.function == "I" else left
+
+    @property
+    def is_comparison(self) -> bool:
+        node = self._inner
+        return node is not None and node.kind == "binary" and node.value in (*COMPARISONS, "&", "|")
+
     def level(self, column: pd.Series, coded: Array) -> Any:
         """The value that counts as 1. For ``I(status == "dead")`` that is "dead"."""
-        level, node = level_of_ones(column, coded), self.left
-        if node is not None and node.function == "I":
-            node = node.parts[-1]
+        level, node = level_of_ones(column, coded), self._inner
         if level == 1 and node is not None and (node.kind, node.value) == ("binary", "=="):
             return next((part.value for part in node.parts if part.kind == "literal"), level)
         return level
+
+    def condition(self, column: pd.Series, coded: Array) -> tuple[str, str] | None:
+        """If it is a comparison, what holds where it is ``coded`` 0, and where 1."""
+        node = self._inner
+        if node is None or not self.is_comparison:
+            return None
+        texts = f"not ({node.text})", node.text
+        if signs := _SIGNS.get(node.value):
+            left, right = (
+                each.value if isinstance(each.value, str) and not each.parts else each.text
+                for each in node.parts
+            )
+            texts = f"{left} {signs[0]} {right}", f"{left} {signs[1]} {right}"
+        return texts if level_of_ones(column, coded) == 1 else texts[::-1]

@@ -87,9 +87,12 @@ class BaseResult(Holder):
         """The printed result, and then the candidates and any learners."""
         return printed.with_tables(repr(self), self.path, self.learners)
 
-    def report(self, path: str | PathLike[str]) -> Path:
-        """Write one HTML page: the answer, the rows, Table 1, figures, warnings and methods."""
-        return write_report(self, path)
+    def report(self, path: str | PathLike[str], *, digits: Any = None) -> Path:
+        """Write one HTML page: the answer, the rows, Table 1, figures, warnings and methods.
+
+        ``digits`` is as in ``table_one``.
+        """
+        return write_report(self, path, digits)
 
     def __repr__(self) -> str:
         return printed.laid_out(*printed.parts(self._analysis))

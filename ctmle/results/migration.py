@@ -41,7 +41,7 @@ def _question(old: Old, **known: Any) -> Question:
         treatment,
         outcome,
         old.get("treated"),
-        study.get("control"),
+        None if study.get("control") == old.get("treated") else study.get("control"),
         old.get("event"),
         subset=subset and subset.lstrip("~ "),
         **known,
