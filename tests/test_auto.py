@@ -289,3 +289,29 @@ def test_a_right_side_of_one_only_states_the_outcome():
     written = ctmle.ctmleAuto("I(wt82_71 > 5) ~ 1", "qsmk ~ .", data=df, seed=1)
     stored = ctmle.ctmleAuto("wt82_71", "qsmk ~ .", data=df.eval("wt82_71 = wt82_71 > 5"), seed=1)
     assert (written.est, written.se) == (stored.est, stored.se)
+
+
+@pytest.mark.filterwarnings("ignore:.*positivity")
+def test_the_interval_allows_for_the_gap_to_the_full_g():
+    fits = [
+        ctmle.ctmleAuto(
+            "Y", "A ~ .", data=studies.scalable(4).sample(seed), target="sample", seed=1
+        )
+        for seed in range(4)
+    ]
+    gaps = []
+    for fit in fits:
+        own, gap = fit.path["se"][fit.best_k], fit.est - fit.path["estimate"].iloc[-1]
+        assert fit.var_psi >= own**2 + 0.3 * gap**2
+        gaps.append(abs(gap) / own)
+    assert max(gaps) > 0.5
+
+
+def test_a_variance_that_few_rows_carry_gets_students_allowance(df):
+    ratios = []
+    for y in (df.y, df.y.mask(df.index == 0, 100)):
+        fit = ctmle.ctmleAuto(
+            "y", "a ~ x", data=df.assign(y=y), collaborative=False, target="sample", seed=1
+        )
+        ratios.append(fit.se / fit.path["se"].iloc[0])
+    assert 1 < ratios[0] < 1.02 and ratios[1] == pytest.approx(2.5706 / 1.96, rel=0.01)

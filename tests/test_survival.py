@@ -353,3 +353,16 @@ def test_the_plots_show_bands_the_numbers_at_risk_and_the_path():
     survivors = ctmle.plot_curves(fit, band="none", scale="survival").lines[0].get_ydata()
     assert_allclose(survivors[1:], 1 - fit.curves["risk"][1::2])
     assert "censoring: z" in [each.get_text() for each in ctmle.plot_path(fit).get_xticklabels()]
+
+
+@pytest.mark.filterwarnings("ignore:.*positivity")
+def test_the_interval_allows_for_heavy_rows_with_small_residuals():
+    """The hazards imply more variance than these data show, whose heavy rows all end at once."""
+    data = cohort(1500)
+    data["a"] = np.random.default_rng(1).binomial(1, expit(2 * data.z - 1 + 2 * data.x))
+    is_heavy = (data.a == 0) & (data.x > 0.5)
+    data["status"] = data.status.mask(is_heavy & (data.index % 4 > 0), 1)
+    data["t"] = data.t.mask(is_heavy, 1)
+    fit = surv(data, "Surv(t, status) ~ a + z", keep="x", times=2)
+    curve = fit._analysis.influence["difference"]
+    assert fit.effect().se > 1.05 * curve.std(ddof=1) / np.sqrt(1500)
