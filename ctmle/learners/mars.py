@@ -27,6 +27,10 @@ class Splines:
         """Those that the terms use."""
         return sorted({factor.column for term in self.terms for factor in term})
 
+    def only(self, mask: Array) -> "Splines":
+        terms = [term for term, is_in in zip(self.terms, mask, strict=True) if is_in]
+        return Splines(terms, self.low[mask], self.high[mask], self.coef[mask], self.binomial)
+
     def basis(self, x: Array) -> Array:
         """(terms, n), for ``x`` (p, n). The first term is the constant."""
         return evaluate(self.terms, x).clip(self.low[:, None], self.high[:, None])

@@ -18,7 +18,9 @@ class Task:
 
     ``scale`` is what mapped an outcome onto ``y``, and ``treatment`` the caller's name for the
     column ``A``. ``forms`` is shared by all folds: how each learner turned out to want its data.
-    Our own learners keep the columns ``forced`` in, and leave their fits in ``shared``.
+    Our own learners keep the columns ``forced`` in, and leave their fits in ``shared``. Their
+    splines and trees get the ``flexible`` columns, which start with those, if any are named. Unless
+    it ``is_thorough``, their lasso tries fewer penalties.
     """
 
     x: TermMatrix
@@ -31,6 +33,8 @@ class Task:
     treatment: str | None = None
     forms: dict[int, Any] = field(default_factory=dict)
     forced: tuple[int, ...] = ()
+    flexible: tuple[int, ...] | None = None
+    is_thorough: bool = True
     shared: dict[Any, Any] = field(default_factory=dict)
 
     def take(self, rows: Array | None, weights: Array | None = None) -> "Task":
