@@ -27,7 +27,8 @@ class Model(Stored):
     Its ``kind`` is "learners" for the caller's, and "default" for our own stack, which
     ``is_simplified`` where the data are too few for all of it. ``adjusts`` says whether it is given
     any covariate, or is None if that is not known. ``learners`` names those that were not stacked.
-    A regression that ``is_separated`` had a prior, to keep its coefficients finite.
+    A regression that ``is_separated`` had a prior, to keep its coefficients finite. An outcome
+    that ``is_skewed`` was learned on a tamer scale. ``terms`` are a stated hazard's.
     """
 
     role: str
@@ -39,3 +40,5 @@ class Model(Stored):
     is_recalibrated: bool = False
     is_simplified: bool = False
     is_separated: bool = False
+    is_skewed: bool = False
+    terms: tuple[str, ...] = ()

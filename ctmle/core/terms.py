@@ -1,6 +1,6 @@
 """A matrix of model terms, dense or sparse, with the columns that belong to each term."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -55,6 +55,11 @@ class TermMatrix:
     def columns_of(self, terms: Sequence[int]) -> list[int]:
         """The columns of the terms at the positions ``terms``."""
         return [column for position in terms for column in self.terms[position].columns]
+
+    def terms_with(self, columns: Collection[int]) -> tuple[str, ...]:
+        """The names of the terms that have any of the ``columns``."""
+        wanted = set(columns)
+        return tuple(term.name for term in self.terms if wanted.intersection(term.columns))
 
     def dense(self, columns: Sequence[int] | None = None) -> Array:
         """All or some columns as an array (columns, n), which may be a view."""
