@@ -138,19 +138,30 @@ class HazardTargeting:
         for score, own in zip(scores, epsilon, strict=True):
             loss, variances, targets = np.empty(n), np.empty(n), np.empty((2, n))
             for part in self.parts():
-                inverse, (at_risk, events) = self.inverse_chances(score, part), self.cells_of(part)
+                inverse = self.inverse_chances(score, part)
                 hazards = self._fluctuated(state[..., part], inverse, own)
-                chances = 1 - np.abs(events - self.own(hazards, part)) * at_risk
-                loss[part] = -np.log(chances.prod(axis=(0, 1)) + 1e-300)
+                loss[part] = self._losses(hazards, part)
                 targets[:, part] = self._brackets(hazards)[1]
-                variances[part] = self.penalty * self._variances(state[..., part], inverse)
+                variances[part] = self.penalty * self._variances(state[..., part], inverse).sum(
+                    axis=0
+                )
             parts.append(
                 Measures.of(loss, variances, targets, rows.weight, self.weights - rows.weight)
             )
         return Measures.joined(parts)
 
+    def _losses(self, hazards: Array, rows: slice) -> Array:
+        at_risk, events = self.cells_of(rows)
+        chances = 1 - np.abs(events - self.own(hazards, rows)) * at_risk
+        return -np.log(chances.prod(axis=(0, 1)) + 1e-300)
+
+    def loss(self, state: Array) -> float:
+        """The negative log-likelihood."""
+        parts = (self._losses(state[..., rows], rows) @ self.weights[rows] for rows in self.parts())
+        return float(sum(parts))
+
     def _variances(self, hazards: Array, inverse: Array) -> Array:
-        """The variance (m) of D* given each row's covariates, as the hazards and the scores imply.
+        """Each arm's variance (2, m) of D* given each row's covariates, as the models imply.
 
         The sample's own misses the rare rows of great weight, and so the cost of an instrument.
         """
@@ -158,16 +169,35 @@ class HazardTargeting:
         squares[1:] *= 1 - hazards[0]
         inverse = inverse.copy()
         inverse[:, 1:] *= np.cumprod((1 - hazards).prod(axis=0), axis=1)[:, :-1]
-        return (squares * inverse).sum(axis=(0, 1, 2))
+        return (squares * inverse).sum(axis=(0, 2))
 
     def expected_variance(self, state: Array, score: JointScore) -> float:
         """Of the residuals' part of D*, for the difference of the targets."""
         parts = (
-            self._variances(state[..., rows], self.inverse_chances(score, rows))
+            self._variances(state[..., rows], self.inverse_chances(score, rows)).sum(axis=0)
             @ self.weights[rows]
             for rows in self.parts()
         )
         return float(sum(parts) / self.weights.sum())
+
+    def unseen_variance(self, state: Array, score: JointScore) -> Array:
+        """(2): how much more each arm's target should vary than its residuals show.
+
+        The few heaviest rows are usually absent from the sample, or miss their share of the events.
+        """
+        total = np.zeros(2)
+        for rows in self.parts():
+            hazards, inverse = state[..., rows], self.inverse_chances(score, rows)
+            seen = self._residuals(hazards, self._brackets(hazards)[0], inverse, rows) ** 2
+            total += (self._variances(hazards, inverse) - seen) @ self.weights[rows] ** 2
+        return total.clip(0) / self.weights.sum() ** 2
+
+    def _residuals(self, hazards: Array, brackets: Array, inverse: Array, rows: slice) -> Array:
+        """(2, m): the residuals' part of each arm's D*."""
+        (at_risk, events), a = self.cells_of(rows), self.a[rows]
+        clever = self.own(brackets * inverse, rows)
+        residual = (clever * at_risk * (events - self.own(hazards, rows))).sum(axis=(0, 1))
+        return np.stack([1 - a, a]) * residual
 
     def arm_means(self, state: Array) -> Array:
         totals = [self._brackets(state[..., rows])[1] @ self.weights[rows] for rows in self.parts()]
@@ -176,11 +206,10 @@ class HazardTargeting:
     def influence(self, state: Array, score: JointScore) -> ArmCurves:
         means, curves = self.arm_means(state), np.empty((2, len(self.a)))
         for rows in self.parts():
-            hazards, (at_risk, events) = state[..., rows], self.cells_of(rows)
-            (brackets, targets), a = self._brackets(hazards), self.a[rows]
-            clever = self.own(brackets * self.inverse_chances(score, rows), rows)
-            residual = (clever * at_risk * (events - self.own(hazards, rows))).sum(axis=(0, 1))
-            curves[:, rows] = np.stack([1 - a, a]) * residual + targets - means[:, None]
+            hazards, inverse = state[..., rows], self.inverse_chances(score, rows)
+            brackets, targets = self._brackets(hazards)
+            residuals = self._residuals(hazards, brackets, inverse, rows)
+            curves[:, rows] = residuals + targets - means[:, None]
         return ArmCurves(means, curves)
 
 
