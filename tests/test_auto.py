@@ -55,21 +55,32 @@ def test_it_finds_confounding_of_unknown_shape():
     assert ctmle.tmle(Y, A, W, Qform="Y ~ .").est > 2
 
 
-@pytest.mark.filterwarnings("ignore:.*positivity")
 def test_with_a_constant_g_the_error_is_that_of_the_regression():
-    data = studies.scalable(4).sample(1)
-    fit, ols = auto(data, "Y", "A ~ ."), smf.ols(studies.scalable(4).correct, data).fit()
+    rng = np.random.default_rng(1)
+    x, z = rng.normal(size=(2, 1000))
+    A = rng.binomial(1, expit(x - 0.5 * z))
+    data = pd.DataFrame({"Y": A + x + z + rng.normal(size=1000), "A": A, "x": x, "z": z})
+    fit, ols = auto(data, "Y", "A ~ ."), smf.ols("Y ~ A + x + z", data).fit()
     assert fit.path["se"].iloc[0] == pytest.approx(ols.bse["A"], rel=0.1)
     assert fit.path["estimate"].iloc[0] == pytest.approx(ols.params["A"], abs=0.3 * ols.bse["A"])
 
 
 def test_the_choice_follows_the_gaps_between_estimates():
-    own = np.array([1.0, 2, 4])
-    nested = np.minimum.outer(own, own)
-    chosen = [agreement.choose(np.array(v), nested).best for v in ([0, 1, 2], [0, 3, 3], [0, 0, 9])]
-    assert chosen == [0, 1, 2]
-    assert agreement.choose(np.array([0, 1, 2.0]), nested).variance > 1
-    assert agreement.choose(np.zeros(3), np.ones((3, 3))).best == 2
+    design = ctmle.core.sampling.SamplingDesign.simple(4000)
+    steps = np.random.default_rng(1).normal(size=(3, 1, 4000)) * np.sqrt([[[1]], [[1]], [[2]]])
+    curves = steps.cumsum(axis=0) * np.sqrt(4000)  # Their variances are 1, 2 and 4.
+
+    def choice(values, curves=curves, **first):
+        candidates = [
+            agreement.Candidate(np.array([v]), d) for v, d in zip(values, curves, strict=True)
+        ]
+        return agreement.choose([candidates[0]._replace(**first), *candidates[1:]], design)
+
+    assert [choice(v).best for v in ([0, 1, 2], [0, 3, 3], [0, 0, 9])] == [0, 1, 2]
+    assert choice([0, 1, 2]).widenings[0] ** 2 == pytest.approx(1 + 0.3 * 2**2, rel=0.05)
+    assert [choice([0, 1.8, 1.8], is_exposed=each).best for each in (False, True)] == [0, 1]
+    assert choice([0, 0, 0], unseen=2.0).best == 1
+    assert choice([0, 0, 0], curves[[0, 0, 0]]).best == 2
 
 
 @pytest.mark.parametrize("estimand", ["ATE", "ATT", "ATC"])
@@ -112,7 +123,7 @@ def test_the_sample_target_has_the_same_estimate_without_the_effects_spread(df):
     data = df.assign(y=df.y + 4 * df.a * df.x)
     population, sample = (auto(data, target=each) for each in ("population", "sample"))
     assert sample.est == population.est
-    spread = np.var(4 * df.x) / len(df)
+    spread = np.var(smf.ols("y ~ a * x + z + group", data).fit().params["a:x"] * df.x) / len(df)
     assert population.var_psi - sample.var_psi == pytest.approx(spread, rel=0.3)
     assert "in these rows" in str(sample)
 
@@ -195,7 +206,7 @@ def test_the_printed_result_has_the_arms_the_choice_and_any_caution(df):
     assert float(text.split("risk if treated")[1].split()[0]) == pytest.approx(
         fit.effects.estimate["EY1"], abs=0.001
     )
-    assert f"score is given {fit.selected}" in text and "Caution: Only" in text
+    assert "Adjusted for x by a learned model of the outcome" in text and "Caution: Only" in text
     assert "outcome model has only: lasso" in text
     assert "&lt;a&gt;" in fit._repr_html_() and "<a>" not in fit._repr_html_()
     assert ctmle.tmle("y ~ a", "a ~ x", data=df).effects is None

@@ -87,7 +87,11 @@ def test_a_survival_page_has_the_curves(df, tmp_path):
     fit = ctmle.ctmleSurv("Surv(k, event) ~ a + x", "a ~ x + group", data=df, times=[2, 3], seed=1)
     html = page(fit, tmp_path)
     assert f"a risk difference of {fit.effect(3).est:.3f}" in words(html)
-    assert html.count("<img") == 2 and "Stitelman" in html and "group = top" in html
+    assert (
+        html.count("<img") == 2
+        and "the hazard's regression" in words(html)
+        and "group = top" in html
+    )
     assert "SMD after weighting" in ctmle.table_one("a ~ x", data=df, fit=fit)
 
 

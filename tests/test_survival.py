@@ -17,7 +17,7 @@ from ctmle import CTMLEWarning, InputError, studies
 from ctmle.core.follow_up import FollowUp, Grid
 from ctmle.inference.curves import RiskCurves
 from ctmle.nuisance.pooled_logistic import PooledLogistic
-from ctmle.search import survival
+from ctmle.search import curve_fit
 
 RECORDED = pd.read_csv(REFERENCE / "survfit.csv")
 FOLLOW_UP = pd.read_csv(REFERENCE / "data" / "follow_up.csv")
@@ -107,8 +107,8 @@ def test_the_pooled_regression_is_statsmodels_on_the_person_periods():
 @pytest.mark.parametrize("causes", [1, 2])
 def test_the_targeted_hazard_solves_the_papers_equation_at_every_time(causes, monkeypatch):
     """D* from its formula, with cause-specific hazards and a loop over the periods."""
-    given, original = [], survival.risks_and_curves
-    monkeypatch.setattr(survival, "risks_and_curves", lambda *a: given.extend(a) or original(*a))
+    given, original = [], curve_fit.risks_and_curves
+    monkeypatch.setattr(curve_fit, "risks_and_curves", lambda *a: given.extend(a) or original(*a))
     data = cohort(causes=causes)
     fit = surv(data, "Surv(t, status) ~ a + z", cause=1, collaborative=False, gbound=0)
     _, state, score, _ = given
@@ -148,12 +148,16 @@ def test_with_an_empty_g_the_error_is_the_jackknifes(causes):
     )
 
 
-def test_the_selection_brings_in_what_the_hazard_misses():
+@pytest.mark.parametrize("algorithm", ["auto", "paper"])
+def test_the_selection_brings_in_what_the_hazard_misses(algorithm):
     data = cohort(3000)
-    fit, right = surv(data, "Surv(t, status) ~ a"), surv(data, collaborative=False)
+    fit, right = (
+        surv(data, "Surv(t, status) ~ a", algorithm=algorithm),
+        surv(data, collaborative=False),
+    )
     assert "x" in fit.selected and fit.path["estimate"].iloc[0] > right.effect().CI[1]
     assert fit.effect().est == pytest.approx(right.effect().est, abs=0.5 * right.effect().se)
-    assert {"censoring: x", "censoring: z"} < set(fit.path["term"])
+    assert algorithm == "auto" or {"censoring: x", "censoring: z"} < set(fit.path["term"])
     assert fit.path["selected"].idxmax() == fit.path["cv_risk"].idxmin()
 
 
@@ -172,13 +176,16 @@ def test_learned_hazards_find_a_shape_that_g_cannot():
     data = pd.DataFrame({"x": x, "a": a, "t": t, "status": 1})
     learned, linear = (surv(data, f"Surv(t, status){each}", "a ~ x") for each in ("", " ~ a + x"))
     assert abs(learned.effect().est) < 2.5 * learned.effect().se < linear.effect().est
-    assert learned.learners["weight"].sum() == pytest.approx(1) and linear.learners is None
+    assert linear.learners is None
+    assert_allclose(learned.learners.groupby("model")["weight"].sum(), 1)
 
 
 @pytest.mark.parametrize("Y", [HAZARD, "Surv(t, status)"])
-@pytest.mark.parametrize("collaborative", [False, True])
+@pytest.mark.parametrize(
+    ("algorithm", "collaborative"), [("auto", False), ("auto", True), ("paper", True)]
+)
 @pytest.mark.parametrize("variance", ["influence", "bootstrap"])
-def test_everything_together(Y, collaborative, variance):
+def test_everything_together(Y, algorithm, collaborative, variance):
     data = cohort(500, causes=2)
     options = {
         "weights": "w",
@@ -187,7 +194,8 @@ def test_everything_together(Y, collaborative, variance):
         "subset": "~ x > -1.5",
         "keep": "z",
     }
-    options |= {"cause": 2, "censoring": "~ a * z + x", "V": 3, "repeats": 1 + collaborative}
+    options |= {"cause": 2, "censoring": "~ a * z + x", "algorithm": algorithm}
+    options |= {"V": 3, "repeats": 2} if algorithm == "paper" or Y != HAZARD else {}
     options |= {"variance": variance, "n_boot": 3 if variance == "bootstrap" else 200}
     fit = surv(data, Y, collaborative=collaborative, **options)
     curves = fit.curves
@@ -195,7 +203,7 @@ def test_everything_together(Y, collaborative, variance):
     assert (curves.groupby("arm")["risk"].diff().dropna() >= 0).all()
     ordered = curves[["band_lower", "lower", "risk", "upper", "band_upper"]]
     assert (np.diff(ordered, axis=1) > 0).all()
-    assert not collaborative or fit.selected[:2] == ["z", "censoring: z"]
+    assert not collaborative or {"z", "censoring: z"} <= set(fit.selected)
     again = pickle.loads(pickle.dumps(fit))
     assert again.summary() == fit.summary() and again.curves.equals(curves)
     assert "risk if treated" in str(fit) and "competing" in fit._repr_html_()
@@ -270,6 +278,7 @@ EDGES = {
 
 
 @pytest.mark.filterwarnings("ignore:Only .* (have the event|remain)", "ignore:.*staying uncensored")
+@pytest.mark.filterwarnings("ignore:The status can be computed from 'x'")
 @pytest.mark.parametrize("Y", [HAZARD, "Surv(t, status)"])
 @pytest.mark.parametrize("collaborative", [False, True])
 @pytest.mark.parametrize("kind", EDGES)
@@ -353,7 +362,9 @@ def test_the_plots_show_bands_the_numbers_at_risk_and_the_path():
     assert str(((data.a == 1) & (data.t >= 3)).sum()) in [text.get_text() for text in ax.texts]
     survivors = ctmle.plot_curves(fit, band="none", scale="survival").lines[0].get_ydata()
     assert_allclose(survivors[1:], 1 - fit.curves["risk"][1::2])
-    assert "censoring: z" in [each.get_text() for each in ctmle.plot_path(fit).get_xticklabels()]
+    assert any("selected" in each.get_text() for each in ctmle.plot_path(fit).get_yticklabels())
+    steps = ctmle.plot_path(surv(data, algorithm="paper")).get_xticklabels()
+    assert "censoring: z" in [each.get_text() for each in steps]
 
 
 @pytest.mark.filterwarnings("ignore:.*positivity")

@@ -5,6 +5,7 @@ from typing import Any
 
 from ctmle.core.models import Model
 from ctmle.core.stored import Stored
+from ctmle.inference.intervals import Wald
 from ctmle.kernels.arrays import Array
 
 
@@ -54,6 +55,24 @@ class Interval(Stored):
 
 
 @dataclass(frozen=True, eq=False)
+class Adjusting(Stored):
+    """What a default adjusted for, in its first split.
+
+    The outcome's model has the terms ``of_outcome``. Those ``left_out`` are the clusters' own, and
+    did not show in the clusters' means that they matter. The weights are given the terms
+    ``of_treatment`` and ``of_censoring``; the score ``is_flat`` if it is the same in every row all
+    the same. ``full`` is the estimate with every term in the weights, where another was chosen.
+    """
+
+    of_outcome: tuple[str, ...]
+    left_out: tuple[str, ...]
+    of_treatment: tuple[str, ...]
+    is_flat: bool
+    full: Wald | None
+    of_censoring: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
 class Account(Stored):
     """The ``method``'s name, its models, its choice and its interval.
 
@@ -72,6 +91,7 @@ class Account(Stored):
     kept: tuple[str, ...] = ()
     floors_fall: bool = False
     follows_r: bool = False
+    adjusting: Adjusting | None = None
 
     def model(self, role: str) -> Model | None:
         return next((each for each in self.models if each.role == role), None)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from ctmle.analysis.account import Account, Choice
 from ctmle.analysis.value import Analysis
 from ctmle.core.models import Model
+from ctmle.display import adjusting
 from ctmle.display.papers import cite, numbered
 from ctmle.display.r_text import design_line
 
@@ -48,10 +49,10 @@ _FLUCTUATIONS = {
 def _model(model: Model, account: Account) -> str:
     subject, choice = _SUBJECTS[model.role], account.choice
     is_one_of_several = model.role == "treatment" and choice is not None
-    if is_one_of_several and choice and choice.among == "g":
-        subject = "The propensity score on all covariates"
     if model.kind == "supplied":
-        return f"{subject} was supplied."
+        return "" if account.adjusting and model.role == "treatment" else f"{subject} was supplied."
+    if is_one_of_several and choice and choice.among == "g" and model.adjusts:
+        subject = "The propensity score on all covariates"
     crossed = "cross-fitted " * model.is_cross_fitted
     if model.kind in _KINDS:
         pooled = model.role in ("event", "competing event", "censoring")
@@ -60,7 +61,8 @@ def _model(model: Model, account: Account) -> str:
         if model.adjusts is False:
             how += " without covariates"
         elif model.role == "treatment" and model.kind == "logistic":
-            how += "" if choice and isinstance(choice.selected[0], list) else " on all terms"
+            is_chosen = choice and (choice.among == "g" or isinstance(choice.selected[0], list))
+            how += "" if is_chosen else " on all terms"
         how += ", with a free baseline in each arm" * pooled
     else:
         names = model.stack.names if model.stack else model.learners
@@ -70,6 +72,10 @@ def _model(model: Model, account: Account) -> str:
         what = "mixture, by held-out squared error, of" if is_mixed else "fit of"
         how = f"a {crossed}{what}: {', '.join(names)}"
     again = " It was then recalibrated by a regression." * model.is_recalibrated
+    again += (
+        " The outcome was skewed, so the learners were given its inverse hyperbolic sine, and the "
+        "regression had a logistic link on its range."
+    ) * model.is_skewed
     again += " Its terms separated the rows, so a weak prior kept them finite." * model.is_separated
     return f"{subject} came from {how}.{again}"
 
@@ -77,12 +83,20 @@ def _model(model: Model, account: Account) -> str:
 def _choice(choice: Choice, analysis: Analysis) -> Iterator[str]:
     first, folds = choice.selected[0], 0 if choice.folds is None else choice.folds.max() + 1
     if choice.among == "g":
-        yield f"The models were cross-fitted on {folds} folds."
+        if folds:
+            yield f"The learners were cross-fitted on {folds} folds."
         if len(choice.options) > 1:
-            yield (
-                f"Of {len(choice.options)} propensity scores, that given {first} had the least "
-                "estimated error, judged by each estimate's agreement with those of richer scores."
+            what = (
+                "pairs of models of treatment and censoring"
+                if analysis.account.model("censoring")
+                else "propensity scores"
             )
+            yield (
+                f"Among {len(choice.options)} {what}, from the simplest to that on all covariates, "
+                "the one with the least estimated error was chosen, by each estimate's agreement "
+                "with those of richer ones."
+            )
+        yield from adjusting.sentences(analysis)
     else:
         model = analysis.account.model("treatment")
         what, paper = _SELECTED["lasso" if model and model.kind == "lasso" else choice.among]
@@ -115,7 +129,7 @@ def _fitting(analysis: Analysis) -> Iterator[str]:
         periods = "taken at its {} times" if grid.exact else "grouped into {} periods"
         unit = ", in days," * analysis.question.counts_days
         yield f"Follow-up to time {grid.ends[-1]:g}{unit} was {periods.format(len(grid.ends))}."
-    yield from (_model(each, account) for each in account.models if each.role in _SUBJECTS)
+    yield from filter(None, (_model(m, account) for m in account.models if m.role in _SUBJECTS))
     if account.kept:
         yield f"Every propensity model held {', '.join(account.kept)}."
     if account.choice:
@@ -153,7 +167,7 @@ def _inference(analysis: Analysis) -> Iterator[str]:
         )
         yield (
             f"{part} was widened by a factor of {interval.widening:.3f}, to allow for any choice "
-            "of score and for a variance that few rows carry."
+            "of score and for variance that the sample does not show."
         )
     if not analysis.question.over_covariates:
         yield "It is for the effect in these rows, given their covariates."

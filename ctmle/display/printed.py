@@ -10,6 +10,7 @@ import pandas as pd
 from ctmle.analysis.account import Choice
 from ctmle.analysis.value import Analysis
 from ctmle.core.follow_up import CENSORED, COMPETING, EVENT
+from ctmle.display import adjusting
 from ctmle.display.numbers import cells, decimals, tested
 from ctmle.display.r_text import Summary, design_line
 from ctmle.inference.curves import RiskCurves
@@ -77,24 +78,26 @@ def estimates_table(analysis: Analysis, star: str = "") -> pd.DataFrame:
     return pd.DataFrame(list(lines.values()), list(lines), ["estimate", "95% interval", "p-value"])
 
 
+def _splits(choice: Choice) -> str:
+    splits = f"the mean over {len(choice.selected)} splits into folds"
+    if choice.estimates is None:
+        return f"The curves are {splits}."
+    return f"The estimate is {splits} (sd {np.std(choice.estimates, ddof=1):.2g})."
+
+
 def _choice_notes(choice: Choice) -> Iterator[str]:
+    """Of the stepwise search, or of a result that an earlier release saved."""
     first, count = choice.selected[0], len(choice.selected)
     if isinstance(first, list):
         if count > 1:
-            yield f"The curves are the mean over {count} splits into folds."
+            yield _splits(choice)
         terms = ", ".join(first) or "no terms"
         yield f"Selected for the models of treatment and censoring: {terms}."
         return
     chosen = f"propensity score is given {first}"
     if len(choice.options) > 1:
         chosen += f": of {len(choice.options)} candidates, that had the least estimated error"
-    if count == 1:
-        yield f"The {chosen}."
-    else:
-        yield (
-            f"The estimate is the mean over {count} splits into folds (sd "
-            f"{np.std(np.asarray(choice.estimates), ddof=1):.2g}). In the first, the {chosen}."
-        )
+    yield f"The {chosen}." if count == 1 else f"{_splits(choice)} In the first, the {chosen}."
 
 
 def endings(analysis: Analysis) -> dict[str, int]:
@@ -133,7 +136,12 @@ def _notes(analysis: Analysis) -> Iterator[str]:
             if question.counts_days
             else f"The time takes {' and '.join(question.in_days)} in days."
         )
-    yield from _choice_notes(account.choice) if account.choice else ()
+    if account.adjusting:
+        yield " ".join(adjusting.sentences(analysis))
+        if account.choice and len(account.choice.selected) > 1:
+            yield f"{_splits(account.choice)} The models described are the first one's."
+    elif account.choice:
+        yield from _choice_notes(account.choice)
     if short := [(m.role, m.stack.names) for m in account.models if m.is_simplified and m.stack]:
         listed = "; ".join(f"the {role} model has only: {', '.join(own)}" for role, own in short)
         yield f"The data are too few for every learner, so {listed}."

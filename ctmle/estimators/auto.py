@@ -67,6 +67,7 @@ def ctmleAuto(
     subset: Any = None,
     Delta: Any = None,
     pDelta1: Any = None,
+    g1W: Any = None,
     collaborative: bool = True,
     SL_library: Any = None,
     g_SL_library: Any = None,
@@ -100,6 +101,8 @@ def ctmleAuto(
         By default, binomial if the outcome is 0/1.
     missing : {"raise", "drop", "indicator"}
         ``"indicator"`` fills a covariate's gaps, and adds a column that flags them.
+    g1W : number, vector or column name, optional
+        A known chance of treatment, as in a trial. The covariates then serve only precision.
     collaborative : bool
         Without it, g has all covariates: a cross-validated TMLE.
     SL_library, g_SL_library : list of learners
@@ -116,8 +119,8 @@ def ctmleAuto(
     --------
     >>> from ctmle import ctmleAuto, load_data
     >>> fit = ctmleAuto("wt82_71", "qsmk ~ .", data=load_data("nhefs"), seed=1)
-    >>> fit.effects["estimate"].round().to_dict()
-    {'EY0': 2.0, 'EY1': 5.0, 'difference': 3.0}
+    >>> fit.effects["estimate"].round(1).to_dict()
+    {'EY0': 1.7, 'EY1': 5.3, 'difference': 3.6}
     """
     stated = {"family": "gaussian" if family is None else family}
     arguments = Arguments.of(locals() | NOT_OFFERED | stated)
@@ -136,7 +139,9 @@ def ctmleAuto(
         collaborative=checks.flag("collaborative", collaborative),
         over_covariates=over_covariates,
     )
-    call = Call.read(arguments, merges_covariates=True)
+    if g1W is not None and g_SL_library is not None:
+        raise InputError("g1W and g_SL_library both give the propensity score. Give one.")
+    call = Call.read_with_known_chance(arguments, g1W, merges_covariates=True)
     call.check_learners(method.treatment_library)
     is_binary = family != "gaussian" and bool(np.isin(call.sample.y, (0, 1)).all())
     _check_enough(call.sample, is_binary)

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from ctmle.core import checks
-from ctmle.core.errors import InputError
-from ctmle.core.follow_up import EVENT, FollowUp, Grid
+from ctmle.core.errors import InputError, warn_unused
+from ctmle.core.follow_up import EVENT, Grid
 from ctmle.core.memory import check_memory
 from ctmle.core.parallel import one_blas_thread
 from ctmle.core.rng import RRandom
@@ -20,18 +20,22 @@ from ctmle.pipeline.call import Call
 from ctmle.pipeline.docstrings import with_shared_parameters
 from ctmle.pipeline.public import public
 from ctmle.results.survival import SurvivalResult
+from ctmle.search.curve_fit import CurveOptions
 from ctmle.search.survival import Survival
+from ctmle.search.survival_stepwise import StepwiseSurvival
 
 _FIXED = NOT_OFFERED | {"estimand": "ATE", "family": "gaussian", "SL_library": None, "PEN": True}
+_FIXED |= {"algorithm": "paper"}
 _MOST_TIMES, _MOST_TIMES_UNADJUSTED, _MOST_STEPS = 128, 500, 2000
 _MOST_ENDS = 400
 """Up to so many horizons each end a period. More are read off the curves, since the work grows
 with the cube of the periods."""
 
 
-def _horizons(times: Any, follow_up: FollowUp, a: Array) -> Array:
+def _horizons(times: Any, sample: Sample) -> Array:
     """By default the last time at which a tenth of each arm is still at risk."""
-    by_arm = [follow_up.time[a == arm] for arm in (0, 1)]
+    assert sample.follow_up is not None
+    by_arm = [sample.follow_up.time[sample.a == arm] for arm in (0, 1)]
     if times is None:
         return np.array([min(np.quantile(each, 0.9, method="lower") for each in by_arm)])
     if np.asarray(times).dtype.kind not in "iuf":
@@ -53,17 +57,14 @@ def _horizons(times: Any, follow_up: FollowUp, a: Array) -> Array:
     return horizons
 
 
-def _method(
-    sample: Sample, times: Any, steps: int | None, gbound: Any, collaborative: bool
-) -> Survival:
+def _grid(sample: Sample, horizons: Array, steps: int | None) -> Grid:
     assert sample.follow_up is not None
-    horizons, (time, status, _) = _horizons(times, sample.follow_up, sample.a), sample.follow_up
+    time, status, _ = sample.follow_up
     if not ((status == EVENT) & (time <= horizons[-1])).any():
         raise InputError(f"No row has the event by time {horizons[-1]:g}. Use a later horizon.")
     most = steps or (_MOST_TIMES if sample.candidates.terms else _MOST_TIMES_UNADJUSTED)
     ends = horizons if len(horizons) <= _MOST_ENDS else horizons[-1:]
-    grid = Grid.of(sample.follow_up, ends, most, steps or most // 2)
-    return Survival(grid, horizons, read_gbound(gbound), collaborative)
+    return Grid.of(sample.follow_up, ends, most, steps or most // 2)
 
 
 @public
@@ -78,7 +79,9 @@ def ctmleSurv(
     cause: Any = None,
     censored: Any = None,
     censoring: str | None = None,
+    g1W: Any = None,
     collaborative: bool = True,
+    algorithm: str = "auto",
     keep: Any = None,
     missing: str = "raise",
     treated: Any = None,
@@ -115,8 +118,12 @@ def ctmleSurv(
     censoring : str, optional
         The candidate terms of the hazard of being censored, as in ``"~ age + a:sex"``; by default
         the treatment's. Each arm always has its own baseline.
+    g1W : number, vector or column name, optional
+        A known chance of treatment, as in a trial. Censoring is still modelled.
     collaborative : bool
         Without it, every term is in both models: the hazard-based TMLE.
+    algorithm : {"auto", "paper"}
+        ``ctmleAuto``'s short sequence of scores, or Stitelman and van der Laan's stepwise search.
     keep : names or formula
         Terms that every model of the treatment holds, and of censoring if they are among its own.
     steps : int, optional
@@ -125,6 +132,10 @@ def ctmleSurv(
     gbound : float, optional
         The least chance of being in an arm and still followed. By default it is ``ctmleAuto``'s,
         times the share of the arm that is still followed.
+    V : int
+        The number of folds that cross-fit a learned hazard, or that validate the stepwise search.
+    repeats : int
+        The number of splits into such folds. The curves are their mean.
     variance : {"influence", "bootstrap"}
 
     Examples
@@ -136,16 +147,30 @@ def ctmleSurv(
     0.94
     """
     arguments = Arguments.of(locals() | _FIXED)
+    is_stepwise = checks.choice("algorithm", algorithm, ("auto", "paper")) == "paper"
+    if is_stepwise and g1W is not None:
+        raise InputError(
+            "algorithm='paper' selects the terms of g, which g1W gives. Leave one of them out."
+        )
     checks.choice("variance", variance, ("influence", "bootstrap"))
     steps = None if steps is None else checks.whole("steps", steps, 4, _MOST_STEPS)
-    if not checks.flag("collaborative", collaborative) and repeats != 1:
+    collaborative = checks.flag("collaborative", collaborative)
+    call = Call.read_with_known_chance(
+        arguments, g1W, needs_candidates=False, outcome=TimeToEvent(cause, censored)
+    )
+    is_stated = call.sample.outcome_design is not None
+    if not collaborative and repeats != 1 and (is_stepwise or is_stated):
         raise InputError("collaborative=False makes no selection to repeat. Leave repeats out.")
-    call = Call.read(arguments, needs_candidates=False, outcome=TimeToEvent(cause, censored))
+    if is_stated and not is_stepwise:
+        warn_unused("a stated hazard is not cross-fitted", V=None if V == 5 else V, folds=folds)
     times = days("times", times, call.provenance.question.counts_days)
-    method = _method(call.sample, times, steps, gbound, bool(collaborative))
+    horizons = _horizons(times, call.sample)
+    grid = _grid(call.sample, horizons, steps)
+    options = CurveOptions(grid, horizons, read_gbound(gbound), collaborative)
+    method = StepwiseSurvival(options) if is_stepwise else Survival(options)
     check_memory(
-        f"A hazard of {call.sample.n:,} rows in {len(method.grid.ends)} periods",
-        16 * (6 + method.collaborative * call.settings.V) * call.sample.n * len(method.grid.ends),
+        f"A hazard of {call.sample.n:,} rows in {len(grid.ends)} periods",
+        16 * (6 + is_stepwise * collaborative * call.settings.V) * call.sample.n * len(grid.ends),
         "Pass fewer steps.",
     )
     with one_blas_thread:

@@ -5,6 +5,7 @@ import pandas as pd
 
 from ctmle.core.cautions import Code
 from ctmle.core.errors import InputError, warn
+from ctmle.core.sample import Sample
 from ctmle.formula import columns
 from ctmle.inputs.tables import Table
 from ctmle.kernels.arrays import Array
@@ -85,6 +86,27 @@ def warn_if_inverted(p_observed: Array, observed: Array, a: Array) -> None:
                 Code.SUPPLIED,
                 f"pDelta1 fits who was observed clearly better {what}. It must be the chance of "
                 "being observed under control, then under treatment.",
+            )
+    return None
+
+
+def check_known_chance(sample: Sample) -> None:
+    """Refuse a certain treatment, and warn of a chance that the treatment does not bear out."""
+    g, design = sample.supplied["g1W"], sample.design
+    if certain := np.count_nonzero((g <= 0) | (g >= 1)):
+        raise InputError(
+            f"g1W is 0 or 1 in {certain:,} rows, which could not have had the other treatment. "
+            "Leave them out, by subset=."
+        )
+    for gaps in ((sample.a - g) * each for each in (1, g - design.mean(g))):
+        if np.ptp(gaps) > 1e-9 and design.mean(gaps) ** 2 > 25 * design.variance(
+            gaps - design.mean(gaps)
+        ):
+            return warn(
+                Code.SUPPLIED,
+                f"The treatment does not follow g1W: {design.mean(sample.a):.1%} are treated, and "
+                f"g1W runs from {g.min():.3g} to {g.max():.3g}. It must be each row's chance of "
+                "the treated arm.",
             )
     return None
 

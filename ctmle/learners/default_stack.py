@@ -1,9 +1,9 @@
-"""The learners of ``ctmleAuto``: a lasso, adaptive splines, and boosting on the splines' residuals.
+"""The learners of ``ctmleAuto``: a lasso, a ridge, splines, and boosting on their residuals.
 
 Each builds on the one before, so a task keeps their fits for one another.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial, wraps
 from typing import Any, TypeVar
@@ -22,7 +22,7 @@ from ctmle.kernels.matrices import Matrix, is_sparse, moments
 from ctmle.learners.glmnet import LassoPath, PathOptions, lasso_path, penalty_factors
 from ctmle.learners.mars import Splines, fit_splines, thinned, working_response
 from ctmle.learners.mars_search import Charges
-from ctmle.learners.ridge import ridge_coefficients
+from ctmle.learners.ridge import Ridge, ridge_coefficients
 from ctmle.learners.task import Predictor, Task
 
 Kept = TypeVar("Kept")
@@ -33,6 +33,10 @@ MOST_COLUMNS = 120
 """Of more, the splines and the trees get those that the lasso and its residuals point to."""
 _CHARGES = Charges(degree=4, fewest=10, entry=1.5, stay=2.0)
 _CHARGES_IN_A_BAG = _CHARGES._replace(entry=1.2, stay=1.5)
+_FEWEST_FOR_A_RIDGE, _MOST_FOR_A_RIDGE, _RIDGE_WORK = 8, 1000, 2e10
+"""Columns; and rows times their square."""
+_ROWS_IN_BAGS = 4000
+"""Up to four fits are averaged, while their rows add up to no more than this."""
 _HEAVY_TAILED = 4.0
 """A kurtosis. The normal distribution's is 3."""
 _BINS = 100
@@ -86,8 +90,10 @@ def linear_fit(task: Task) -> Linear:
     information = n * (4 * y.var() if task.binomial else 1)
     options = PathOptions(
         task.binomial,
-        nlambda=25,
-        lambda_min_ratio=1e-3 if p < min(information / 5, 200) else 0.03,
+        nlambda=25 if task.is_thorough else 12,
+        lambda_min_ratio=(1e-3 if task.is_thorough else 0.01)
+        if p < min(information / 5, 200)
+        else 0.03,
         penalty_factor=penalty_factors(task.forced, p),
         thresh=1e-6,
     )
@@ -117,19 +123,23 @@ def _correlations(x: Matrix, residuals: Array, weights: Array) -> Array:
     return np.where(variances > 0, sizes, 0)
 
 
-def _screened(task: Task) -> list[int] | None:
-    """The columns for the splines and the trees, the forced ones first; None for all."""
-    if len(task.x.names) <= MOST_COLUMNS:
-        return None
+def promising(task: Task, most: int, first: Sequence[int] = ()) -> list[int]:
+    """The forced columns, those to come ``first``, and then about ``most`` in all: two thirds that
+    the lasso gives the largest effects, and a third that its residuals point to."""
     fit, task = linear_fit(task), bounded_task(task)
     x, links = task.x.values.T, fit.links(task.x)
     effects = np.abs(fit.path.coefs[0]) * np.sqrt(moments(x, task.weights)[1])
-    chosen = np.argsort(-effects, kind="stable")[
-        : min(np.count_nonzero(effects), MOST_COLUMNS - 40)
-    ]
+    chosen = np.argsort(-effects, kind="stable")[: min(np.count_nonzero(effects), most - most // 3)]
     left = _correlations(x, task.y - (expit(links) if task.binomial else links), task.weights)
-    ranked = [*task.forced, *chosen.tolist(), *np.argsort(-left, kind="stable")[:40].tolist()]
-    return list(dict.fromkeys(ranked))
+    pointed = np.argsort(-left, kind="stable")[: most // 3]
+    return list(dict.fromkeys([*task.forced, *first, *chosen.tolist(), *pointed.tolist()]))
+
+
+def _screened(task: Task) -> list[int] | None:
+    """The columns for the splines and the trees, the forced ones first; None for all."""
+    if task.flexible is not None:
+        return list(task.flexible)
+    return promising(task, MOST_COLUMNS) if len(task.x.names) > MOST_COLUMNS else None
 
 
 @dataclass(frozen=True)
@@ -179,7 +189,7 @@ def splines_fits(task: Task, bagged: bool) -> list[Splines]:
     (chosen, x), own, seed = features(task), bounded_task(task), side_seed(task.source.rng)
     start = linear_fit(task).links(own.x) if task.binomial else None
     forced = forced_among(task, chosen.columns)
-    count = 1 if not bagged or x.size > 600_000 else 2 if x.size > 100_000 else 4
+    count = min(max(_ROWS_IN_BAGS // x.shape[1], 1), 4) if bagged else 1
     charges, share = (_CHARGES, 1.0) if count == 1 else (_CHARGES_IN_A_BAG, 0.7)
     charges = charges._replace(columns=len(task.x.names))
     return [
@@ -203,16 +213,24 @@ def lasso(task: Task) -> Predictor:
     return _predictor(task, linear_fit(task).links)
 
 
-def recalibration(task: Task) -> Predictor:
-    """A regression on all columns, of which the last is another fit's link.
+def _ridge_of(task: Task) -> Ridge:
+    """A 0/1 outcome's is one Newton step from its lasso."""
+    own = bounded_task(task)
+    links = linear_fit(task).links(own.x)
+    residuals, weights = residuals_of(own, links)
+    return Ridge(features(task, False)[1], links + residuals, weights, task.forced)
 
-    In least squares that keeps a slope of 1: a fitted slope would shrink it for its own noise.
-    """
+
+def ridge(task: Task, penalty: float) -> Predictor:
+    """For many weak covariates, which a lasso leaves out."""
+    coef, chosen = _ridge_of(task).coefficients(penalty), features(task, False)[0]
+    return _predictor(task, lambda x: coef[0] + coef[1:] @ chosen.of(x))
+
+
+def recalibration(task: Task) -> Predictor:
+    """A logistic regression on all columns, with no more of a prior than keeps it finite."""
     own, (chosen, x) = bounded_task(task), features(task, False)
-    if task.binomial:
-        coef = ridge_coefficients(x.copy(), own.y, own.weights, True, prior_sd=2.5)
-    else:
-        coef = np.append(ridge_coefficients(x[:-1].copy(), own.y - x[-1], own.weights, False, 0), 1)
+    coef = ridge_coefficients(x.copy(), own.y, own.weights, True, prior_sd=2.5)
     return _predictor(task, lambda x: coef[0] + coef[1:] @ chosen.of(x))
 
 
@@ -272,26 +290,40 @@ def boosting(task: Task, bagged: bool) -> Predictor:
     return _predictor(task, both)
 
 
+SPLINES, TREES = "adaptive splines", "splines and boosting"
 RECALIBRATION = Learner(OwnLearner("recalibration", recalibration))
 
 
-def default_stack(
-    y: Array, binomial: bool, units: int, bagged: bool = False
-) -> tuple[Learner, ...]:
-    """As many of the learners as ``y`` has rows, events and sampling ``units`` for."""
-    size = min(y.sum(), len(y) - y.sum()) if binomial else len(y) / 2
+def default_stack(task: Task, units: int, bagged: bool = False) -> tuple[Learner, ...]:
+    """As many of the lasso, the splines and the trees as ``task`` has rows, events and sampling
+    ``units`` for."""
+    y = task.y
+    size = min(y.sum(), len(y) - y.sum()) if task.binomial else len(y) / 2
     has_trees = size >= _FEWEST_FOR_TREES and units >= 10
     members = (
         OwnLearner("lasso", lasso),
-        OwnLearner("adaptive splines", partial(splines, bagged=bagged)),
-        OwnLearner("splines and boosting", partial(boosting, bagged=bagged)),
+        OwnLearner(SPLINES, partial(splines, bagged=bagged)),
+        OwnLearner(TREES, partial(boosting, bagged=bagged)),
     )
     return tuple(map(Learner, members[: 1 + (size >= _FEWEST_FOR_SPLINES) + has_trees]))
 
 
-def model_of(role: str, learners: tuple[Learner, ...], stack: Stack) -> Model:
+def with_ridge(learners: tuple[Learner, ...], task: Task) -> tuple[Learner, ...]:
+    """A default stack and, if the columns are many enough, a ridge tuned on all of ``task``."""
+    p, rows = len(task.x.names), min(task.x.n, _MOST_ROWS)
+    if (
+        not _FEWEST_FOR_A_RIDGE <= p <= _MOST_FOR_A_RIDGE
+        or rows * p**2 > _RIDGE_WORK
+        or not np.ptp(task.y)
+    ):
+        return learners
+    own = partial(ridge, penalty=_ridge_of(task).likeliest_penalty(task.binomial))
+    return (learners[0], Learner(OwnLearner("ridge", own)), *learners[1:])
+
+
+def model_of(role: str, learners: Sequence[Learner], stack: Stack) -> Model:
     """The record of a cross-fitted stack, of our own learners or of the caller's."""
     is_own = isinstance(learners[0].definition, OwnLearner)
     kind: Kind = "default" if is_own else "learners"
-    is_short = is_own and len(learners) < 3
+    is_short = is_own and learners[-1].name != TREES
     return Model(role, kind, stack=stack, is_cross_fitted=True, is_simplified=is_short)

@@ -69,6 +69,12 @@ class JointTerms:
         count = len(self.of_treatment.terms)
         return tuple(j for j in terms if j < count), tuple(j for j in terms if j >= count)
 
+    def distinct_columns(self) -> tuple[Array, Array]:
+        """The columns (p, n) of both models, each once; and where each of the sample's stands."""
+        x = self.sample.candidates
+        _, first, places = np.unique(x.names, return_index=True, return_inverse=True)
+        return x.dense(first.tolist()), places
+
     def censoring_columns(self, terms: tuple[int, ...]) -> Array:
         """(2, p, n), for the censoring terms among ``terms``."""
         own = [self._usable[j - len(self.of_treatment.terms)] for j in self.split(terms)[1]]

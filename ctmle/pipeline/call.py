@@ -4,10 +4,12 @@ from collections.abc import Callable, Iterable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
+from numbers import Number
 from typing import Any
 
 import numpy as np
 
+from ctmle.core import checks
 from ctmle.core.cautions import Code
 from ctmle.core.errors import InputError, one_analysis, warn, warn_unused
 from ctmle.core.folds import FoldSource
@@ -20,9 +22,10 @@ from ctmle.inference.bootstrap import Resamples, Statistic, bootstrap
 from ctmle.inputs.outcomes import Outcome, PointOutcome
 from ctmle.inputs.reader import read
 from ctmle.inputs.request import Request, Variables, is_formula
+from ctmle.inputs.supplied import check_known_chance
 from ctmle.kernels.arrays import Array
 from ctmle.learners.adapter import is_classifier
-from ctmle.learners.library import check_design
+from ctmle.learners.library import check_design, is_learner, is_library
 from ctmle.nuisance.scores import OneScore
 from ctmle.pipeline import point, sizes
 from ctmle.pipeline.arguments import Arguments, Modelling
@@ -118,6 +121,26 @@ class Call:
         call = cls.read(arguments, learns_g=True)
         call.check_learners(score.learners)
         return call, score
+
+    @classmethod
+    def read_with_known_chance(cls, arguments: Arguments, g1W: Any, **more: Any) -> "Call":
+        """Read the call of a default, whose ``g1W`` is a known chance: a number or a column."""
+        if g1W is None:
+            return cls.read(arguments, **more)
+        if is_formula(g1W, arguments.variables.data) or is_learner(g1W) or is_library(g1W):
+            raise InputError(
+                "g1W is a known chance of treatment, as in a trial: a number or a column. To have "
+                "it estimated, leave g1W out."
+            )
+        arguments.refuse_keep("g1W is known")
+        if isinstance(g1W, Number | np.bool_):
+            chance, call = checks.number("g1W", g1W, 0, 1), cls.read(arguments, **more)
+            supplied = {**call.sample.supplied, "g1W": np.full(call.sample.n, chance)}
+            call = replace(call, sample=replace(call.sample, supplied=supplied))
+        else:
+            call = cls.read(arguments, {"g1W": g1W}, **more)
+        check_known_chance(call.sample)
+        return call
 
     def check_learners(self, learners: Iterable[Learner]) -> None:
         """Refuse learners that cannot follow the design."""

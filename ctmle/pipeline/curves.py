@@ -1,40 +1,27 @@
 """From the fits of a time to an event to their ``Analysis``."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from ctmle.analysis.account import Account
+from ctmle.analysis.account import Account, Adjusting
 from ctmle.analysis.rows import Rows
 from ctmle.analysis.value import Analysis, Fitted
 from ctmle.core.cautions import Code
 from ctmle.core.errors import warn
 from ctmle.core.follow_up import EVENT, FollowUp
+from ctmle.core.sample import Sample
 from ctmle.inference.curves import RiskCurves
 from ctmle.kernels.arrays import Array
+from ctmle.nuisance.censoring import PREFIX
 from ctmle.pipeline.cautions.curves import warn_of_curves
 from ctmle.pipeline.kind import Run
 from ctmle.results.survival import SurvivalResult
-from ctmle.search.automatic import floors
-from ctmle.search.problem import Selection
-from ctmle.search.survival import CurveFit
+from ctmle.search.curve_fit import CurveFit
 
 
 def statistic(fit: CurveFit) -> Array:
     return fit.risks
-
-
-def _path(selection: Selection) -> dict[str, Any]:
-    """An estimate is the mean risk difference at the horizons."""
-    candidates = selection.candidates()
-    return {
-        "term": candidates.labels,
-        "clever_covariate": candidates.covariate,
-        "estimate": candidates.means[1] - candidates.means[0],
-        "loss": candidates.loss,
-        "cv_risk": selection.validation.risk[: len(candidates.labels)],
-    }
 
 
 def _events(follow_up: FollowUp, a: Array, weights: Array) -> tuple[Array, ...]:
@@ -44,12 +31,33 @@ def _events(follow_up: FollowUp, a: Array, weights: Array) -> tuple[Array, ...]:
     return both[:, a[order] == 0], both[:, a[order] == 1]
 
 
+def _adjusting(sample: Sample, fit: CurveFit) -> Adjusting | None:
+    """The stepwise search has its own words, and a plain TMLE has every term."""
+    if fit.selection is None or fit.selection.by != "agreement":
+        return None
+    x, hazard, full = sample.candidates, fit.models[0], None
+    if fit.full is not None:
+        ending = RiskCurves.over_splits(
+            fit.options.grid, [fit.full.risks], [fit.full.covariance], sample.design.df
+        )
+        full = ending.at_the_end()["difference"]
+    own, used = set(x.term_names), x.terms_with(set(range(len(x.names))).difference(fit.left_out))
+    return Adjusting(
+        used if hazard.stack and hazard.adjusts else hazard.terms,
+        x.terms_with(fit.left_out),
+        tuple(name for name in fit.selection.selected if name in used),
+        not np.ptp(fit.score.g),
+        full,
+        tuple(name.removeprefix(PREFIX) for name in fit.selection.selected if name not in own),
+    )
+
+
 def result(run: Run) -> SurvivalResult:
     """The mean of the splits' curves, with the first one's path."""
     fits, sample, resamples = run.fits, run.sample, run.resamples
     first: CurveFit = fits[0]
     assert sample.follow_up is not None
-    method, g = first.method, first.score.g
+    method, g = first.options, first.score.g
     curves = RiskCurves.over_splits(
         method.grid, [fit.risks for fit in fits], [fit.covariance for fit in fits], sample.design.df
     )
@@ -66,14 +74,15 @@ def result(run: Run) -> SurvivalResult:
         run.name,
         run.interval(None if resamples is None else resamples.values, first.widening),
         first.models,
-        run.choice(path=first.selection and _path(first.selection)),
+        run.choice(path=first.path),
         "curve",
-        floors(sample, method.gbound),
+        first.floors,
         run.kept,
         floors_fall=method.gbound is None and first.models[-1].role == "censoring",
+        adjusting=_adjusting(sample, first),
     )
     if first.problem.settings.repeats > len(fits):
-        warn(Code.UNUSED, "repeats is unused: there are no terms to select among.")
+        warn(Code.UNUSED, "repeats is unused: nothing in this fit hangs on a split into folds.")
     warn_of_curves(sample, first)
     analysis = Analysis(
         replace(run.provenance.question, times=tuple(method.times.tolist())),

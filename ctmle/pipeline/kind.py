@@ -42,7 +42,9 @@ class Run:
             return None
         first, options = selections[0], tuple(self.fits[0].problem.sample.candidates.term_names)
         among = "ordering" if len(first.risk_by_ordering) > 1 else "term"
-        if not isinstance(first.selected, list):
+        if first.labels:
+            among, options = "g", first.labels
+        elif not isinstance(first.selected, list):
             among, options = first.candidates().kind, first.candidates().labels
         return Choice(
             among,

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ctmle.analysis.account import Account
+from ctmle.analysis.account import Account, Adjusting
 from ctmle.analysis.rows import Joint, Rows
 from ctmle.analysis.value import Analysis, Fitted
 from ctmle.core.cautions import Code
 from ctmle.core.errors import warn
 from ctmle.core.options import RULES, SMALLEST_BOUND
+from ctmle.inference.intervals import Wald
 from ctmle.inference.variance import Inference, effects
 from ctmle.kernels.arrays import Array
 from ctmle.nuisance.missingness import model_of_observed
@@ -31,9 +32,30 @@ def _path(fit: Fit) -> dict[str, Any] | None:
     if fit.stacked is None or fit.selection is None:
         return None
     candidates, estimand = fit.selection.candidates(), fit.problem.estimand
-    estimates = estimand.reported(estimand.contrast(candidates.means))
+    estimates = estimand.reported(
+        estimand.contrast(fit.problem.targeting.scale.from_unit(candidates.means))
+    )
     columns = {"g": list(candidates.labels), "estimate": estimates, "se": fit.stacked.errors}
     return columns | {"risk": fit.selection.validation.risk}
+
+
+def _adjusting(fit: Fit) -> Adjusting | None:
+    if (stacked := fit.stacked) is None or fit.selection is None:
+        return None
+    sample, estimand, full = fit.problem.sample, fit.problem.estimand, None
+    if fit.selection.best < len(stacked.errors) - 1:
+        value = float(estimand.contrast(stacked.full.means))
+        variance = sample.design.variance(stacked.full.of(estimand))
+        full = Wald(value, variance, sample.design.df, estimand.is_ratio)
+    x = sample.candidates
+    used = set(range(len(x.names))).difference(stacked.left_out)
+    return Adjusting(
+        x.terms_with(used),
+        x.terms_with(stacked.left_out),
+        x.terms_with(used.intersection(stacked.columns)),
+        not np.ptp(fit.final.g),
+        full,
+    )
 
 
 def _account(run: Run, inference: Inference) -> Account:
@@ -65,6 +87,7 @@ def _account(run: Run, inference: Inference) -> Account:
         ),
         run.kept,
         follows_r=problem.settings.rules == RULES["R"],
+        adjusting=_adjusting(fit),
     )
 
 

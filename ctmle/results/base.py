@@ -85,7 +85,10 @@ class BaseResult(Holder):
 
     def summary(self) -> str:
         """The printed result, and then the candidates and any learners."""
-        return printed.with_tables(repr(self), self.path, self.learners)
+        path = self.path
+        if path is not None and "g" in path:
+            path = path[["g", "estimate", "se", "risk", "selected"]]
+        return printed.with_tables(repr(self), path, self.learners)
 
     def report(self, path: str | PathLike[str], *, digits: Any = None) -> Path:
         """Write one HTML page: the answer, the rows, Table 1, figures, warnings and methods.

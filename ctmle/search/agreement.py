@@ -1,51 +1,88 @@
-"""Choosing along a short sequence by how well each estimate agrees with the later ones.
+"""The short sequence of scores that every default walks, and the choice along it.
 
 A simpler g gives less variance, and is right only if the outcome's fit needs no more help. Its bias
 shows as a gap to the estimates of richer scores, beyond what chance explains (Goldenshluger and
-Lepski's rule). The constants were set on simulations.
+Lepski's rule). The constants were set on the arena's tuning designs.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
 
+from ctmle.core.sample import Sample
+from ctmle.core.sampling import SamplingDesign
 from ctmle.kernels.arrays import Array
 
-_CHANCE_TO_FIRST, _CHANCE = 1.5, 3.0
-"""A squared gap counts as bias beyond this many times its variance. The step to the first
-candidate trusts the outcome's fit alone, so less is put down to chance there."""
+CONSTANT, KEPT, KNOWN = "no covariates", "the kept terms", "the known chance"
+ON_RELEVANT, FULL = "the outcome's covariates", "all covariates"
+"""What each propensity score is given."""
 
-_LEAST_GAIN = 0.1
-"""The share of variance that the first candidate must save to beat the last."""
+_CHANCE, _CHANCE_IF_EXPOSED, _CHANCE_IN_AN_ARM = 4.0, 2.0, 9.0
+"""A squared gap counts as bias beyond this many times its variance. The arms' own means are
+watched too, since censoring can bias both alike."""
+
+_LEAST_GAIN = 0.3
+"""The share of its variance that an exposed candidate must save."""
 
 _DOUBT = 0.3
-"""The share of a squared gap, seen or expected, that is added to the chosen one's variance."""
+"""The share of its squared gap to the last candidate that is added to the chosen one's variance."""
+
+
+class Candidate(NamedTuple):
+    """Some estimates (m), of which the last is the effect, with their influence ``curves`` (m, n).
+
+    It ``is_exposed`` if some covariate that the treatment follows is in neither of its models.
+    ``unseen`` (m) is any variance that its models imply beyond what the curves show.
+    """
+
+    values: Array
+    curves: Array
+    is_exposed: bool = False
+    unseen: Array | float = 0.0
 
 
 class Choice(NamedTuple):
-    """The ``best`` candidate, each one's estimated squared error, and the best's ``variance``."""
+    """The ``best`` candidate; and each one's estimated squared error, and what widens its own."""
 
     best: int
     risk: Array
-    variance: float
+    widenings: Array
 
 
-def choose(values: Array, covariance: Array) -> Choice:
-    """Among K estimates, from the simplest g up. The second has the outcome's covariates."""
-    own, count = np.diag(covariance), len(values)
-    expected = np.maximum(own[:, None] + own - 2 * covariance, 0)
-    seen, chance = (values[:, None] - values) ** 2, np.full((count, count), _CHANCE)
-    chance[0, :2] = _CHANCE_TO_FIRST
-    bias = np.triu(np.maximum(seen - chance * expected, 0)).max(axis=1)
-    risk = own * np.linspace(1, 1 + _LEAST_GAIN, count)[::-1] + bias
-    best = count - 1 - int(risk[::-1].argmin())
+def choose(candidates: Sequence[Candidate], design: SamplingDesign) -> Choice:
+    """Among candidates from the simplest up, by their estimated squared errors."""
+    values, curves, exposed, unseen = map(np.array, zip(*candidates, strict=True))
+    unseen = np.broadcast_to(unseen.reshape(len(values), -1), values.shape)
+    count, effect = len(values), values.shape[1] - 1
+    bias = np.zeros(count)
+    for m in range(effect + 1):
+        chance = np.full((count, count), _CHANCE if m == effect else _CHANCE_IN_AN_ARM)
+        if exposed[0] and m == effect:
+            chance[0, :2] = _CHANCE_IF_EXPOSED
+        covariance = design.covariance(curves[:, m])
+        own, seen = np.diag(covariance), (values[:, m, None] - values[:, m]) ** 2
+        expected = np.maximum(own[:, None] + own - 2 * covariance, 0)
+        expected += np.abs(unseen[:, m, None] - unseen[:, m])
+        bias = np.maximum(bias, np.triu(seen - chance * expected).max(axis=1))
+    risk = (own + unseen[:, -1]) * (1 + _LEAST_GAIN * exposed) + bias
+    best = len(risk) - 1 - int(np.argmax(risk[::-1] <= risk.min() * (1 + 1e-9)))
     # A bias too small to be seen may still be there.
-    doubt = seen[best, -1] + expected[best, min(max(best, 1), count - 1)]
-    return Choice(best, risk, float(own[best] + _DOUBT * doubt))
+    more = _DOUBT * seen[:, -1] + unseen[:, -1]
+    widenings = np.sqrt(1 + more / np.where(own > 0, own, np.inf))
+    if not design.clustered:  # Clusters have their own degrees of freedom.
+        widenings *= [_for_few_rows(design.weights * (d - design.mean(d))) for d in curves[:, -1]]
+    return Choice(best, risk, widenings)
 
 
-def for_few_rows(totals: Array) -> float:
+def one_for_each(labels: Sequence[str], best: int, risk: Array) -> list[int]:
+    """The candidates that a path shows: of two with the same score, the chosen or the better."""
+    ranked = sorted(range(len(labels)), key=lambda k: (k == best, -risk[k]))
+    return sorted({labels[k]: k for k in ranked}.values())
+
+
+def _for_few_rows(totals: Array) -> float:
     """What widens a normal interval to Student's, when its variance rests on few of the ``totals``.
 
     The degrees of freedom are Satterthwaite's.
@@ -53,3 +90,17 @@ def for_few_rows(totals: Array) -> float:
     squares = (totals / (np.abs(totals).max() or 1)) ** 2
     df = 3 * squares.sum() ** 2 / (squares @ squares or 1)
     return float(stdtrit(max(df, 5), 0.975) / stdtrit(1e9, 0.975))
+
+
+def floors(sample: Sample, gbound: float | None) -> tuple[float, float]:
+    """The least chance of being in each arm and observed.
+
+    By default it is 5/(√n ln n) (Gruber et al. 2022), for an arm of half the rows. A smaller arm's
+    is smaller in proportion, so that a rare treatment's ordinary scores are not clipped.
+    """
+    if gbound is not None:
+        return gbound, gbound
+    shares = sample.design.mean(np.stack([1 - sample.a, sample.a]) * sample.observed)
+    bound = min(5 / (np.sqrt(sample.n) * np.log(sample.n)), 0.1)
+    control, treated = (bound * np.minimum(2 * shares, 1)).tolist()
+    return control, treated

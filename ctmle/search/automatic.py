@@ -1,42 +1,73 @@
 """The method of ``ctmleAuto``: cross-fitted stacks, and a short sequence of propensity scores."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ctmle.core.folds import FoldSource
-from ctmle.core.options import Learner, Settings
+from ctmle.core.models import Model
+from ctmle.core.options import SMALLEST_BOUND, Learner, Settings
 from ctmle.core.parallel import one_blas_thread, progress_bar
 from ctmle.core.sample import Sample
+from ctmle.core.scale import Scale
 from ctmle.kernels.arrays import Array
+from ctmle.kernels.fluctuation_values import Measures
 from ctmle.nuisance.cross_fitted import CrossFitted
+from ctmle.nuisance.learned_outcome import Adjusted, LearnedOutcome
+from ctmle.nuisance.learned_scores import LearnedScores
 from ctmle.nuisance.outcome import InitialFit
-from ctmle.nuisance.working_model import Basis
-from ctmle.search import agreement
-from ctmle.search.problem import Fit, Problem, Stacked, Targeted, Validation
-from ctmle.search.sequence import Scores, SequenceSearch
+from ctmle.search.agreement import (
+    CONSTANT,
+    FULL,
+    KEPT,
+    KNOWN,
+    ON_RELEVANT,
+    Candidate,
+    choose,
+    floors,
+    one_for_each,
+)
+from ctmle.search.problem import Candidates, Fit, Problem, Selection, Stacked, Targeted, Validation
 from ctmle.targeting.protocol import ArmCurves
 from ctmle.targeting.sandwich import arm_curves
 
-CONSTANT = "no covariates"
-ON_RELEVANT = "the outcome's covariates"
-FULL = "all covariates"
-KEPT = "the kept terms"
-"""What each propensity score is given."""
+
+class _Tried(NamedTuple):
+    """One score's targeting of one fit. ``arms`` is for these very rows."""
+
+    label: str
+    adjusted: Adjusted
+    problem: Problem
+    fit: Targeted
+    arms: ArmCurves
+    implied: Array
+
+    @classmethod
+    def of(cls, label: str, problem: Problem, adjusted: Adjusted, g: Array) -> "_Tried":
+        targeting, links = problem.targeting, adjusted.links
+        initial = replace(problem.initial, q=problem.predictions(links))
+        problem = replace(
+            problem, offset=np.ascontiguousarray(targeting.limited(links)), initial=initial
+        )
+        fit = problem.target(targeting.bounded(g))
+        curves = arm_curves(targeting, adjusted, fit.g, fit.offset, problem.sample.design.clustered)
+        return cls(label, adjusted, problem, fit, *curves)
+
+    def candidate(self, is_exposed: bool) -> Candidate:
+        value, curve = self.problem.contrast(self.fit), self.arms.of(self.problem.estimand)
+        return Candidate(np.array([value]), curve[None], is_exposed)
 
 
-def floors(sample: Sample, gbound: float | None) -> tuple[float, float]:
-    """The least chance of being in each arm and observed.
-
-    By default it is 5/(√n ln n) (Gruber et al. 2022), for an arm of half the rows. A smaller arm's
-    is smaller in proportion, so that a rare treatment's ordinary scores are not clipped.
-    """
-    if gbound is not None:
-        return gbound, gbound
-    shares = sample.design.mean(np.stack([1 - sample.a, sample.a]) * sample.observed)
-    bound = min(5 / (np.sqrt(sample.n) * np.log(sample.n)), 0.1)
-    control, treated = (bound * np.minimum(2 * shares, 1)).tolist()
-    return control, treated
+def _candidates(tried: list[_Tried]) -> Candidates:
+    epsilons, measures = np.zeros((len(tried), 2, 2)), []
+    for epsilon, (_, _, problem, fit, _, _) in zip(epsilons, tried, strict=True):
+        epsilon[:, 0] = (fit.offset - problem.offset)[:, 0]
+        measures.append(
+            problem.targeting.measure(problem.offset, fit.g[None], epsilon[None], problem.all_rows)
+        )
+    labels, first = [each.label for each in tried], np.ones(len(tried), dtype=int)
+    return Candidates.of("g", labels, first, epsilons, Measures.joined(measures))
 
 
 @dataclass(frozen=True)
@@ -52,106 +83,128 @@ class Automatic:
     def __call__(self, sample: Sample, settings: Settings, source: FoldSource) -> Fit:
         classes = sample.observed * (1 + sample.a + 2 * sample.y * settings.binomial)
         labels = source.draw_evenly(classes, settings.V) if sample.folds is None else sample.folds
-        models = CrossFitted(sample, settings, source, sample.checked_folds(labels))
+        fits = CrossFitted(sample, settings, source, sample.checked_folds(labels))
         with one_blas_thread, progress_bar("Models", 3) as advance:
-            q, working = models.outcome(self.outcome_library)
+            outcome = LearnedOutcome.fit(fits, self.outcome_library)
             advance()
-            scores, basis = self._scores(models, working.relevant), working.basis
-            needed_g = scores.get(ON_RELEVANT, scores[FULL])
-            if not self.outcome_library:
-                q, basis = models.recalibrated_outcome(q, working, needed_g)
+            learned = None
+            if "g1W" not in sample.supplied:
+                learned = LearnedScores(fits, self.treatment_library, not outcome.is_refitted)
+            scores = self._scores(fits, learned, outcome.relevant)
             advance()
-            offered = scores if self.collaborative else {FULL: scores[FULL]}
-            fit = self._select(models, self._problem(models, q), offered, needed_g, basis)
+            fit = self._select(self._problem(outcome), outcome, learned, scores)
             advance()
         return replace(fit, again=lambda _, source: self(sample, settings, source))
 
-    def _problem(self, models: CrossFitted, q: Array) -> Problem:
-        sample = models.sample
+    def _scores(
+        self, fits: CrossFitted, learned: LearnedScores | None, relevant: list[int]
+    ) -> dict[str, Array]:
+        """The unbounded candidates, from the simplest up."""
+        if learned is None:
+            fits.models["treatment"] = Model("treatment", "supplied", None)
+            return {KNOWN: fits.sample.supplied["g1W"]}
+        full = learned.full(relevant)
+        scores = {KEPT if fits.sample.forced else CONSTANT: learned.simplest()}
+        if len(relevant) < len(fits.sample.candidates.names):
+            scores[ON_RELEVANT] = learned.on(f"treatment, given {ON_RELEVANT}", relevant)
+        return scores | {FULL: full}
+
+    def _problem(self, outcome: LearnedOutcome) -> Problem:
+        fits = outcome.fits
+        sample, settings = fits.sample, fits.settings
         if not sample.observed.all() and "pDelta1" not in sample.supplied:
-            sample = replace(sample, supplied={"pDelta1": models.p_observed().T})
+            sample = replace(sample, supplied={"pDelta1": fits.p_observed().T})
+        if outcome.logistic and not settings.binomial:
+            settings = replace(settings, linear=False, Qbounds=None, alpha=1 - 1e-12)
+        middle = Scale.of(sample.y, settings).from_unit(np.full((2, sample.n), 0.5))
         problem = Problem.start(
-            sample, models.settings, models.source, True, InitialFit(q, models.models["outcome"])
+            sample, settings, fits.source, True, InitialFit(middle, fits.models["outcome"])
         )
         targeting = problem.targeting
         has_gaps = targeting.p_observed is not None
-        limits = problem.estimand.needed_limits(floors(sample, self.gbound), has_gaps)
+        is_exact = "g1W" in fits.sample.supplied and not has_gaps and self.gbound is None
+        least = floors(sample, SMALLEST_BOUND if is_exact else self.gbound)
+        limits = problem.estimand.needed_limits(least, has_gaps)
         return replace(problem, targeting=replace(targeting, limits=limits, weighted=True))
-
-    def _scores(self, models: CrossFitted, relevant: list[int]) -> dict[str, Array]:
-        """The unbounded candidates, from the simplest up. Each holds the forced terms."""
-        terms, library = models.sample.candidates, self.treatment_library
-        forced, everything = terms.columns_of(models.sample.forced), list(range(len(terms.names)))
-        relevant, kept = sorted({*relevant, *forced}), models.columns(forced)
-        balanced = models.columns(everything if models.can_balance_all else relevant)
-        full = models.score(
-            "treatment", library, terms, kept if library else balanced, is_full=True
-        )
-        scores = {
-            KEPT if forced else CONSTANT: models.score(CONSTANT, (), models.columns([]), kept)
-        }
-        if relevant != everything:
-            x, model = models.columns(relevant), f"treatment, given {ON_RELEVANT}"
-            scores[ON_RELEVANT] = models.score(model, (), x, x)
-        return scores | {FULL: full}
 
     def _select(
         self,
-        models: CrossFitted,
         problem: Problem,
+        outcome: LearnedOutcome,
+        learned: LearnedScores | None,
         scores: dict[str, Array],
-        needed_g: Array,
-        basis: Basis,
     ) -> Fit:
-        targeting, design, labels = problem.targeting, problem.sample.design, list(scores)
-        g = targeting.bounded(np.array(list(scores.values())))
-        search = SequenceSearch(problem, "g", labels, Scores(g))
-        fits = [search.targeted(k) for k in range(len(labels))]
-        pairs = [(fit.g, fit.offset) for fit in fits]
-        arms, estimand = arm_curves(targeting, problem.offset, pairs, basis), problem.estimand
-        values = np.array([problem.contrast(fit) for fit in fits])
-        covariance = design.covariance(each.of(estimand) for each in arms)
-        best, risk, variance = agreement.choose(values, covariance)
-        widening = np.sqrt(variance / covariance[best, best]) if covariance[best, best] else 1.0
-        if not design.clustered:  # Clusters have their own degrees of freedom.
-            curve = arms[best].of(estimand)
-            widening *= agreement.for_few_rows(design.weights * (curve - design.mean(curve)))
-        widened = replace(arms[best], curves=arms[best].curves * widening)
-        chosen = self._in_target(problem, widened, fits[best])
+        """The simplest score also targets a fit without the covariates that only g speaks for."""
+        targeting, design, estimand = problem.targeting, problem.sample.design, problem.estimand
+        sample, full_g = problem.sample, [*scores.values()][-1]
+        needed_g, offered = scores.get(ON_RELEVANT, full_g), list(scores.items())
+        offered = offered if self.collaborative else offered[-1:]
+        gaps = np.outer(estimand.signs, targeting.population * targeting.weights)
+        *lean, whole = outcome.adjusted(learned, needed_g, full_g, gaps, len(offered) > 1)
+        tried = [_Tried.of(offered[0][0], problem, each, offered[0][1]) for each in lean]
+        tried += [_Tried.of(label, problem, whole, g) for label, g in offered]
+        exposed = len(lean) if outcome.is_refitted else len(tried) - 1
+        best, risk, widenings = choose(
+            [each.candidate(k < exposed) for k, each in enumerate(tried)],
+            design,
+        )
+        chosen, shown = tried[best], one_for_each([each.label for each in tried], best, risk)
+        arms = self._in_target(chosen, widenings[best])
         if estimand.is_mean and problem.sample.other_arms is None:
-            chosen = self._with_other_arm(problem, chosen, scores[FULL], basis)
-        own = (
-            self._in_target(problem, *each).of(estimand) for each in zip(arms, fits, strict=True)
+            arms = self._with_other_arm(problem, arms, whole, full_g)
+        left_out = set(outcome.fits.of_clusters).difference(
+            outcome.relevant, learned.of_clusters if learned and best >= len(lean) else ()
         )
         stacked = Stacked(
-            arms=chosen,
-            errors=np.sqrt(list(map(design.variance, own))),
-            widening=float(widening),
+            arms=arms,
+            errors=np.sqrt(
+                [design.variance(self._in_target(tried[k]).of(estimand)) for k in shown]
+            ),
+            widening=float(widenings[best]),
+            full=self._in_target(tried[-1], widenings[-1]),
             needed_g=targeting.bounded(needed_g),
-            full_g=scores[FULL],
+            full_g=full_g,
             over_covariates=self.over_covariates,
+            implied=chosen.implied,
+            columns={
+                FULL: list(range(len(sample.candidates.names))),
+                ON_RELEVANT: outcome.relevant,
+            }.get(chosen.label, sample.candidates.columns_of(sample.forced)),
+            left_out=sorted(left_out) if outcome.is_refitted else [],
         )
-        selection = replace(search.selection(best, Validation(risk), models.labels), by="agreement")
-        return Fit(problem, fits[best], selection, tuple(models.models.values()), stacked=stacked)
+        candidates, fits = _candidates([tried[k] for k in shown]), outcome.fits
+        selection = Selection(
+            shown.index(best),
+            chosen.label,
+            Validation(risk[shown]),
+            lambda: candidates,
+            fits.labels,
+            by="agreement",
+            labels=candidates.labels,
+        )
+        return Fit(
+            chosen.problem, chosen.fit, selection, tuple(fits.models.values()), stacked=stacked
+        )
 
-    def _in_target(self, problem: Problem, arms: ArmCurves, fit: Targeted) -> ArmCurves:
-        if not self.over_covariates:
-            return arms
-        spread = problem.targeting.spread(fit.offset)
-        return replace(arms, curves=problem.sample.design.finite(arms.curves + spread, spread))
+    def _in_target(self, tried: _Tried, widening: float = 1.0) -> ArmCurves:
+        curves = tried.arms.curves * widening
+        if self.over_covariates:
+            spread = tried.problem.targeting.spread(tried.fit.offset)
+            curves = tried.problem.sample.design.finite(curves + spread, spread)
+        return replace(tried.arms, curves=curves)
 
     def _with_other_arm(
-        self, problem: Problem, own: ArmCurves, g: Array, basis: Basis
+        self, problem: Problem, own: ArmCurves, adjusted: Adjusted, g: Array
     ) -> ArmCurves:
         """An arm's mean, with the other's beside it. That has the full ``g``: none was chosen."""
         estimand = problem.estimand.mirrored()
         limits = estimand.needed_limits(
             problem.targeting.limits.floors, problem.targeting.p_observed is not None
         )
-        targeting = replace(problem.targeting, estimand=estimand, limits=limits)
-        fit = replace(problem, targeting=targeting).target(targeting.bounded(g))
-        (other,) = arm_curves(targeting, problem.offset, [(fit.g, fit.offset)], basis)
-        other = self._in_target(problem, other, fit)
+        mirrored = replace(
+            problem, targeting=replace(problem.targeting, estimand=estimand, limits=limits)
+        )
+        other = self._in_target(_Tried.of(FULL, mirrored, adjusted, g))
         is_own = np.array(problem.estimand.signs, dtype=bool)
         return ArmCurves(
             np.where(is_own, own.means, other.means),

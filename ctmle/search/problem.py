@@ -141,6 +141,11 @@ class Candidates:
     variance: Array
 
     @classmethod
+    def none(cls) -> "Candidates":
+        """For a fit that has no layout of R's to fill."""
+        return cls("g", (), *[np.zeros(0)] * 5)
+
+    @classmethod
     def of(
         cls, kind: str, labels: Sequence[Any], covariate: Array, epsilon: Array, fits: Measures
     ) -> "Candidates":
@@ -171,7 +176,10 @@ class Validation:
 
 @dataclass(frozen=True)
 class Selection:
-    """The choice among candidates. ``best`` counts from 0. ``candidates`` may be costly to call."""
+    """The choice among candidates. ``best`` counts from 0. ``candidates`` may be costly to call.
+
+    One that is made ``by`` agreement has the ``labels`` of its scores.
+    """
 
     best: int
     selected: Any
@@ -182,6 +190,7 @@ class Selection:
     by: str = "cross-validation"
     ordering: str | None = None
     risk_by_ordering: tuple[tuple[str, Array], ...] = ()
+    labels: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -189,17 +198,24 @@ class Stacked:
     """What ``ctmleAuto``'s method adds to a fit.
 
     ``arms`` has the chosen fit's means and curves, and ``errors`` each candidate's standard error.
-    Its standard error is ``widening`` times its influence curve's own.
+    Its standard error is ``widening`` times its influence curve's own. ``full`` is the last
+    candidate's answer.
     Overlap is judged by ``needed_g`` (n), the score on the outcome's covariates, and shown by
     ``full_g``, the unbounded score on all.
+    ``implied`` (2, n) is each outcome's weight in each mean. The chosen score is given the
+    ``columns``, and those ``left_out`` are in no model of the chosen fit.
     """
 
     arms: ArmCurves
     errors: Array
     widening: float
+    full: ArmCurves
     needed_g: Array
     full_g: Array
     over_covariates: bool
+    implied: Array
+    columns: list[int]
+    left_out: list[int]
 
 
 @dataclass(frozen=True)

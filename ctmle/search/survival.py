@@ -1,171 +1,221 @@
-"""The method of ``ctmleSurv``: the stepwise search on a hazard, and then the whole curve."""
+"""The default method of ``ctmleSurv``: the short sequence, in the treatment and in censoring."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ctmle.core.folds import FoldSource
-from ctmle.core.follow_up import Grid, Periods
 from ctmle.core.models import Model
 from ctmle.core.options import Settings
 from ctmle.core.parallel import one_blas_thread
 from ctmle.core.sample import Sample
 from ctmle.kernels.arrays import Array
-from ctmle.nuisance.censoring import JointModels, JointScore, JointTerms
-from ctmle.nuisance.hazards import Hazard, initial_hazards
-from ctmle.nuisance.pooled_logistic import PooledLogistic
-from ctmle.search.automatic import floors
-from ctmle.search.orderings import BY_LOSS
-from ctmle.search.problem import Selection, Start
-from ctmle.search.stepwise_cv import Choice, Stepwise
-from ctmle.targeting.hazard import HazardTargeting
-from ctmle.targeting.whole_curve import risks_and_curves, spread_of_risks, target_curve
+from ctmle.nuisance.censoring import JointScore
+from ctmle.nuisance.cross_fitted import CrossFitted
+from ctmle.nuisance.hazards import (
+    Hazard,
+    depends_on,
+    regressions_of,
+    stacked_chances,
+    stated_hazards,
+)
+from ctmle.nuisance.learned_hazards import folds_of, learned_hazards
+from ctmle.nuisance.learned_scores import LearnedScores
+from ctmle.search.agreement import CONSTANT, FULL, KEPT, KNOWN, ON_RELEVANT, choose, one_for_each
+from ctmle.search.curve_fit import CurveFit, CurveOptions, CurveProblem
+from ctmle.search.problem import Candidates, Selection, Validation
 
-_PENALTY = 3.0
-"""The log-likelihood that a candidate must gain if it doubles the variance."""
-_SEARCH = Stepwise((BY_LOSS,), patience=10)
-
-
-@dataclass(frozen=True)
-class CurveFit:
-    """The ``risks`` (2, T), their ``covariance`` (2T, 2T), and the ``score`` that targeted them.
-
-    ``influence`` (2, n) is that of the last risks, and the errors are ``widening`` times its own.
-    ``full_score`` has every term. ``again`` repeats the selection on other folds.
-    """
-
-    problem: Start
-    risks: Array
-    covariance: Array
-    score: JointScore
-    full_score: JointScore
-    selection: Selection | None
-    models: tuple[Model, ...]
-    method: "Survival"
-    influence: Array
-    widening: float = 1.0
-    again: Callable[[Array, FoldSource], "CurveFit"] | None = None
+_MOST_OVERFIT = 0.3
+"""Of the variance. Set on the arena's tuning designs."""
+_SUPPLIED = Model("treatment", "supplied", None)
 
 
-def _floors(sample: Sample, periods: Periods, gbound: float | None) -> Array:
-    """(2, T). By default an arm's floor falls with its own chance of still being followed."""
-    of_arms = np.array(floors(sample, gbound))[:, None].repeat(periods.length, axis=1)
-    if gbound is not None:
-        return of_arms
-    censoring = PooledLogistic(periods.censoring, periods.length, sample.a, sample.weights)
-    odds = censoring.fit(np.empty((2, 0, sample.n))).baselines
-    return of_arms * np.cumprod(1 / (1 + odds), axis=1).clip(1e-12)
+class _Rung(NamedTuple):
+    """A score's ``label``, its ``terms`` among the joint ones, and the hazards that it targets."""
+
+    label: str
+    terms: tuple[int, ...]
+    fit: CurveFit
+    is_exposed: bool
 
 
-def _has_every_column(sample: Sample, periods: Periods) -> bool:
-    """Whether the full models of the treatment and of censoring hold all that the hazards' does."""
-    hazard, censoring = sample.outcome_design, sample.censoring_design
-    if hazard is None:
-        return False
-    needed = {hazard.names[j] for j in np.setdiff1d(np.arange(len(hazard.names)), hazard.varying)}
-    is_censored = censoring is not None and periods.censoring.ends.any()
-    held = set(sample.candidates.names).intersection(
-        censoring.names if censoring and is_censored else sample.candidates.names
+def _sequence(curves: CurveProblem, relevant: Array) -> dict[str, tuple[int, ...]]:
+    """The scores' distinct sets of terms, given the mask of the joint columns that matter."""
+    sample = curves.terms.sample
+    terms, forced = sample.candidates.terms, tuple(sample.forced)
+    everything = tuple(range(len(terms)))
+    sets = {
+        KEPT if forced else CONSTANT: tuple(sorted(forced)),
+        ON_RELEVANT: tuple(
+            j for j in everything if j in forced or relevant[terms[j].columns].any()
+        ),
+        FULL: everything,
+    }
+    if "g1W" in sample.supplied:
+        sets = {label: curves.terms.split(own)[1] for label, own in sets.items()}
+        if not sets[FULL]:
+            return {KNOWN: ()}
+    if sets[ON_RELEVANT] in ([*sets.values()][0], sets[FULL]):
+        del sets[ON_RELEVANT]
+    is_one = not curves.options.collaborative or [*sets.values()][0] == sets[FULL]
+    return {FULL: sets[FULL]} if is_one else sets
+
+
+def _allowing(curves: CurveProblem, fit: CurveFit, state: Array, hazard: Hazard) -> CurveFit:
+    """With the variance that its sample does not show: of heavy rows, and of a fit that has many
+    columns for its events."""
+    summary, ends = fit.summary, curves.periods.causes[0].ends
+    unseen = curves.targeting.unseen_variance(state, fit.score)
+    share = min(len(hazard.x[0]) / max(ends.sum(), 1), _MOST_OVERFIT)
+    own = np.diag(curves.sample.design.covariance(summary.curves))
+    unseen = np.append(unseen, unseen.sum()) + share * own
+    return replace(fit, summary=summary._replace(unseen=unseen), loss=curves.targeting.loss(state))
+
+
+def _stated(curves: CurveProblem) -> Iterator[_Rung]:
+    """Each score is a pair of logistic regressions."""
+    sample, known = curves.sample, curves.sample.supplied.get("g1W")
+    initial, hazards = stacked_chances(stated_hazards(sample, curves.periods))
+    score, models = curves.full(known)
+    full = score, (*(each.model for each in hazards), *(_SUPPLIED,) * (known is not None), *models)
+    joint = curves.terms.sample.candidates
+    relevant = held = np.ones(len(joint.names), dtype=bool)
+    if curves.options.collaborative and joint.names:
+        x, places = curves.terms.distinct_columns()
+        pairs = zip(hazards, regressions_of(sample, curves.periods).values(), strict=True)
+        masks = np.array([depends_on(x, *pair) for pair in pairs])[..., places]
+        relevant, held = masks[:, 0].max(axis=0), masks[0, 1]
+    *simpler, (last, everything) = _sequence(curves, relevant).items()
+    for label, terms in simpler:
+        state = initial.copy()
+        fit = curves.finished(state, curves.score(terms, known), hazards, full)
+        lacking = joint.columns_of(sorted(set(everything) - set(terms)))
+        yield _Rung(
+            label, terms, _allowing(curves, fit, state, hazards[0]), not held[lacking].all()
+        )
+        del state
+    fit, state = curves.plain(initial, hazards, full)
+    if curves.options.collaborative:
+        fit = _allowing(curves, fit, state, hazards[0])
+    yield _Rung(last, everything, fit, False)
+
+
+def _learned(curves: CurveProblem, fits: CrossFitted) -> Iterator[_Rung]:
+    """As in ``ctmleAuto``, the simplest score first targets hazards that lack the covariates which
+    only the scores speak for."""
+    sample, known, rows = curves.sample, curves.sample.supplied.get("g1W"), fits.of_rows
+    covariates, candidates = fits.columns(rows), sample.candidates
+    learned = learned_hazards(sample, covariates, curves.periods, fits.source, fits.labels)
+    kept = candidates.columns_of(sample.forced)
+    relevant = sorted({rows[j] for each in learned for j in each.relevant()}.union(kept))
+    scores, g = None, known
+    if g is None:
+        scores = LearnedScores(fits, (), balances=learned[0].working is None)
+        g = scores.full(relevant)
+    score, models = curves.full(g)
+    full = (
+        score,
+        (*(each.stack for each in learned), fits.models.get("treatment", _SUPPLIED), *models),
     )
-    return needed - {"Intercept"} <= held
+    joint = curves.terms.sample.candidates
+    is_relevant = ~np.isin(joint.names, np.delete(candidates.names, relevant))
+    sequence = _sequence(curves, is_relevant)
+
+    def score_of(label: str) -> JointScore:
+        if label in (FULL, KNOWN) or scores is None:
+            return score if label in (FULL, KNOWN) else curves.score(sequence[label], g)
+        role = f"treatment, given {label}"
+        own = scores.on(role, relevant) if label == ON_RELEVANT else scores.simplest()
+        return curves.score(sequence[label], own)
+
+    def rungs(lines: Array, labels: list[str], is_exposed: bool) -> Iterator[_Rung]:
+        is_whole = scores is not None and len(lines) > len(own)
+        added = scores.of_clusters if scores and is_whole else []
+        left_out = sorted(set(fits.of_clusters).difference(relevant, added))
+        initial, hazards = stacked_chances(
+            [
+                each.refitted(np.vstack([lines, each.own_terms(covariates)]), True)
+                for each in learned
+            ]
+        )
+        for label in labels:
+            state = initial.copy()
+            fit = replace(curves.finished(state, score_of(label), hazards, full), left_out=left_out)
+            yield _Rung(
+                label, sequence[label], _allowing(curves, fit, state, hazards[0]), is_exposed
+            )
+
+    own = candidates.dense(relevant)
+    more = np.empty((0, sample.n)) if scores is None else scores.directions(g, relevant)
+    if known is not None and np.ptp(known):
+        own = np.vstack([own, known])
+    if len(more) and len(sequence) > 1:
+        yield from rungs(own, [*sequence][:1], True)
+    yield from rungs(np.vstack([own, more]), [*sequence], not len(more) and curves.is_censored)
+
+
+def _chosen(curves: CurveProblem, rungs: list[_Rung], folds: Array | None) -> CurveFit:
+    design = curves.sample.design
+    is_plain = not curves.options.collaborative and curves.sample.outcome_design is not None
+    if is_plain or not curves.terms.sample.candidates.terms:
+        return rungs[-1].fit
+    last = len(rungs) - 1
+    best, risk, widenings = choose(
+        [
+            each.fit.summary._replace(is_exposed=each.is_exposed and k < last)
+            for k, each in enumerate(rungs)
+        ],
+        design,
+    )
+    if not curves.options.collaborative:
+        return rungs[-1].fit.widened(widenings[-1])
+    shown = one_for_each([each.label for each in rungs], best, risk)
+    fits, labels = (
+        [rungs[k].fit.widened(widenings[k]) for k in shown],
+        [rungs[k].label for k in shown],
+    )
+    path = {
+        "g": labels,
+        "estimate": [each.summary.values[-1] for each in fits],
+        "se": [design.variance(each.summary.curves[-1]) ** 0.5 for each in fits],
+        "risk": risk[shown],
+        # The stepwise search's columns, for the programs that read them
+        "term": labels,
+        "clever_covariate": np.ones(len(shown), dtype=int),
+        "loss": [each.loss for each in fits],
+        "cv_risk": risk[shown],
+    }
+    names, own = curves.terms.sample.candidates.term_names, shown.index(best)
+    selection = Selection(
+        own,
+        [names[j] for j in rungs[best].terms],
+        Validation(risk[shown]),
+        Candidates.none,
+        folds,
+        by="agreement",
+        labels=tuple(labels),
+    )
+    full = fits[-1] if own < len(fits) - 1 else None
+    return replace(fits[own], selection=selection, path=path, full=full)
 
 
 @dataclass(frozen=True)
 class Survival:
-    """``times`` are the horizons, of which the last ends the ``grid``."""
-
-    grid: Grid
-    times: Array
-    gbound: float | None
-    collaborative: bool
+    options: CurveOptions
 
     def __call__(self, sample: Sample, settings: Settings, source: FoldSource) -> CurveFit:
+        curves = CurveProblem(self.options, sample, settings, source)
         with one_blas_thread:
-            return self._fit(sample, settings, source)
-
-    def _fit(self, sample: Sample, settings: Settings, source: FoldSource) -> CurveFit:
-        assert sample.follow_up is not None
-        periods = self.grid.periods(sample.follow_up)
-        hazards = initial_hazards(sample, periods, settings, source)
-        terms = JointTerms(sample, periods)
-        initial = (
-            hazards[0].chances[None]
-            if len(hazards) == 1
-            else np.stack([each.chances for each in hazards])
+            if sample.outcome_design is not None:
+                return _chosen(curves, list(_stated(curves)), None)
+            labels = folds_of(sample, curves.periods, settings, source)
+            fits = CrossFitted(sample, settings, source, labels)
+            fit = _chosen(curves, list(_learned(curves, fits)), labels)
+        if not sample.candidates.terms:
+            return fit
+        return replace(
+            fit,
+            again=lambda _, source: self(sample, settings, source),
         )
-        hazards = [replace(each, chances=own) for each, own in zip(hazards, initial, strict=True)]
-        worth = (
-            np.arange(periods.length)[:, None] <= self.grid.ends.searchsorted(self.times)
-        ).mean(axis=1)
-        targeting = HazardTargeting(
-            periods, sample.a, sample.weights, worth, _floors(sample, periods, self.gbound)
-        )
-        problem = Start(terms.sample, settings, source, targeting, initial)
-        everything = tuple(range(len(terms.sample.candidates.terms)))
-        whole = JointModels(terms, sample.weights, everything).first
-        full, is_separated = whole.p, whole.fit[0].censoring.is_separated
-        models = (
-            *(each.model for each in hazards),
-            Model("treatment", "logistic", bool(sample.candidates.names)),
-        )
-        if periods.censoring.ends.any():
-            models += (
-                Model(
-                    "censoring",
-                    "logistic",
-                    bool(terms.split(everything)[1]),
-                    is_separated=is_separated,
-                ),
-            )
-
-        def finished(
-            state: Array, score: JointScore, selection: Selection | None, fits: list[Hazard]
-        ) -> CurveFit:
-            target_curve(targeting, state, score)
-            risks, curves = risks_and_curves(
-                targeting, state, score, fits if sample.origin is None else []
-            )
-            if sample.design.rule.unsampled is not None:
-                curves = sample.design.finite(curves, spread_of_risks(targeting, state))
-            covariance = np.zeros(0)
-            if sample.origin is None:
-                covariance = sample.design.covariance(curves.reshape(-1, sample.n))
-            return CurveFit(
-                problem,
-                risks,
-                covariance,
-                score,
-                full,
-                selection,
-                models,
-                self,
-                curves[:, -1].copy(),
-            )
-
-        if not (self.collaborative and terms.sample.free_terms):
-            epsilon = targeting.fit(initial, [full], problem.all_rows)[0]
-            fits = [] if _has_every_column(sample, periods) else hazards
-            return finished(targeting.update(initial, full, epsilon), full, None, fits)
-
-        def mean_square(state: Array, score: JointScore) -> float:
-            curve = targeting.influence(state, score).of(problem.estimand)
-            return float(sample.design.mean(curve**2)) or 1.0
-
-        def chosen(choice: Choice) -> CurveFit:
-            state, score = choice.chosen.offset, choice.chosen.g
-            fit = finished(state, score, choice.selection, hazards)
-            # The few heaviest rows usually miss their share of the events.
-            shortfall = targeting.expected_variance(state, score) / mean_square(state, score)
-            return replace(
-                fit,
-                covariance=fit.covariance * max(1, shortfall),
-                widening=max(1, shortfall) ** 0.5,
-            )
-
-        least = mean_square(initial, JointModels(terms, sample.weights, ()).first.p)
-        problem = replace(problem, targeting=replace(targeting, penalty=_PENALTY / least))
-        first, again = _SEARCH.search(
-            problem, lambda rows: JointModels(terms, rows.weight, terms.sample.forced)
-        )
-        return replace(chosen(first), again=lambda folds, _: chosen(again(folds)))

@@ -6,17 +6,16 @@ with the fit's coefficients too. Their sandwich is added here, so that a constan
 variance of a regression, and a balancing g that of D*.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from ctmle.kernels.arrays import Array, blocks
-from ctmle.nuisance.working_model import Basis
+from ctmle.kernels.arrays import Array
+from ctmle.nuisance.learned_outcome import Adjusted
 from ctmle.targeting.fluctuation import Targeting
 from ctmle.targeting.protocol import ArmCurves
 
-_TERMS = 128
-"""About as many as a basis has. It sets the size of a block of rows."""
+_HONEST = 0.6
+"""The held-out residuals' share in the variance. On the arena's tuning designs of little noise they
+alone made intervals up to 1.5 times too wide, and the refitted ones alone 1.4 times too narrow."""
 
 
 def _own(targeting: Targeting, by_arm: Array) -> Array:
@@ -29,36 +28,17 @@ def _slopes(targeting: Targeting, offset: Array) -> Array:
     return q * (1 - q) if targeting.scale.logistic else np.ones_like(q)
 
 
-def fluctuation_weights(targeting: Targeting, g: Array, offset: Array) -> Array:
+def _fluctuation_weights(targeting: Targeting, g: Array, offset: Array) -> Array:
     """(2, n): how each arm's mean moves with each residual through a weighted fluctuation."""
     slopes, weights = _slopes(targeting, offset) * targeting.weights, targeting.arm_weights(g)
     totals = np.einsum("ai,ai->a", slopes, weights)
     return weights * (slopes @ targeting.population / np.where(totals > 0, totals, 1))[:, None]
 
 
-def through_the_fit(targeting: Targeting, offset: Array, basis: Basis, weights: Array) -> Array:
-    """(K, 2, n): what a regression on ``basis`` adds to each of K ``fluctuation_weights``."""
-    slopes = _slopes(targeting, offset) * targeting.weights
-    parts = list(blocks(len(targeting.y), _TERMS))
-    curvature = _own(targeting, slopes) * targeting.observed
-    information, imbalance = np.zeros(()), np.zeros(())
-    for rows in parts:
-        by_arm = np.stack([basis(arm, rows) for arm in (0, 1)])
-        own = np.where(targeting.a[rows] == 1, by_arm[1], by_arm[0])
-        information = information + (own * curvature[rows]) @ own.T
-        gaps = (targeting.population[rows] - weights[..., rows]) * slopes[:, rows]
-        imbalance = imbalance + np.einsum("kai,aji->kaj", gaps, by_arm)
-    units = np.sqrt(np.diag(information))
-    units[units == 0] = np.inf
-    inverse = np.linalg.pinv(information / np.outer(units, units), 1e-11, hermitian=True)
-    coef, added = imbalance / units @ inverse / units, np.empty(weights.shape)
-    for rows in parts:
-        added[..., rows] = coef @ np.where(targeting.a[rows] == 1, basis(1, rows), basis(0, rows))
-    return added * targeting.observed
-
-
-def _residuals(targeting: Targeting, offset: Array, own: Array, overall: Array) -> Array:
-    """The residuals (n), made large enough for a variance under the weights ``overall`` (n).
+def _enlarged(
+    targeting: Targeting, offset: Array, residuals: Array, own: Array, overall: Array
+) -> Array:
+    """The ``residuals`` (n), made large enough for a variance under the weights ``overall`` (n).
 
     A fluctuation with the weights ``own`` (2, n) draws the fit towards its heaviest rows, which is
     undone as in a jackknife. And the few heaviest rows usually miss their share of large residuals,
@@ -66,38 +46,39 @@ def _residuals(targeting: Targeting, offset: Array, own: Array, overall: Array) 
     more event than it has.
     """
     slopes, weights = _own(targeting, _slopes(targeting, offset)), targeting.weights
-    residuals = (targeting.y - _own(targeting, targeting.response(offset))) * targeting.observed
+    is_binary = targeting.scale.logistic and np.isin(targeting.y, (0, 1)).all()
     for arm in (0, 1):
         rows = np.flatnonzero((targeting.a == arm) & targeting.observed)
         pulls, r = own[arm, rows] * weights[rows] * slopes[rows], residuals[rows]
-        expected = (
-            slopes[rows] + 1 / len(rows)
-            if targeting.scale.logistic
-            else np.average(r**2, weights=weights[rows])
-        )
+        expected = slopes[rows] + 1 / len(rows)
+        if not is_binary:
+            expected = slopes[rows] * (weights[rows] @ r**2) / (weights[rows] @ slopes[rows] or 1)
         r = r / (1 - np.minimum(pulls / (pulls.sum() or 1), 0.5))
         squares = (overall[rows] * weights[rows]) ** 2
         found = squares @ r**2
-        residuals[rows] = r * np.sqrt(max(1, np.sum(squares * expected) / found)) if found else r
+        residuals[rows] = r * np.sqrt(max(1, squares @ expected / found)) if found else r
     return residuals
 
 
 def arm_curves(
-    targeting: Targeting,
-    initial: Array,
-    fits: Sequence[tuple[Array, Array]],
-    basis: Basis,
-) -> list[ArmCurves]:
-    """For each (g, offset) of ``fits``, which are weighted fluctuations of the offset ``initial``.
+    targeting: Targeting, fit: Adjusted, g: Array, offset: Array, is_clustered: bool
+) -> tuple[ArmCurves, Array]:
+    """For the ``offset`` that a weighted fluctuation of ``fit`` with ``g`` gave.
 
-    ``basis`` is that of a regression that stands for the initial fit. The means are those of these
-    very rows, given their covariates. The outcome must be unscaled.
+    The means are those of these very rows, given their covariates. The second result (2, n) is the
+    weight that each gives every row's outcome.
     """
-    own = np.array([fluctuation_weights(targeting, g, offset) for g, offset in fits])
-    weights, results = own + through_the_fit(targeting, initial, basis, own), []
-    for k, (_, offset) in enumerate(fits):
-        means = targeting.means(targeting.response(offset))
-        overall = targeting.estimand.linear(weights[k])
-        curves = weights[k] * _residuals(targeting, offset, own[k], overall)
-        results.append(ArmCurves(means, curves))
-    return results
+    own = _fluctuation_weights(targeting, g, offset)
+    gaps = (targeting.population - own) * targeting.weights
+    weights = own + [fit.regression.influence(gaps * arm[:, None]) for arm in np.eye(2)]
+    overall = targeting.estimand.linear(weights)
+    honest, flattered = (
+        (targeting.y - _own(targeting, targeting.response(links))) * targeting.observed
+        for links in (fit.honest + offset - targeting.limited(fit.links), offset)
+    )
+    ratio = np.sum((overall * flattered) ** 2) / (np.sum((overall * honest) ** 2) or 1)
+    # A few clusters need the jackknife's correction, and rows only the unbiased one.
+    left = (1 - fit.leverages) ** (1 if is_clustered else 0.5)
+    residuals = honest * np.sqrt(_HONEST + (1 - _HONEST) * ratio) / left
+    residuals = _enlarged(targeting, offset, residuals, own, overall)
+    return ArmCurves(targeting.arm_means(offset), weights * residuals * targeting.unit), weights

@@ -11,11 +11,12 @@ from ctmle.core.sample import Sample
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.matrices import dense
 from ctmle.pipeline.cautions.determined import warn_if_determined
-from ctmle.search.automatic import floors
-from ctmle.search.survival import CurveFit
+from ctmle.search.curve_fit import CurveFit
 
 _FEW_AT_RISK, _FEW_EVENTS = 10, 5
 _SMALL_CHANCE, _MANY_ROWS = 0.05, 0.1
+_CLEAR_GAP = 2.0
+"""In standard errors of the gap, which must be over half of the estimate's own too."""
 _BY_CHANCE, _MOST_COLUMNS = 1e-6, 500
 
 
@@ -55,11 +56,29 @@ def _warn_of_unreachable(sample: Sample, horizon: float) -> bool:
     return False
 
 
+def _warn_if_the_search_stopped_short(sample: Sample, fit: CurveFit) -> None:
+    if fit.full is None or fit.selection is None or fit.selection.by == "agreement":
+        return
+    (own, curve), (full, other) = (
+        (each.summary.values[-1], each.summary.curves[-1]) for each in (fit, fit.full)
+    )
+    variance = sample.design.variance
+    if (own - full) ** 2 > max(_CLEAR_GAP**2 * variance(curve - other), variance(curve) / 4):
+        where = "at the horizon" if len(fit.options.times) == 1 else "averaged over the horizons"
+        warn(
+            Code.TUNING,
+            f"The stepwise search disagrees with the full models: the risk difference {where} is "
+            f"{own:.3g} with its terms, and {full:.3g} with all. It can stop before many modest "
+            "confounders. Leave algorithm='paper' out, or pass collaborative=False.",
+        )
+
+
 def warn_of_curves(sample: Sample, fit: CurveFit) -> None:
     """Warn of few rows at risk, few events, heavy censoring and poor overlap."""
-    method, horizons = fit.method, fit.method.times
+    horizons = fit.options.times
     assert sample.follow_up is not None
     (time, status, _), score = sample.follow_up, fit.full_score
+    _warn_if_the_search_stopped_short(sample, fit)
     warn_if_determined(sample, time, "The time")
     warn_if_determined(sample, (status == EVENT) * 1.0, "The status")
     is_named = _warn_of_unreachable(sample, horizons[-1])
@@ -96,7 +115,7 @@ def warn_of_curves(sample: Sample, fit: CurveFit) -> None:
                 "risk rests on the hazard's model. Use an earlier horizon.",
             )
     chances = np.stack([1 - fit.score.g, fit.score.g])
-    least = np.array(floors(sample, method.gbound))
+    least = np.array(fit.floors)
     if (share := sample.design.mean(np.any(chances <= least[:, None], axis=0) * 1.0)) > _MANY_ROWS:
         warn(
             Code.OVERLAP,

@@ -1,0 +1,71 @@
+"""What a default adjusted for and how, in plain words."""
+
+from collections.abc import Iterator, Sequence
+
+from ctmle.analysis.account import Adjusting
+from ctmle.analysis.value import Analysis
+from ctmle.display.numbers import decimals, tested
+
+_MOST_NAMES = 8
+
+
+def _listed(names: Sequence[str]) -> str:
+    if len(names) > _MOST_NAMES:
+        return f"{len(names):,} terms ({', '.join(names[:3])} and others)"
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+def _like(names: Sequence[str], before: Sequence[str]) -> str:
+    return "the same" if len(names) > 1 and set(names) == set(before) else _listed(names)
+
+
+def _weights(analysis: Analysis, done: Adjusting) -> Iterator[str]:
+    treatment = analysis.account.model("treatment")
+    is_known = treatment is not None and treatment.kind == "supplied"
+    parts = []
+    if done.of_treatment and not (done.is_flat or is_known):
+        parts.append(f"of treatment, given {_like(done.of_treatment, done.of_outcome)}")
+    if done.of_censoring:
+        before = done.of_treatment if parts else done.of_outcome
+        parts.append(f"of staying uncensored, given {_like(done.of_censoring, before)}")
+    if is_known:
+        yield "The chance of treatment was known, and not estimated."
+    elif done.of_treatment and done.is_flat:
+        yield "A propensity score was fitted, but did not predict the treatment."
+    if parts:
+        also = "also " * bool(done.of_outcome)
+        yield f"Rows were {also}weighted for their chance {', and '.join(parts)}."
+
+
+def _rival(analysis: Analysis, done: Adjusting) -> Iterator[str]:
+    if done.full is None:
+        return
+    choice, times = analysis.account.choice, analysis.question.times
+    estimate, interval, _ = tested(done.full, decimals(done.full))
+    own = f"the difference by {times[-1]:g}" if times else "the estimate"
+    own += " of the first split" * (choice is not None and len(choice.selected) > 1)
+    shown = f" ({interval})" * (analysis.account.interval.kind == "influence")
+    yield (
+        "Weights on all covariates (the full g) had a larger estimated error, and were not used; "
+        f"with them {own} is {estimate}{shown}."
+    )
+
+
+def sentences(analysis: Analysis) -> list[str]:
+    """Empty for a method that keeps no such record."""
+    if (done := analysis.account.adjusting) is None:
+        return []
+    model = analysis.account.models[0]
+    what = "hazard" if analysis.curves else "outcome"
+    how = f"a learned model of the {what}" if model.stack else f"the {what}'s regression"
+    first = (
+        f"Adjusted for {_listed(done.of_outcome)} by {how}."
+        if done.of_outcome
+        else f"The {what}'s model has no covariates."
+    )
+    left_out = [
+        f"Left out, as constant within clusters and of no clear use in their means: "
+        f"{_listed(done.left_out)}."
+        for _ in done.left_out[:1]
+    ]
+    return [first, *left_out, *_weights(analysis, done), *_rival(analysis, done)]
