@@ -2,18 +2,17 @@
 
 Usage: python benchmarks/auto_cost.py [--acic FOLDER] [--growth] [--seeds] [--right-heart rhc.csv]
 
---acic takes the folder of acic.py, and needs `pip install doubleml lightgbm`.
+--acic takes the 2016 folder of arena/competitions.py, and needs `pip install doubleml lightgbm`.
 """
 
 import argparse
 import time
 import warnings
-from itertools import islice
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from acic import data_sets
+from arena.competitions import data_2016
 from workloads import claims_data, in_new_process, peak_mib, print_row, timed, tutorial_data
 
 import ctmle
@@ -23,22 +22,22 @@ def double_ml(data, threads):
     from doubleml import DoubleMLData, DoubleMLIRM
     from lightgbm import LGBMClassifier, LGBMRegressor
 
-    x = pd.get_dummies(data.drop(columns=["a", "y"]), drop_first=True, dtype=float).to_numpy()
+    x = pd.get_dummies(data.drop(columns=["A", "Y"]), drop_first=True, dtype=float).to_numpy()
     trees = {"num_leaves": 4, "verbose": -1, "n_jobs": threads}
     learners = LGBMRegressor(n_estimators=500, **trees), LGBMClassifier(n_estimators=100, **trees)
     DoubleMLIRM(
-        DoubleMLData.from_arrays(x, data.y, data.a), *learners, n_folds=5, score="ATTE"
+        DoubleMLData.from_arrays(x, data.Y, data.A), *learners, n_folds=5, score="ATTE"
     ).fit()
 
 
 def beside_double_ml(folder):
     calls = {
-        "ctmleAuto": lambda data: ctmle.ctmleAuto("y", "a ~ .", data=data, estimand="ATT", seed=1),
+        "ctmleAuto": lambda data: ctmle.ctmleAuto("Y", "A ~ .", data=data, estimand="ATT", seed=1),
         "DoubleMLIRM, one thread": lambda data: double_ml(data, 1),
         "DoubleMLIRM, two": lambda data: double_ml(data, 2),
     }
     seconds = {name: [] for name in calls}
-    for _, data in islice(data_sets(folder, 1), 0, None, 7):
+    for data in (data_2016(folder, number)[0] for number in range(0, 77, 7)):
         for name, call in calls.items():
             start = time.perf_counter()
             call(data)

@@ -1,0 +1,157 @@
+"""The defaults on every design and both competitions, beside the plain and the crude answer.
+
+Usage, in benchmarks/:
+python -m arena STORE [PATTERN] [--reps 200] [--acic2016 FOLDER] [--acic2019 FOLDER] [--plot FILE]
+
+The folder STORE keeps the answers, so a run can be stopped and taken up again. Empty it when the
+method changes. With --reps 0 it only prints. competitions.py describes the two FOLDERs.
+"""
+
+import argparse
+import re
+from functools import cache, partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from workloads import print_row
+
+from arena import competitions, points, published, times
+from arena.answers import errors
+
+FIRST_SEED, BATCH = 1_000_000, 20
+"""Tuning used no seed this high."""
+
+
+class Line(NamedTuple):
+    """``source(number)`` gives the data, the truth and the errors' unit, for up to ``most``."""
+
+    name: str
+    marks: str
+    source: object
+    most: int | None = None
+    Y: str = "Y"
+    options: tuple = ()
+
+
+def simulated(case):
+    truth = cache(case.true_value)
+    return lambda number: (case.data(FIRST_SEED + number), truth(), 1.0)
+
+
+def lines(given):
+    if given.acic2016:
+        source = partial(competitions.data_2016, given.acic2016)
+        yield Line(
+            "ACIC 2016", "", source, 231, options=(("estimand", "ATT"), ("target", "sample"))
+        )
+    for design in competitions.designs_2019(given.acic2019) if given.acic2019 else ():
+        source = partial(competitions.data_2019, given.acic2019, design)
+        yield Line(
+            f"ACIC 2019, {design}", "aside" * (design in competitions.ASIDE_2019), source, 100
+        )
+    for case in points.CASES + published.CASES + times.CASES:
+        yield Line(
+            case.name, case.marks, simulated(case), None, case.Y, tuple(case.options.items())
+        )
+
+
+def answered(line, store, reps, parallel):
+    """The stored answers, after adding any that ``reps`` still asks for."""
+    path = store / (re.sub(r"\W+", "-", line.name) + ".csv")
+    table = pd.read_csv(path) if path.exists() else pd.DataFrame()
+    wanted = line.most if line.most and reps else reps
+    while len(table) < wanted:
+        numbers = range(len(table), min(len(table) + BATCH, wanted))
+        rows = parallel(
+            delayed(errors)(line.Y, dict(line.options), *line.source(k), k) for k in numbers
+        )
+        table = pd.concat([table, pd.DataFrame(rows).assign(number=numbers)])
+        table.to_csv(path, index=False)
+    return table
+
+
+def ratio(ours, theirs, power):
+    """Of the mean squared errors, to some ``power``, with its Monte Carlo error."""
+    value = (ours**2).mean() / (theirs**2).mean()
+    error = (ours**2 - value * theirs**2).sem() / (theirs**2).mean()
+    return value**power, power * value ** (power - 1) * error
+
+
+def cells(line, table):
+    """A figure that misses its goal is bold. A dagger marks a rival that is right."""
+    own, sd = table.error, table.error.std()
+
+    def cell(value, error, form, limit, applies=True):
+        text = f"{value:{form}} ± {error:{form}}" if error is not None else f"{value:{form}}"
+        is_missed = value < -limit if limit < 0 else abs(value) > limit
+        return f"**{text}**" if applies and is_missed else text
+
+    def beside(rival, power, mark, limit):
+        applies = mark in line.marks
+        return cell(*ratio(own, table[rival], power), ".2f", limit, applies) + " †" * applies
+
+    return (
+        line.name,
+        len(table),
+        f"{np.sqrt(np.mean(own**2)):.3g}",
+        cell(own.mean() / sd, None, ".2f", 0.5),
+        cell(100 * table.covered.mean(), 100 * table.covered.sem(), ".1f", -92),
+        cell(table.length.mean() / (3.92 * sd), None, ".2f", 1.3),
+        beside("plain", 0.5, "plain", 1.15),
+        beside("crude", 0.5, "trial", 1.1),
+        beside("full", 1, "instrument", 0.6 if "Stitelman" in line.name else 0.8),
+    )
+
+
+def standings(given, found):
+    if (ours := found.get("ACIC 2016")) is not None:
+        unit = "RMSE, in the outcome's standard deviations"
+        for title, only_aside in (("replicates not tuned on", False), ("settings set aside", True)):
+            table = competitions.standing_2016(given.acic2016, ours, only_aside)
+            yield (f"ACIC 2016, {title}", unit), table
+    ours = {int(name[11:]): own for name, own in found.items() if name.startswith("ACIC 2019")}
+    aside = {design: own for design, own in ours.items() if design in competitions.ASIDE_2019}
+    for title, own in (("all designs", ours), ("designs set aside", aside)) if aside else ():
+        table = competitions.standing_2019(given.acic2019, own)
+        yield (f"ACIC 2019, {title}", "RMSE over that of the winner, BART"), table
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("store", type=Path)
+    parser.add_argument("pattern", nargs="?", default="", help="of a design's name or marks")
+    parser.add_argument("--reps", type=int, default=200)
+    parser.add_argument("--jobs", type=int, default=-1)
+    for name in ("--acic2016", "--acic2019", "--plot"):
+        parser.add_argument(name, type=Path)
+    given = parser.parse_args()
+    given.store.mkdir(exist_ok=True)
+    wanted = [
+        each for each in lines(given) if re.search(given.pattern, f"{each.name} {each.marks}")
+    ]
+    found = {}
+    ratios = ("RMSE / plain", "RMSE / crude", "MSE / full g")
+    print_row("design", "data sets", "RMSE", "bias / sd", "coverage (%)", "width", *ratios)
+    print_row("---", *["---:"] * 8)
+    with Parallel(given.jobs) as parallel:
+        for title, is_aside in (("*Set aside*", True), ("*Tuned on, with other seeds*", False)):
+            print_row(title, *[""] * 8)
+            for line in (each for each in wanted if ("aside" in each.marks) == is_aside):
+                if len(table := answered(line, given.store, given.reps, parallel)):
+                    found[line.name] = table
+                    print_row(*cells(line, table))
+    tables = dict(standings(given, found))
+    for (title, _), table in tables.items():
+        place = table.index.get_loc(competitions.OURS) + 1
+        print(f"\n{title}: place {place} of {len(table)}\n{table[: max(5, place)].round(4)}")
+    if given.plot:
+        competitions.plot(
+            {key: own for key, own in tables.items() if "set aside" in key[0]}, given.plot
+        )
+
+
+if __name__ == "__main__":
+    main()
