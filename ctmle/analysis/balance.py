@@ -10,10 +10,18 @@ from ctmle.inference.balance import compared_groups, standardised_differences
 from ctmle.kernels.arrays import Array
 
 
+def weightings(analysis: Analysis) -> dict[str, Array]:
+    """Each row's weight in its arm's mean: through g alone, and through the whole estimate."""
+    fitted = analysis.fitted
+    return {"after": fitted.inverse} | (
+        {} if fitted.implied is None else {"implied": fitted.implied}
+    )
+
+
 def groups_of(analysis: Analysis) -> Array:
     """As ``inference.balance.compared_groups``."""
     rows = analysis.rows
-    return compared_groups(analysis.estimand, rows.a, rows.weights, analysis.fitted.inverse)
+    return compared_groups(analysis.estimand, rows.a, rows.weights, *weightings(analysis).values())
 
 
 def balance(fit: Any) -> pd.DataFrame:
@@ -24,6 +32,10 @@ def balance(fit: Any) -> pd.DataFrame:
     mean variance before weighting; for the ATT or ATC, by that arm's own. For an arm's mean, the
     whole population takes the other arm's place. C-TMLE leaves a covariate unbalanced when the
     outcome's fit needs no help with it.
+
+    For ``ctmleAuto``, ``implied`` is the difference under the weights that the whole estimate gives
+    the rows' outcomes, through the outcome's regression as well as g (Chattopadhyay and Zubizarreta
+    2023).
 
     Examples
     --------
@@ -37,4 +49,6 @@ def balance(fit: Any) -> pd.DataFrame:
     if not rows.column_names:
         raise InputError("This fit has no covariates to balance. Pass W to the estimator too.")
     table = standardised_differences(rows.columns.T, groups_of(analysis), analysis.estimand)
-    return pd.DataFrame(table, pd.Index(rows.column_names, name="covariate"), ["before", "after"])
+    return pd.DataFrame(
+        table, pd.Index(rows.column_names, name="covariate"), ["before", *weightings(analysis)]
+    )

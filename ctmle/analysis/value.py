@@ -25,6 +25,9 @@ class Fitted(Stored):
     ``g`` (n) is the chosen, bounded score, and ``inverse`` each row's weight in its arm's mean.
     ``q`` (2, n) is the targeted fit of a point outcome, and ``p_observed`` (2, n) the chance of
     having one. ``full_g`` is the score on all covariates, where the chosen one may lack some.
+    A stacked fit has each outcome's ``implied`` weight (2, n) on each side of the estimate, and
+    a ``held_out`` fit (2, n) whose residuals are too small by their ``leverages`` alone.
+    Unless it chose the full score, ``needed_g`` is that on the outcome's covariates.
     """
 
     g: Array
@@ -32,6 +35,10 @@ class Fitted(Stored):
     q: Array | None = None
     p_observed: Array | None = None
     full_g: Array | None = None
+    implied: Array | None = None
+    held_out: Array | None = None
+    leverages: Array | None = None
+    needed_g: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)

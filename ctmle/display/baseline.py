@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ctmle.analysis.balance import weightings
 from ctmle.analysis.value import Analysis
 from ctmle.core import checks
 from ctmle.core.covariate import Covariate
@@ -19,6 +20,7 @@ from ctmle.inference.balance import compared_groups, standardised_differences
 from ctmle.kernels.arrays import Array
 from ctmle.targeting.estimands import Estimand
 
+_HEADERS = {"after": "SMD after weighting", "implied": "SMD implied"}
 _MOST_LEVELS, _FEW_LEVELS, _FEW_ROWS = 30, 10, 5
 
 
@@ -60,18 +62,16 @@ def _read_digits(digits: Any, variables: Sequence[Covariate]) -> dict[str, int]:
 
 @dataclass(frozen=True)
 class Baseline:
-    """The rows of a table. ``inverse`` (n) is each one's weight in its arm's mean, after a fit."""
+    """The rows of a table. A fit adds its ``weightings``."""
 
     a: Array
     weights: Array
     estimand: Estimand
-    inverse: Array | None = None
+    weightings: Mapping[str, Array] = field(default_factory=dict)
 
     @classmethod
     def of(cls, analysis: Analysis) -> "Baseline":
-        return cls(
-            analysis.rows.a, analysis.rows.weights, analysis.estimand, analysis.fitted.inverse
-        )
+        return cls(analysis.rows.a, analysis.rows.weights, analysis.estimand, weightings(analysis))
 
     @cached_property
     def _groups(self) -> list[Array]:
@@ -79,15 +79,14 @@ class Baseline:
 
     @cached_property
     def _compared(self) -> Array:
-        inverse = np.ones(len(self.a)) if self.inverse is None else self.inverse
-        return compared_groups(self.estimand, self.a, self.weights, inverse)
+        return compared_groups(self.estimand, self.a, self.weights, *self.weightings.values())
 
     def _differences(self, values: Array, known: Array) -> list[str]:
         groups = self._compared[..., known]
         if (np.count_nonzero(groups, axis=2) < 2).any():
-            return [""] * (1 + (self.inverse is not None))
+            return [""] * len(groups)
         both = standardised_differences(values[known, None], groups, self.estimand)[0]
-        return [rounded(each, 2) for each in both[: 1 + (self.inverse is not None)]]
+        return [rounded(each, 2) for each in both]
 
     def _counts(self, is_level: Array, known: Array) -> list[str]:
         """The count is of rows, and the percentage is weighted."""
@@ -147,7 +146,7 @@ class Baseline:
         digits: Any = None,
     ) -> pd.DataFrame:
         """``arms`` names the control arm and the treated one."""
-        differences = ["SMD", "SMD after weighting"][: 1 + (self.inverse is not None)]
+        differences = ["SMD", *(_HEADERS[name] for name in self.weightings)]
         shares = [
             f"{np.count_nonzero(w):,} ({100 * w.sum() / self.weights.sum():.1f}%)"
             for w in self._groups

@@ -202,11 +202,19 @@ def draw_balance(table: pd.DataFrame, ax: "Axes | None", top: int = 30) -> "Axes
     largest = table.loc[table.max(axis=1).nlargest(checks.whole("top", top, 1)).index]
     shown = largest.sort_values("before", ascending=False)
     ax, lines = axes(ax, 1.4 + 0.25 * len(shown)), np.arange(len(shown))
-    ax.hlines(lines, shown["before"], shown["after"], color="#cccccc", zorder=1)
+    ax.hlines(lines, shown.min(axis=1), shown.max(axis=1), color="#cccccc", zorder=1)
     ax.scatter(
-        shown["before"], lines, facecolors="white", edgecolors=ORANGE, label="before weighting"
+        shown["before"],
+        lines,
+        facecolors="white",
+        edgecolors=ORANGE,
+        label="before" + " weighting" * ("implied" not in shown),
     )
-    ax.scatter(shown["after"], lines, color=BLUE, s=20, label="after weighting")
+    if "implied" in shown:
+        ax.scatter(shown["after"], lines, color=GREY, marker="|", label="by g alone")
+        ax.scatter(shown["implied"], lines, color=BLUE, s=20, label="implied by the estimate")
+    else:
+        ax.scatter(shown["after"], lines, color=BLUE, s=20, label="after weighting")
     ax.axvline(0.1, color=GREY, linestyle=":", label="0.1")
     label_rows(ax, list(shown.index))
     part = f" (largest {len(shown)} of {len(table)})" if len(shown) < len(table) else ""

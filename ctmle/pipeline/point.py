@@ -19,6 +19,7 @@ from ctmle.pipeline.cautions.point import warn_of_fit, warn_of_no_width
 from ctmle.pipeline.kind import Run
 from ctmle.pipeline.r_lists import r_fields
 from ctmle.results.result import Result
+from ctmle.search.agreement import FULL, KNOWN
 from ctmle.search.problem import Fit
 
 
@@ -99,7 +100,20 @@ def result(run: Run) -> Result:
     estimates, question, between = effects(fits, inference), run.provenance.question, 0.0
     means = np.mean([each.problem.targeting.arm_means(each.final.offset) for each in fits], axis=0)
     influence = {problem.estimand.row: inference.curve}
+    inverse = final.arm_weights.sum(axis=0)
+    fitted = Fitted(fit.final.g, inverse, final.q, problem.targeting.p_observed)
     if stacked is not None:
+        implied, a = stacked.implied, run.sample.a
+        if not problem.estimand.is_mean:  # Each arm's mean leans on the other arm's outcomes too.
+            implied = np.stack([a - 1, a]) * problem.estimand.linear(implied)
+        fitted = replace(
+            fitted,
+            full_g=stacked.full_g,
+            implied=implied,
+            held_out=stacked.held_out,
+            leverages=stacked.leverages,
+            needed_g=None if fit.final_label in (FULL, KNOWN) else stacked.needed_g,
+        )
         means = np.mean([each.stacked.arms.means for each in fits], axis=0)
         question = replace(question, over_covariates=stacked.over_covariates)
         question = replace(question, measure="risk" if problem.settings.binomial else "mean")
@@ -108,13 +122,7 @@ def result(run: Run) -> Result:
     analysis = Analysis(
         replace(question, estimand=problem.estimand.name),
         Rows.of(run.sample, run.provenance, problem.outcome()),
-        Fitted(
-            fit.final.g,
-            final.arm_weights.sum(axis=0),
-            final.q,
-            problem.targeting.p_observed,
-            stacked and stacked.full_g,
-        ),
+        fitted,
         _account(run, inference),
         estimates,
         tuple(means.tolist()),

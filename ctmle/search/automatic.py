@@ -166,6 +166,8 @@ class Automatic:
             full_g=full_g,
             over_covariates=self.over_covariates,
             implied=chosen.implied,
+            held_out=problem.predictions(whole.honest),
+            leverages=whole.leverages,
             columns={
                 FULL: list(range(len(sample.candidates.names))),
                 ON_RELEVANT: outcome.relevant,

@@ -202,6 +202,8 @@ class Stacked:
     candidate's answer.
     Overlap is judged by ``needed_g`` (n), the score on the outcome's covariates, and shown by
     ``full_g``, the unbounded score on all.
+    ``held_out`` (2, n) is the richest fit, without the terms that were chosen on its own rows, and
+    ``leverages`` (n) are its last regression's.
     ``implied`` (2, n) is each outcome's weight in each mean. The chosen score is given the
     ``columns``, and those ``left_out`` are in no model of the chosen fit.
     """
@@ -214,6 +216,8 @@ class Stacked:
     full_g: Array
     over_covariates: bool
     implied: Array
+    held_out: Array
+    leverages: Array
     columns: list[int]
     left_out: list[int]
 
