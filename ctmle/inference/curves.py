@@ -10,10 +10,9 @@ import pandas as pd
 
 from ctmle.core.follow_up import Grid
 from ctmle.core.stored import Stored
+from ctmle.inference.bands import band_quantile
 from ctmle.inference.intervals import Wald
 from ctmle.kernels.arrays import Array
-
-_DRAWS = 10_000
 
 
 class Readings(NamedTuple):
@@ -64,18 +63,8 @@ class RiskCurves(Stored):
 
     @cached_property
     def _band_quantile(self) -> float:
-        """The 95% quantile of the largest standardised error, over both arms and all times."""
-        errors = np.sqrt(np.diag(self.covariance).clip(0))
-        varies = errors > 1e-12
-        if not varies.any():
-            return 1.96
-        correlation = self.covariance[np.ix_(varies, varies)] / np.outer(
-            errors[varies], errors[varies]
-        )
-        sizes, directions = np.linalg.eigh(correlation)
-        root = directions * np.sqrt(sizes.clip(0)) @ directions.T
-        draws = np.random.default_rng(0).standard_normal((_DRAWS, len(root))) @ root
-        return max(float(np.quantile(np.abs(draws).max(axis=1), 0.95)), 1.96)
+        """Over both arms and all times."""
+        return band_quantile(self.covariance)
 
     def _limits(self, values: Array, errors: Array, simultaneous: bool) -> tuple[Array, Array]:
         """95% limits of risks (2, H), symmetric on the scale of log(-log(1 - risk)).
@@ -149,6 +138,27 @@ class RiskCurves(Stored):
         return Readings(
             (both @ self.risks.ravel())[None], (both @ self.covariance @ both.T)[None], self.df
         )
+
+    def quantiles(self, risk: float) -> Array:
+        """(arm, 3): when each curve reaches ``risk``, and when its upper and its lower limit do.
+
+        That is Brookmeyer and Crowley's interval. A time that does not come is infinite. A curve
+        that rests at ``risk`` itself reaches it halfway along that step, as in R's survfit.
+        """
+        times = np.unique(
+            np.concatenate([self.grid.ends, *(each[0] for each in self.events or ())])
+        )
+        times = times[times <= self.grid.ends[-1]]
+        table, found = self.table(times.tolist(), with_band=False), np.empty((2, 3))
+        later = np.append(times, np.inf)
+        for arm, own in table.groupby("arm"):
+            is_open = own.risk <= 1e-12  # Before its first event, an arm's upper limit is borrowed.
+            for k, line in enumerate((own.risk, own.upper.mask(is_open, 0), own.lower)):
+                reached, passed = (
+                    np.append(line >= risk + slack, True).argmax() for slack in (-1e-9, 1e-9)
+                )
+                found[arm, k] = (later[reached] + times[min(int(passed), len(times) - 1)]) / 2
+        return found
 
     def at_the_end(self) -> dict[str, Wald]:
         """The last risks and their difference, named as an estimand's effects are."""

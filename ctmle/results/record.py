@@ -1,6 +1,7 @@
 """Read-only containers for the parts of a result. Pickles name them, so they must not move."""
 
 from collections.abc import Callable, Iterator, Mapping
+from operator import attrgetter
 from threading import Lock
 from typing import Any
 
@@ -63,3 +64,9 @@ class OnDemand:
 
     def __reduce__(self) -> tuple[type, tuple[dict[str, Any]]]:
         return self.get().__reduce__()
+
+
+def view(path: str, text: str) -> Any:
+    """A read-only attribute that shows the one at ``path``."""
+    get = attrgetter(path)
+    return property(lambda self: frozen(get(self)), doc=text)

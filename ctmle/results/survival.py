@@ -14,8 +14,9 @@ from ctmle.core.errors import InputError, warn
 from ctmle.inference.sensitivity import log_risk_ratio_per_unit
 from ctmle.inputs.surv import days
 from ctmle.results import migration
-from ctmle.results.base import BaseResult, view
+from ctmle.results.base import BaseResult
 from ctmle.results.estimate import Estimate
+from ctmle.results.record import view
 
 _HEADINGS = {
     "difference": "Risk difference at",
@@ -55,6 +56,16 @@ class SurvivalResult(BaseResult):
                 "jump over its period. Fit it again.",
             )
 
+    def _time(self, time: Any) -> float:
+        time, last = days("time", time, self._analysis.question.counts_days), self.times[-1]
+        time = last if time is None else checks.number("time", time, 0, math.inf, "[)")
+        if time > last:
+            raise InputError(
+                f"time={time:g} is past the last horizon, {last:g}. Fit with later times."
+            )
+        self._warn_of_a_spread_jump(time)
+        return time
+
     def effect(self, time: float | None = None, scale: str = "difference") -> Estimate:
         """The treated against the controls at ``time``, by default the last horizon.
 
@@ -64,14 +75,11 @@ class SurvivalResult(BaseResult):
             Of the risks; or the difference in the restricted mean time without the event, which is
             the area above the risk curve.
         """
-        scale, curves, last = checks.choice("scale", scale, _HEADINGS), self._curves, self.times[-1]
-        time = days("time", time, self._analysis.question.counts_days)
-        time = last if time is None else checks.number("time", time, 0, math.inf, "[)")
-        if time > last:
-            raise InputError(
-                f"time={time:g} is past the last horizon, {last:g}. Fit with later times."
-            )
-        self._warn_of_a_spread_jump(time)
+        scale, curves, time = (
+            checks.choice("scale", scale, _HEADINGS),
+            self._curves,
+            self._time(time),
+        )
         risks, per_unit = curves.at([time]), 1.0
         if scale == "ratio":
             if (wald := risks.ratio()) is None:
@@ -86,6 +94,32 @@ class SurvivalResult(BaseResult):
         heading, question = f"{_HEADINGS[scale]} {time:g}", self._analysis.question
         asked = (replace(question, times=(time,)),)
         return Estimate.of(self.method, scale, wald, heading, origin, per_unit, asked)
+
+    def restricted_means(self, time: float | None = None) -> pd.DataFrame:
+        """Each arm's mean time without the event up to ``time``, their difference and their ratio.
+
+        By default that is the last horizon. The ratio's ``se`` is that of its logarithm.
+        """
+        time = self._time(time)
+        area = self._curves.area(time)
+        means = area._replace(values=time - area.values)
+        if (ratio := means.ratio()) is None:
+            raise InputError(f"An arm has no time without the event by {time:g}. Use a later time.")
+        slopes = {"untreated": (1, 0), "treated": (0, 1), "difference": (-1, 1)}
+        walds = {name: means.linear(each) for name, each in slopes.items()} | {"ratio": ratio}
+        table = estimates_frame(walds, "").rename_axis("restricted mean")
+        return table.assign(estimand=["mean", "mean", "difference", "ratio"])
+
+    def quantiles(self, risk: float = 0.5) -> pd.DataFrame:
+        """The time at which each arm's risk reaches ``risk``, with its 95% interval.
+
+        Where it is not ``reached`` by the last horizon the time is infinite, and so is a limit.
+        """
+        times = self._curves.quantiles(checks.number("risk", risk, 0, 1))
+        table = pd.DataFrame(
+            times, pd.Index(["untreated", "treated"], name="arm"), ["estimate", "lower", "upper"]
+        )
+        return table.assign(reached=np.isfinite(table["estimate"]))
 
     def to_frame(self) -> pd.DataFrame:
         """The risk difference at each horizon, with the columns of ``compare``."""
