@@ -8,6 +8,7 @@ from ctmle.claims.hdps import hdps
 from ctmle.core.errors import CTMLEWarning, InputError
 from ctmle.core.rng import RRandom
 from ctmle.datasets import load_data
+from ctmle.display.after_plots import plot_effect, plot_sensitivity
 from ctmle.display.curve_plot import plot_curves
 from ctmle.display.plots import plot_balance, plot_forest, plot_overlap, plot_path, plot_splits
 from ctmle.estimators.auto import ctmleAuto
@@ -63,9 +64,11 @@ __all__ = [
     "load_data",
     "plot_balance",
     "plot_curves",
+    "plot_effect",
     "plot_forest",
     "plot_overlap",
     "plot_path",
+    "plot_sensitivity",
     "plot_splits",
     "pool",
     "studies",

@@ -87,6 +87,32 @@ class Settings:
     repeats: int
     shares_epsilon: bool
 
+    @classmethod
+    def of_learners(cls, binomial: bool) -> "Settings":
+        """For the default learners alone, which read no more than the family and the engine."""
+        return cls(
+            rules=RULES["paper"],
+            estimand="ATE",
+            engine="batched",
+            binomial=binomial,
+            family_is_stated=True,
+            linear=not binomial,
+            log_loss=False,
+            alpha=1.0,
+            gbound=0.0,
+            Qbounds=None,
+            learners=(),
+            cross_validate_initial=True,
+            cross_validate_scores=True,
+            shift_outcome=False,
+            penalise=False,
+            V=5,
+            stop_factor=1.0,
+            missingness_learner=None,
+            repeats=1,
+            shares_epsilon=False,
+        )
+
 
 @dataclass(frozen=True)
 class Reporting:

@@ -1,6 +1,6 @@
 """A paragraph of methods, made from an analysis's account of itself."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from ctmle.analysis.account import Account, Choice
 from ctmle.analysis.value import Analysis
@@ -37,6 +37,12 @@ _SELECTORS = {
     "cross-validation": "Cross-validation of the targeted fit on {} folds",
     "likelihood": "The treatment's likelihood, cross-validated on {} folds,",
     "multi-view": "Multi-view validation",
+}
+_FURTHER = {
+    "evalue": f"The E-value is VanderWeele and Ding's {cite('evalue')}.",
+    "effect_by": "The effect by a covariate is a regression on it of doubly robust scores "
+    f"{cite('effect_by')}.",
+    "omitted": f"The bounds for an unmeasured confounder follow {cite('omitted')}.",
 }
 _FLUCTUATIONS = {
     "derivative": f"The fluctuation had the clever covariate's derivative too {cite('lasso')}.",
@@ -175,8 +181,8 @@ def _inference(analysis: Analysis) -> Iterator[str]:
         yield f"It follows the study's design: {design}."
 
 
-def methods(analysis: Analysis, with_e_value: bool) -> tuple[str, list[str]]:
-    """The paragraph, with numbered citations, and its references."""
+def methods(analysis: Analysis, further: Iterable[str]) -> tuple[str, list[str]]:
+    """The paragraph and its numbered references, for a page with some ``further`` parts."""
     account, choice = analysis.account, analysis.account.choice
     what = "each arm's risk over time" if analysis.curves else f"the {analysis.description}"
     collaborates = account.method.endswith("C-TMLE") and choice is not None
@@ -190,7 +196,7 @@ def methods(analysis: Analysis, with_e_value: bool) -> tuple[str, list[str]]:
         lacking = "full record of its models" if analysis.call else "record of the call"
         parts.append(f"The result was saved by an earlier release, which kept no {lacking}.")
     parts += _inference(analysis)
-    parts += [f"The E-value is VanderWeele and Ding's {cite('evalue')}."] * with_e_value
+    parts += (_FURTHER[each] for each in further)
     parts.append("A causal reading needs every confounder to be among the covariates.")
     parts += ["Censoring must depend only on its model's covariates."] * bool(
         account.model("censoring")

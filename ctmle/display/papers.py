@@ -18,6 +18,10 @@ _PAPERS = {
     "using the outcome highly adaptive lasso. Biometrics 2020;76(1):109–118.",
     "survival": "Stitelman OM, van der Laan MJ. Collaborative targeted maximum likelihood for time "
     "to event data. Int J Biostat 2010;6(1).",
+    "effect_by": "Semenova V, Chernozhukov V. Debiased machine learning of conditional average "
+    "treatment effects and other causal functions. Econom J 2021;24(2):264–289.",
+    "omitted": "Chernozhukov V, Cinelli C, Newey W, Sharma A, Syrgkanis V. Long story short: "
+    "omitted variable bias in causal machine learning. NBER Working Paper 30302, 2022.",
     "evalue": "VanderWeele TJ, Ding P. Sensitivity analysis in observational research: introducing "
     "the E-value. Ann Intern Med 2017;167(4):268–274.",
 }

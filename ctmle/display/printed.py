@@ -19,14 +19,17 @@ _WIDTH, _MOST_TIMES = 88, 30
 _POPULATIONS = {None: "", 0: " among the controls", 1: " among the treated"}
 
 
+def paragraphs(notes: Iterable[str]) -> str:
+    return "\n".join(textwrap.fill(note, _WIDTH, subsequent_indent="  ") for note in notes)
+
+
 def laid_out(title: str, table: pd.DataFrame, notes: Iterable[str]) -> str:
     """A title, a table of text, and a paragraph for each note."""
     padded = table.to_string(
         col_space={name: 3 + max(len(name), *map(len, table[name])) for name in table}
     )
     body = "\n".join(line.rstrip() for line in padded.splitlines())
-    paragraphs = "\n".join(textwrap.fill(note, _WIDTH, subsequent_indent="  ") for note in notes)
-    return f"{textwrap.fill(title, _WIDTH)}\n\n{body}\n\n{paragraphs}"
+    return f"{textwrap.fill(title, _WIDTH)}\n\n{body}\n\n{paragraphs(notes)}"
 
 
 def with_tables(text: str, *tables: pd.DataFrame | None) -> Summary:

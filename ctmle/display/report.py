@@ -4,7 +4,7 @@ import base64
 import io
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -13,10 +13,13 @@ import numpy as np
 import pandas as pd
 
 from ctmle.analysis.balance import balance
+from ctmle.analysis.confounding import confounding
+from ctmle.analysis.modification import modification
 from ctmle.analysis.value import Analysis, analysis_of
 from ctmle.core.cautions import Code
 from ctmle.core.errors import InputError
-from ctmle.display import html, plots, printed
+from ctmle.display import after, html, plots, printed
+from ctmle.display.after_plots import plot_effect, plot_sensitivity
 from ctmle.display.answer import answer, e_value_of
 from ctmle.display.baseline import Baseline, named_levels
 from ctmle.display.curve_plot import plot_curves
@@ -69,6 +72,12 @@ def _left_to_the_outcome(analysis: Analysis) -> str:
     account, is_constant = analysis.account, not np.ptp(analysis.fitted.g)
     model = account.model("outcome") or account.model("event")
     adjusts = model.adjusts if model else None
+    if analysis.fitted.implied is not None:
+        return (
+            "The implied SMD is under the weights that the whole estimate gives each outcome, "
+            "through the outcome's regression as well as the propensity score, so it is the one to "
+            "judge; a covariate that does not predict the outcome may stay unbalanced in it."
+        )
     if is_constant:
         rest = {
             True: " The outcome's model does the adjusting.",
@@ -136,11 +145,29 @@ def _figures(fit: Any, analysis: Analysis) -> Iterator[str]:
     else:
         yield _figure(plots.plot_overlap, fit, "Overlap: the propensity score, by arm.")
         if len(table := _shown_balance(fit, analysis)):
-            caption = "Balance of the covariates' columns, before and after weighting."
+            caption = "Balance of the covariates' columns, before and after weighting"
+            caption += ", and as the whole estimate implies." if "implied" in table else "."
             yield _figure(plots.draw_balance, table, caption, 1.4 + 0.2 * min(len(table), 30))
     if (choice := analysis.account.choice) and len(fit.path) > 1:
         height = 2.6 if choice.by == "agreement" else 4.4
         yield _figure(plots.plot_path, fit, "The selection: each candidate's estimate.", height)
+
+
+def _effects_by(analysis: Analysis, names: Any) -> Iterator[str]:
+    is_several = np.iterable(names) and not isinstance(names, str)
+    for name in names if is_several else [names]:
+        found = modification(analysis, name, None, "effect_by")
+        title, table, notes = after.modification_parts(found)
+        height = 3.8 if found.size else 1.9 + 0.3 * len(table)
+        yield _figure(plot_effect, found, f"{title}.", height) + _table(table)
+        yield _paragraph(" ".join(notes).replace("; to_frame() has all", ""), "note")
+
+
+def _bounds(analysis: Analysis, benchmark: Any) -> Iterator[str]:
+    found = confounding(analysis, 0.03, 0.03, 1, benchmark)
+    yield from map(_paragraph, after.confounding_sentences(found))
+    caption = "The bound nearer to no effect, at each strength of an unmeasured confounder."
+    yield _figure(plot_sensitivity, found, caption, 4.8)
 
 
 def _warnings(analysis: Analysis) -> Iterator[str]:
@@ -152,8 +179,8 @@ def _warnings(analysis: Analysis) -> Iterator[str]:
         yield _paragraph("The fit raised none." if analysis.call else unknown)
 
 
-def _methods(analysis: Analysis) -> Iterator[str]:
-    paragraph, papers = methods(analysis, with_e_value=bool(e_value_of(analysis)))
+def _methods(analysis: Analysis, further: Collection[str]) -> Iterator[str]:
+    paragraph, papers = methods(analysis, ["evalue"] * bool(e_value_of(analysis)) + [*further])
     yield _paragraph(paragraph)
     yield f"<ol>{''.join(f'<li>{escape(each)}</li>' for each in papers)}</ol>"
     if (call := analysis.call) is not None:
@@ -164,18 +191,24 @@ def _methods(analysis: Analysis) -> Iterator[str]:
         yield _paragraph(f"Seed: {seed}. Software: {call.versions}.", "note")
 
 
-def _page(fit: Any, digits: Any) -> str:
+def _page(fit: Any, digits: Any, effect_by: Any, benchmark: Any) -> str:
     analysis = analysis_of(fit)
     title = f"What is {analysis.question.subject}?"
     opening = _paragraph(answer(analysis) + e_value_of(analysis), "answer")
     if len(analysis.estimates) > 1:
         opening += _table(printed.estimates_table(analysis))
+    further = {}
+    if effect_by is not None:
+        further["effect_by"] = "Who benefits?", list(_effects_by(analysis, effect_by))
+    if benchmark is not None:
+        further["omitted"] = "What if a confounder is missing?", list(_bounds(analysis, benchmark))
     sections = {
         "Warnings": _warnings(analysis),
         "The rows": [_table(_row_counts(analysis))],
         "Table 1": _table_one(analysis, digits),
         "Figures": _figures(fit, analysis),
-        "Methods": _methods(analysis),
+        **dict(further.values()),
+        "Methods": _methods(analysis, further),
     }
     body = "\n".join(f"<h2>{name}</h2>\n{''.join(parts)}" for name, parts in sections.items())
     style = Path(__file__).with_suffix(".css").read_text(encoding="utf-8")
@@ -188,7 +221,7 @@ def _page(fit: Any, digits: Any) -> str:
     )
 
 
-def write_report(fit: Any, path: Any, digits: Any) -> Path:
+def write_report(fit: Any, path: Any, digits: Any, effect_by: Any, benchmark: Any) -> Path:
     """Write the page to ``path``, over any file there."""
     suffix = Path(path).suffix.lower() if isinstance(path, str | os.PathLike) else None
     if suffix not in (".html", ".htm"):
@@ -201,5 +234,5 @@ def write_report(fit: Any, path: Any, digits: Any) -> Path:
         raise InputError(
             f"path lies in the folder {str(target.parent)!r}, which does not exist. Make it first."
         )
-    target.write_text(_page(fit, digits), encoding="utf-8")
+    target.write_text(_page(fit, digits, effect_by, benchmark), encoding="utf-8")
     return target

@@ -1,24 +1,20 @@
 """What every estimator's result offers: views of its ``Analysis``."""
 
 from dataclasses import dataclass, fields
-from operator import attrgetter
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from ctmle.analysis.confounding import confounding
+from ctmle.analysis.modification import modification
 from ctmle.analysis.value import Analysis
 from ctmle.display import html, printed
 from ctmle.display.report import write_report
 from ctmle.kernels.arrays import Array
-from ctmle.results.record import Record, frozen
-
-
-def view(path: str, text: str) -> Any:
-    """A read-only attribute that shows the one at ``path``."""
-    get = attrgetter(path)
-    return property(lambda self: frozen(get(self)), doc=text)
+from ctmle.results.after import EffectCurve, Sensitivity
+from ctmle.results.record import Record, view
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -90,12 +86,45 @@ class BaseResult(Holder):
             path = path[["g", "estimate", "se", "risk", "selected"]]
         return printed.with_tables(repr(self), path, self.learners)
 
-    def report(self, path: str | PathLike[str], *, digits: Any = None) -> Path:
+    def effect_by(self, name: str, at: Any = None) -> EffectCurve:
+        """The difference of the arms' means by a covariate that you named in advance.
+
+        A factor or a 0/1 variable gets an effect for each level, and a number a smooth curve at the
+        points ``at``. It is for the results of ``ctmleAuto`` and ``tmle``.
+        """
+        return EffectCurve(modification(self._analysis, name, at, "effect_by"))
+
+    def sensitivity(
+        self, cf_y: float = 0.03, cf_d: float = 0.03, rho: float = 1, benchmark: Any = None
+    ) -> Sensitivity:
+        """Bounds on a difference if a confounder is missing, for ``ctmleAuto`` and ``tmle``.
+
+        Parameters
+        ----------
+        cf_y, cf_d : float
+            The shares that it explains of the outcome's residual variance, and of the mean squared
+            inverse-probability weight.
+        rho : float
+            The correlation of those two parts. 1 is the worst case.
+        benchmark : name or names, optional
+            Covariates whose own strength to measure. Each takes a further fit.
+        """
+        return Sensitivity(confounding(self._analysis, cf_y, cf_d, rho, benchmark))
+
+    def report(
+        self,
+        path: str | PathLike[str],
+        *,
+        digits: Any = None,
+        effect_by: Any = None,
+        benchmark: Any = None,
+    ) -> Path:
         """Write one HTML page: the answer, the rows, Table 1, figures, warnings and methods.
 
-        ``digits`` is as in ``table_one``.
+        ``digits`` is as in ``table_one``. ``effect_by`` names covariates to give the effect by.
+        ``benchmark`` adds the bounds for an omitted confounder, beside the covariates named.
         """
-        return write_report(self, path, digits)
+        return write_report(self, path, digits, effect_by, benchmark)
 
     def __repr__(self) -> str:
         return printed.laid_out(*printed.parts(self._analysis))

@@ -4,8 +4,8 @@ from typing import Any
 
 import pandas as pd
 
-from ctmle.results.base import BaseResult, view
-from ctmle.results.record import OnDemand, Record
+from ctmle.results.base import BaseResult
+from ctmle.results.record import OnDemand, Record, view
 
 NOT_APPLICABLE = "Not Applicable"
 """R's value for the fields of a selection, in an estimator that makes none."""

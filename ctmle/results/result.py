@@ -22,9 +22,8 @@ from ctmle.inference.sensitivity import EValue, e_value
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.matrices import stacked
 from ctmle.results import migration
-from ctmle.results.base import view
 from ctmle.results.r_fields import RFields
-from ctmle.results.record import Record, frozen
+from ctmle.results.record import Record, frozen, view
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,0 +1,91 @@
+"""The doubly robust scores of a point outcome's fit, which the questions after it start from."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ctmle.analysis.value import Analysis
+from ctmle.core.covariate import Covariate
+from ctmle.core.errors import InputError, suggestion
+from ctmle.core.sampling import SamplingDesign
+from ctmle.kernels.arrays import Array
+
+_TINY = 1e-12
+
+
+@dataclass(frozen=True)
+class Scores:
+    """The fit ``q`` (2, n), and the weight (2, n) that each row would have in each arm.
+
+    A row is ``counted`` (2, n) in its own arm, if its outcome was observed. The ``residuals`` (n)
+    are 0 where it was not, and are too small by their ``leverages``.
+    """
+
+    q: Array
+    inverse: Array
+    counted: Array
+    population: Array
+    residuals: Array
+    leverages: Array
+    design: SamplingDesign
+
+    @classmethod
+    def of(cls, analysis: Analysis, q: Array, g: Array, leverages: Array | None) -> "Scores":
+        """With the analysis's own bounds on ``g``."""
+        rows, among, observed = analysis.rows, analysis.estimand.among, analysis.fitted.p_observed
+        arms, observed = np.stack([1 - g, g]), np.ones_like(q) if observed is None else observed
+        floors = np.array([[each or _TINY] for each in analysis.account.floors])
+        inverse = (1 if among is None else arms[among]) / np.maximum(arms * observed, floors)
+        if among is not None:
+            inverse[among] = 1 / np.maximum(observed[among], floors.max())
+        return cls(
+            q,
+            inverse,
+            np.stack([1 - rows.a, rows.a]) * rows.observed,
+            analysis.estimand.population(rows.a),
+            (rows.y - np.where(rows.a == 1, q[1], q[0])) * rows.observed,
+            np.zeros(rows.n) if leverages is None else leverages,
+            rows.design,
+        )
+
+
+def scores_of(analysis: Analysis, caller: str) -> Scores:
+    """With the full g, whichever was chosen."""
+    account, fitted = analysis.account, analysis.fitted
+    if account.fluctuation is None or analysis.call is None:
+        raise InputError(
+            f"{caller} needs fits to each row that an earlier release did not save. Fit it again."
+        )
+    if (function := analysis.call.function) not in ("ctmleAuto", "tmle") or fitted.q is None:
+        raise InputError(
+            f"{caller} needs a propensity score on all covariates, which a result of {function} "
+            "does not hold. Use ctmleAuto, or tmle."
+        )
+    if analysis.estimand.is_mean:
+        raise InputError(
+            f"{caller} is about an effect, and estimand={analysis.estimand.name!r} is one arm's "
+            "mean. Fit with estimand='ATE'."
+        )
+    q = fitted.q if fitted.held_out is None else fitted.held_out
+    g = fitted.g if fitted.full_g is None else fitted.full_g
+    return Scores.of(analysis, q, g, fitted.leverages)
+
+
+def covariate(analysis: Analysis, name: object, argument: str) -> Covariate:
+    """One of the fit's own, with its values."""
+    rows, question = analysis.rows, analysis.question
+    if not isinstance(name, str):
+        raise InputError(f"{argument} must be a covariate's name, not {name!r:.60}.")
+    known = {each.name: each for each in rows.variables}
+    if name in known:
+        return rows.with_values(known[name])
+    if rows.variable_count > len(known) and name in rows.column_names:
+        return rows.with_values(Covariate(name, columns=(rows.column_names.index(name),)))
+    for role, own in (("treatment", question.treatment), ("outcome", question.outcome)):
+        if name == own:
+            raise InputError(f"{argument} names {name!r}, the {role}. Name a baseline covariate.")
+    advice = suggestion(name, known) if known else "It has none."
+    raise InputError(
+        f"{argument} names {name!r}, which is no covariate of this fit. {advice} To use another "
+        "column, add it to the covariates and fit again."
+    )
