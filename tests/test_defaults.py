@@ -11,6 +11,7 @@ from sklearn.linear_model import LogisticRegression, Ridge
 import ctmle
 from ctmle import CTMLEWarning, InputError, studies
 from ctmle.learners import ridge
+from ctmle.nuisance import learned_outcome
 
 LEARNED = "Surv(t, status)"
 
@@ -195,3 +196,10 @@ def test_our_ridges_are_the_librarys():
     theirs = Ridge(alpha=30).fit(x.T / units, x[0] + y, w)
     ours = ridge.Ridge(x, x[0] + y, w, ()).coefficients(30)
     assert_allclose(ours, np.r_[theirs.intercept_, theirs.coef_ / units], atol=1e-8)
+
+
+def test_an_interaction_that_rests_on_a_few_rows_is_not_refitted():
+    x, a = np.random.default_rng(1).normal(size=500), np.arange(500) % 2
+    effects = np.array([x, x.clip(2.2), x.clip(0) * a])
+    terms = np.stack([0 * effects, effects])
+    assert list(learned_outcome._is_supported(terms, a)) == [True, False, False]

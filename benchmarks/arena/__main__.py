@@ -149,7 +149,7 @@ def main():
         print(f"\n{title}: place {place} of {len(table)}\n{table[: max(5, place)].round(4)}")
     if given.plot:
         competitions.plot(
-            {key: own for key, own in tables.items() if "set aside" in key[0]}, given.plot
+            {key: own for key, own in tables.items() if "set aside" not in key[0]}, given.plot
         )
 
 

@@ -18,8 +18,8 @@ import numpy as np
 import pandas as pd
 
 OURS = "ctmleAuto"
-ASIDE_2019 = (21, 40, 57, 63)
-"""The method was tuned on the other eight designs; and for 2016 on replicates 4 and 5 of the
+ASIDE_2019 = (21, 57, 63)
+"""The method was tuned on the other nine designs; and for 2016 on replicates 4 and 5 of the
 settings that three does not divide."""
 
 read = cache(pd.read_csv)

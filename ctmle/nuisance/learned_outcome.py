@@ -20,8 +20,8 @@ from ctmle.nuisance.working_model import WorkingModel, screened
 # All set on the arena's tuning designs
 _SKEWED, _HEAVY_TAILED, _CLIPPED_AT = 2.0, 30.0, 6.0
 """Of the residuals: a skewness, a kurtosis, and a number of standard deviations."""
-_CLEAR_INTERACTION = 30.0
-"""The squared t statistic from which a term with the treatment is refitted."""
+_CLEAR_INTERACTION, _SUPPORT = 30.0, 15.0
+"""A term with the treatment is refitted from this squared t statistic, and these rows' worth."""
 _FREE, _OTHERS, _SLOPE = (1e-6, 0.16), (2.0, 0.66), 4.0
 """Precisions, for least squares and a logistic fit: of what the outcome depends on, of the other
 columns, and of the stack's own slope."""
@@ -46,6 +46,19 @@ class Adjusted(NamedTuple):
 
 def _moment(values: Array, order: int) -> float:
     return float(np.mean((values - values.mean()) ** order) / (values.std() ** order + 1e-300))
+
+
+def _is_supported(terms: Array, a: Array) -> Array:
+    """The mask of the ``terms`` (2, m, n) whose effect rests on enough rows of each arm.
+
+    One that rests on a few would take their misfit for a huge effect.
+    """
+    effects = terms[1] - terms[0]
+    squares = (effects - np.median(effects, axis=1, keepdims=True)) ** 2
+    by_arm = (squares[:, a == arm] for arm in (0, 1))
+    return np.min(
+        [own.sum(axis=1) ** 2 > _SUPPORT * (own**2).sum(axis=1) for own in by_arm], axis=0
+    )
 
 
 @dataclass(frozen=True)
@@ -129,7 +142,7 @@ class LearnedOutcome:
         parts = {
             "arms": Block(np.hstack([np.ones((2, 1, sample.n)), by_arm.values]), 1e-6 * unit),
             "terms": Block.standardised(terms, free),
-            "terms by arm": Block.standardised(varying, free),
+            "terms by arm": Block.standardised(varying[:, _is_supported(varying, sample.a)], free),
             "relevant": Block.standardised(self._lines(self.relevant), free),
         }
         if self.is_refitted:
