@@ -114,7 +114,9 @@ def standings(given, found):
             yield (f"ACIC 2016, {title}", unit), table
     ours = {int(name[11:]): own for name, own in found.items() if name.startswith("ACIC 2019")}
     aside = {design: own for design, own in ours.items() if design in competitions.ASIDE_2019}
-    for title, own in (("all designs", ours), ("designs set aside", aside)) if aside else ():
+    for title, own in (
+        (("all designs, nine tuned on", ours), ("designs set aside", aside)) if aside else ()
+    ):
         table = competitions.standing_2019(given.acic2019, own)
         yield (f"ACIC 2019, {title}", "RMSE over that of the winner, BART"), table
 
