@@ -105,8 +105,7 @@ def confounding(analysis: Analysis, cf_y: Any, cf_d: Any, rho: Any, benchmark: A
         )
     cf_y, cf_d = checks.number("cf_y", cf_y, 0, 1, "[)"), checks.number("cf_d", cf_d, 0, 1, "[)")
     rho = checks.number("rho", rho, -1, 1, "[]")
-    is_several = np.iterable(benchmark) and not isinstance(benchmark, str)
-    given = list(benchmark) if is_several else [] if benchmark is None else [benchmark]
+    given = [] if benchmark is None else checks.one_or_several(benchmark)
     names = list(dict.fromkeys(covariate(analysis, each, "benchmark").name for each in given))
     per_unit = analysis.log_risk_ratio_per_unit()
     values = None if np.isnan(per_unit) else e_value(analysis.answer, per_unit, 0.05)

@@ -218,8 +218,8 @@ def _warn_if_thin(name: str, values: tuple[Any, ...], worth: Array) -> None:
             )
 
 
-def modification(analysis: Analysis, name: Any, at: Any, argument: str) -> Modification:
-    scores, variable = scores_of(analysis, "effect_by"), covariate(analysis, name, argument)
+def modification(analysis: Analysis, name: Any, at: Any) -> Modification:
+    scores, variable = scores_of(analysis, "effect_by"), covariate(analysis, name, "effect_by")
     x = np.asarray(variable.values, dtype=float)
     known = x[~np.isnan(x)]
     _check_not_an_identifier(variable, known)

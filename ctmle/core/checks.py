@@ -28,6 +28,11 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
+def one_or_several(value: Any) -> list[Any]:
+    """A name alone, or some names, as a list."""
+    return list(value) if np.iterable(value) and not isinstance(value, str) else [value]
+
+
 def _real(value: Any) -> float:
     """``value`` as a float, or NaN, which lies in no range."""
     return float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan

@@ -30,6 +30,11 @@ class OutcomeDesign:
     terms: tuple[Term, ...] = ()
 
     @property
+    def fixed(self) -> Array:
+        """The columns that do not depend on the treatment."""
+        return np.setdiff1d(np.arange(len(self.names)), self.varying)
+
+    @property
     def adjusts(self) -> bool:
         """Whether some column holds more than the treatment."""
         fixed = len(self.names) - len(self.varying) - (self.names[0] == "Intercept")

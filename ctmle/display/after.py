@@ -5,7 +5,7 @@ import pandas as pd
 from ctmle.analysis.confounding import Confounding
 from ctmle.analysis.modification import Modification
 from ctmle.core.question import Question
-from ctmle.display.numbers import decimals, decimals_for, rounded
+from ctmle.display.numbers import decimals, decimals_for, p_text, rounded
 from ctmle.inference.omitted import strength
 
 _AMONG = {"ATT": " among the treated", "ATC": " among the controls"}
@@ -23,10 +23,6 @@ def frame(found: Modification) -> pd.DataFrame:
     columns |= {"lower": found.estimates - half, "upper": found.estimates + half}
     columns |= {"band_lower": found.estimates - band, "band_upper": found.estimates + band}
     return pd.DataFrame(columns, copy=True)
-
-
-def p_text(p: float) -> str:
-    return "p < 0.001" if p < 0.001 else f"p = {p:.{3 if p < 0.1 else 2}f}"
 
 
 def modification_parts(found: Modification) -> tuple[str, pd.DataFrame, list[str]]:

@@ -8,6 +8,7 @@ from ctmle.analysis.confounding import Confounding
 from ctmle.analysis.modification import Modification
 from ctmle.core.errors import InputError
 from ctmle.display import after
+from ctmle.display.numbers import p_text
 from ctmle.display.plots import BLUE, GREY, ORANGE, axes, label_rows
 from ctmle.inference.omitted import strength
 
@@ -63,7 +64,7 @@ def plot_effect(curve: Any, ax: "Axes | None" = None) -> "Axes":
         reference(found.overall, color=ORANGE, linestyle="--", label="overall")
     ax.set_xlabel(labels[0], parse_math=False)
     ax.set_ylabel(labels[1], parse_math=False)
-    ax.set_title(f"test of no difference: {after.p_text(found.pvalue)}", loc="right", size=9)
+    ax.set_title(f"test of no difference: {p_text(found.pvalue)}", loc="right", size=9)
     ax.spines[["top", "right"]].set_visible(False)
     _legend_below(ax)
     return ax

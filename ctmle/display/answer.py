@@ -3,7 +3,7 @@
 import math
 
 from ctmle.analysis.value import Analysis
-from ctmle.display.numbers import decimals, decimals_for, rounded, tested
+from ctmle.display.numbers import decimals, decimals_for, p_text, rounded, tested
 from ctmle.inference.sensitivity import e_value
 
 
@@ -47,7 +47,7 @@ def answer(analysis: Analysis) -> str:
     """With both arms and the interval."""
     wald, estimand, names = analysis.answer, analysis.estimand, analysis.question.arm_names
     opening = f"Among {_population(analysis)}, {_quantity(analysis)} would be"
-    estimate, interval, p = tested(wald, decimals(wald))
+    estimate, interval, _ = tested(wald, decimals(wald))
     if estimand.is_mean:
         return f"{opening} {estimate} (95% interval {interval}) if {names[estimand.arms[0]]}."
     digits = decimals_for(wald.variance**0.5 * (abs(analysis.means[0]) if wald.is_ratio else 1))
@@ -57,5 +57,5 @@ def answer(analysis: Analysis) -> str:
     return (
         f"{opening} {treated} if {names[1]} and {control} if {names[0]}: "
         f"{'an' if contrast[0] == 'o' else 'a'} {contrast} of {estimate} (95% interval {interval}; "
-        f"p {p.replace('<', '< ') if '<' in p else '= ' + p})."
+        f"{p_text(wald.p_value)})."
     )

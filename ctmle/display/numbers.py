@@ -20,11 +20,21 @@ def rounded(value: float, digits: int) -> str:
     return f"{round(value, digits) + 0.0:.{digits}f}"
 
 
+def _p_value(p: float) -> str:
+    return "<0.001" if p < 0.001 else f"{p:.{3 if p < 0.1 else 2}f}"
+
+
+def p_text(p: float) -> str:
+    """As in a sentence."""
+    text = _p_value(p)
+    return f"p < {text[1:]}" if text.startswith("<") else f"p = {text}"
+
+
 def cells(
     estimate: float, low: float, high: float, digits: int, p: float | None = None
 ) -> list[str]:
     """An estimate, its interval and any p-value, as text."""
-    test = "" if p is None else "<0.001" if p < 0.001 else f"{p:.{3 if p < 0.1 else 2}f}"
+    test = "" if p is None else _p_value(p)
     return [rounded(estimate, digits), f"{rounded(low, digits)} to {rounded(high, digits)}", test]
 
 

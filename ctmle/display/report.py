@@ -16,6 +16,7 @@ from ctmle.analysis.balance import balance
 from ctmle.analysis.confounding import confounding
 from ctmle.analysis.modification import modification
 from ctmle.analysis.value import Analysis, analysis_of
+from ctmle.core import checks
 from ctmle.core.cautions import Code
 from ctmle.core.errors import InputError
 from ctmle.display import after, html, plots, printed
@@ -154,9 +155,8 @@ def _figures(fit: Any, analysis: Analysis) -> Iterator[str]:
 
 
 def _effects_by(analysis: Analysis, names: Any) -> Iterator[str]:
-    is_several = np.iterable(names) and not isinstance(names, str)
-    for name in names if is_several else [names]:
-        found = modification(analysis, name, None, "effect_by")
+    for name in checks.one_or_several(names):
+        found = modification(analysis, name, None)
         title, table, notes = after.modification_parts(found)
         height = 3.8 if found.size else 1.9 + 0.3 * len(table)
         yield _figure(plot_effect, found, f"{title}.", height) + _table(table)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ctmle.analysis.value import Analysis, analysis_of
+from ctmle.core import checks
 from ctmle.core.covariate import Covariate
 from ctmle.core.errors import InputError, one_analysis, suggestion
 from ctmle.display.baseline import Baseline
@@ -34,7 +35,7 @@ def _medians(median: Any, variables: list[Covariate]) -> list[str]:
     numbers = {each.name: each.values for each in variables if not each.levels}
     if isinstance(median, bool):
         return [k for k, v in numbers.items() if median and len(np.unique(np.asarray(v))) > 3]
-    names = list(median) if np.iterable(median) and not isinstance(median, str) else [median]
+    names = checks.one_or_several(median)
     for name in names:
         if name not in list(numbers):
             raise InputError(

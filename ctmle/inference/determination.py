@@ -92,14 +92,15 @@ def _glimpse(terms: TermMatrix, y: Array) -> tuple[Array, Array, Array]:
     """Few enough rows and columns to regress on: those of many values, and then the closest."""
     rows = np.unique(np.linspace(0, len(y) - 1, _MOST_ROWS).astype(int))
     rows = np.union1d(rows, np.flatnonzero(y != np.median(y))[:100])
-    values, y = terms.take(rows).values, y[rows]
+    terms, y = terms.take(rows), y[rows]
+    values = terms.values
     means, variances = moments(values.T, np.ones(len(y)))
     closeness = np.abs(values @ (y - y.mean())) / np.sqrt(variances + 1e-300)
     is_flag = np.isclose(variances, means * (1 - means))
     ranks = np.argsort(np.argsort(-closeness * (variances > 0)))
     count = min(_MOST_COLUMNS, len(y) // 3)
     columns = np.sort(np.lexsort((ranks, is_flag & (ranks > count // 3)))[:count])
-    return terms.take(rows).dense(columns.tolist()), y, columns
+    return terms.dense(columns.tolist()), y, columns
 
 
 def determining_terms(terms: TermMatrix, y: Array, unexplained: float = 1.0) -> list[str]:

@@ -226,7 +226,7 @@ def _check_stored_columns(sources: Sources, sample: Sample, keep: Array) -> None
     for design in filter(
         None, (sample.outcome_design, sample.missingness_design, sample.censoring_design)
     ):
-        stored = np.setdiff1d(np.arange(len(design.names)), design.varying)
+        stored = design.fixed
         names = [design.names[j] for j in stored]
         warn_of_derived(design.observed[:, stored].T, names, sample.a, name, others)
 

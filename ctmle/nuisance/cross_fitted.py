@@ -20,6 +20,12 @@ from ctmle.nuisance.outcome import held_out_glm
 from ctmle.nuisance.working_model import WorkingModel, screened
 
 
+def even_folds(sample: Sample, settings: Settings, source: FoldSource) -> Array:
+    """Folds that share out each arm, its events, and the lost outcomes."""
+    classes = sample.observed * (1 + sample.a + 2 * sample.y * settings.binomial)
+    return source.draw_evenly(classes, settings.V)
+
+
 @dataclass
 class CrossFitted:
     """Fits on the folds ``labels``. ``models`` notes each by its role, as it is fitted.

@@ -92,7 +92,7 @@ class BaseResult(Holder):
         A factor or a 0/1 variable gets an effect for each level, and a number a smooth curve at the
         points ``at``. It is for the results of ``ctmleAuto`` and ``tmle``.
         """
-        return EffectCurve(modification(self._analysis, name, at, "effect_by"))
+        return EffectCurve(modification(self._analysis, name, at))
 
     def sensitivity(
         self, cf_y: float = 0.03, cf_d: float = 0.03, rho: float = 1, benchmark: Any = None

@@ -13,7 +13,7 @@ from ctmle.core.sample import Sample
 from ctmle.core.scale import Scale
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.fluctuation_values import Measures
-from ctmle.nuisance.cross_fitted import CrossFitted
+from ctmle.nuisance.cross_fitted import CrossFitted, even_folds
 from ctmle.nuisance.learned_outcome import Adjusted, LearnedOutcome
 from ctmle.nuisance.learned_scores import LearnedScores
 from ctmle.nuisance.outcome import InitialFit
@@ -81,8 +81,7 @@ class Automatic:
     over_covariates: bool
 
     def __call__(self, sample: Sample, settings: Settings, source: FoldSource) -> Fit:
-        classes = sample.observed * (1 + sample.a + 2 * sample.y * settings.binomial)
-        labels = source.draw_evenly(classes, settings.V) if sample.folds is None else sample.folds
+        labels = even_folds(sample, settings, source) if sample.folds is None else sample.folds
         fits = CrossFitted(sample, settings, source, sample.checked_folds(labels))
         with one_blas_thread, progress_bar("Models", 3) as advance:
             outcome = LearnedOutcome.fit(fits, self.outcome_library)

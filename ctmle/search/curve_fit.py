@@ -137,10 +137,9 @@ class CurveProblem:
         hazard, censoring = sample.outcome_design, sample.censoring_design
         if hazard is None or "g1W" in sample.supplied:
             return False
-        fixed = np.setdiff1d(np.arange(len(hazard.names)), hazard.varying)
         held = set(sample.candidates.names)
         held &= set(censoring.names) if censoring and self.is_censored else held
-        return {hazard.names[j] for j in fixed} - {"Intercept"} <= held
+        return {hazard.names[j] for j in hazard.fixed} - {"Intercept"} <= held
 
     def finished(
         self,

@@ -10,7 +10,7 @@ from ctmle.core.sample import Sample
 from ctmle.core.sampling import SamplingDesign
 from ctmle.core.terms import TermMatrix
 from ctmle.kernels.arrays import Array
-from ctmle.nuisance.cross_fitted import CrossFitted
+from ctmle.nuisance.cross_fitted import CrossFitted, even_folds
 from ctmle.nuisance.learned_outcome import LearnedOutcome
 from ctmle.nuisance.learned_scores import LearnedScores
 
@@ -22,7 +22,7 @@ def refitted(
     sample, source = Sample(y, a, observed, design, x, x), design.fold_source(RRandom(1))
     settings = Settings.of_learners(bool(np.isin(y, (0, 1)).all()))
     if folds is None:
-        folds = source.draw_evenly(observed * (1 + a + 2 * y * settings.binomial), settings.V)
+        folds = even_folds(sample, settings, source)
     fits = CrossFitted(sample, settings, source, folds)
     with one_blas_thread:
         outcome, scores = LearnedOutcome.fit(fits, ()), LearnedScores(fits, (), balances=False)

@@ -96,7 +96,9 @@ def _stated(curves: CurveProblem) -> Iterator[_Rung]:
             label, terms, _allowing(curves, fit, state, hazards[0]), not held[lacking].all()
         )
         del state
-    fit, state = curves.plain(initial, hazards, full)
+    # A resample gives only its risks, unless a choice needs its influence curves.
+    needs_curves = curves.options.collaborative or sample.origin is None
+    fit, state = curves.plain(initial, hazards if needs_curves else (), full)
     if curves.options.collaborative:
         fit = _allowing(curves, fit, state, hazards[0])
     yield _Rung(last, everything, fit, False)
@@ -124,8 +126,10 @@ def _learned(curves: CurveProblem, fits: CrossFitted) -> Iterator[_Rung]:
     sequence = _sequence(curves, is_relevant)
 
     def score_of(label: str) -> JointScore:
-        if label in (FULL, KNOWN) or scores is None:
-            return score if label in (FULL, KNOWN) else curves.score(sequence[label], g)
+        if label in (FULL, KNOWN):
+            return score
+        if scores is None:
+            return curves.score(sequence[label], known)
         role = f"treatment, given {label}"
         own = scores.on(role, relevant) if label == ON_RELEVANT else scores.simplest()
         return curves.score(sequence[label], own)

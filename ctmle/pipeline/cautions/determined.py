@@ -18,7 +18,7 @@ def _covariates(sample: Sample) -> TermMatrix:
     terms, design = sample.regressors, sample.outcome_design
     if design is None:
         return terms
-    fixed = np.setdiff1d(np.arange(len(design.names)), design.varying)
+    fixed = design.fixed
     own = TermMatrix.of_numbers(design.observed[:, fixed].T, [design.names[j] for j in fixed])
     return terms.joined(own.beyond(terms))
 
