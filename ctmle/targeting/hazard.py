@@ -189,7 +189,10 @@ class HazardTargeting:
         for rows in self.parts():
             hazards, inverse = state[..., rows], self.inverse_chances(score, rows)
             seen = self._residuals(hazards, self._brackets(hazards)[0], inverse, rows) ** 2
-            total += (self._variances(hazards, inverse) - seen) @ self.weights[rows] ** 2
+            # Rows that cannot be followed so long have no residual to miss.
+            reached = np.minimum(score.uncensored(rows) * inverse, 1)
+            expected = self._variances(hazards, inverse * reached)
+            total += (expected - seen) @ self.weights[rows] ** 2
         return total.clip(0) / self.weights.sum() ** 2
 
     def _residuals(self, hazards: Array, brackets: Array, inverse: Array, rows: slice) -> Array:
