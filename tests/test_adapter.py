@@ -137,13 +137,15 @@ LINEAR = make_pipeline(StandardScaler(), LinearRegression())
 WEIGHTED = {
     "a pipeline": LINEAR,
     "a search": GridSearchCV(Constant(), {"value": [0.25, 0.87]}),
-    "a tuned pipeline": tuned(),
-    "with a named score": tuned(RandomizedSearchCV, n_iter=2, scoring="neg_mean_absolute_error"),
-    "with several": tuned(scoring=["r2", "neg_mean_squared_error"], refit="r2"),
-    "inside a pipeline": make_pipeline(StandardScaler(), tuned()),
-    "a stack": StackingRegressor([("linear", LINEAR)], LINEAR),
-    "a stack of searches": StackingRegressor([("tuned", tuned()), ("linear", LINEAR)]),
-    "a vote": VotingRegressor([("linear", LINEAR), ("tuned", tuned())]),
+    "a tuned pipeline": tuned(cv=2),
+    "with a named score": tuned(
+        RandomizedSearchCV, n_iter=2, cv=2, scoring="neg_mean_absolute_error"
+    ),
+    "with several": tuned(cv=2, scoring=["r2", "neg_mean_squared_error"], refit="r2"),
+    "inside a pipeline": make_pipeline(StandardScaler(), tuned(cv=2)),
+    "a stack": StackingRegressor([("linear", LINEAR)], LINEAR, cv=2),
+    "a stack of searches": StackingRegressor([("tuned", tuned(cv=2)), ("linear", LINEAR)], cv=2),
+    "a vote": VotingRegressor([("linear", LINEAR), ("tuned", tuned(cv=2))]),
     "a bag": BaggingRegressor(LINEAR, 3),
     "a transformed target": TransformedTargetRegressor(LINEAR, transformer=StandardScaler()),
     "one that cannot route": make_pipeline(

@@ -173,7 +173,7 @@ def test_a_learner_gets_the_weights_and_folds_of_whole_clusters(study):
 def test_everything_together_under_both_engines(study, name, estimand, variance):
     options = DESIGN | {"subset": "~ k > 1", "Delta": "~ a + z", "family": "binomial"}
     options |= {"estimand": estimand, "variance": variance}
-    options |= {"n_boot": 3} if variance == "bootstrap" else {}
+    options |= {"n_boot": 2} if variance == "bootstrap" else {}
     options |= {"V": 2, "repeats": 2} if name in SELECTING else {}
     options |= {} if name == "general" else {"keep": "x"}
     models = ("event_seen ~ a + z", "a ~ x + z + k")

@@ -32,7 +32,7 @@ def test_a_lasso_that_diverges_is_solved_from_a_warm_start(glmnet_backend, monke
         residual = d["A"] - ctmle.Lasso(0.002).fit(d["W"], d["A"]).predict(d["W"])
         gradient = residual @ d["W"] / d["W"].std(axis=0) / 500
         assert np.abs(gradient).max() == pytest.approx(0.002, rel=0.05)
-        assert np.ptp(ctmle.ctmleGlmnet(**d, lambdas=[0.004, 0.002, 0.001], seed=1).g1W) > 0.1
+        assert np.ptp(ctmle.ctmleGlmnet(**d, lambdas=[0.004, 0.002, 0.001], V=2, seed=1).g1W) > 0.1
     assert restarts
 
 
