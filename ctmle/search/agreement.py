@@ -29,6 +29,10 @@ _LEAST_GAIN = 0.3
 _DOUBT = 0.3
 """The share of its squared gap to the last candidate that is added to the chosen one's variance."""
 
+_MOST_UNSEEN_BIAS = 0.15
+"""An exposed candidate also gets that share of the gap's own variance, up to this share of its
+own: many faint confounders leave a bias that no gap shows."""
+
 
 class Candidate(NamedTuple):
     """Some estimates (m), of which the last is the effect, with their influence ``curves`` (m, n).
@@ -70,6 +74,7 @@ def choose(candidates: Sequence[Candidate], design: SamplingDesign) -> Choice:
     best = len(risk) - 1 - int(np.argmax(risk[::-1] <= risk.min() * (1 + 1e-9)))
     # A bias too small to be seen may still be there.
     more = _DOUBT * seen[:, -1] + unseen[:, -1]
+    more += exposed * np.minimum(_DOUBT * expected[:, -1], _MOST_UNSEEN_BIAS * own)
     widenings = np.sqrt(1 + more / np.where(own > 0, own, np.inf))
     if not design.clustered:  # Clusters have their own degrees of freedom.
         widenings *= [_for_few_rows(design.weights * (d - design.mean(d))) for d in curves[:, -1]]
