@@ -36,6 +36,30 @@ class Readings(NamedTuple):
         return Wald(float(np.log(treated / control)), variance, self.df, is_ratio=True)
 
 
+def risk_limits(values: Array, errors: Array, quantile: float) -> tuple[Array, Array]:
+    """Limits of some curves' risks (k, H), symmetric on the scale of log(-log(1 - risk)).
+
+    Before a curve's first event the upper limit is that event's, since a risk cannot fall. After
+    its last survivor, likewise, the lower limit is the last one known.
+    """
+    inside = (values > 1e-12) & (values < 1 - 1e-9)
+    risks = np.where(inside, values, 0.5)
+    hazard = -np.log1p(-risks)
+    factor = np.exp(np.minimum(quantile * errors / ((1 - risks) * hazard), 50))
+    lower = np.where(inside, -np.expm1(-hazard / factor), 0)
+    upper = np.where(inside, -np.expm1(-hazard * factor), 1)
+    later = np.minimum.accumulate(upper[:, ::-1], axis=1)[:, ::-1]
+    earlier = np.maximum.accumulate(lower, axis=1)
+    return np.where(inside, lower, earlier), np.where(inside, upper, later)
+
+
+def mean_over_splits(values: Sequence[Array], covariances: Sequence[Array]) -> tuple[Array, Array]:
+    """The splits' mean, and the mean of each one's covariance plus its squared deviation."""
+    mean = np.mean(values, axis=0)
+    deviations = (np.array(values) - mean).reshape(len(values), -1)
+    return mean, np.mean(covariances, axis=0) + deviations.T @ deviations / len(values)
+
+
 @dataclass(frozen=True)
 class RiskCurves(Stored):
     """The ``risks`` (2, T) at a grid's ends, and their ``covariance`` (2T, 2T), arm by arm.
@@ -54,12 +78,7 @@ class RiskCurves(Stored):
     def over_splits(
         cls, grid: Grid, risks: Sequence[Array], covariances: Sequence[Array], df: float
     ) -> "RiskCurves":
-        """The splits' mean, with the mean of each one's covariance plus its squared deviation."""
-        mean = np.mean(risks, axis=0)
-        deviations = (np.array(risks) - mean).reshape(len(risks), -1)
-        return cls(
-            grid, mean, np.mean(covariances, axis=0) + deviations.T @ deviations / len(risks), df
-        )
+        return cls(grid, *mean_over_splits(risks, covariances), df)
 
     @cached_property
     def _band_quantile(self) -> float:
@@ -67,24 +86,8 @@ class RiskCurves(Stored):
         return band_quantile(self.covariance)
 
     def _limits(self, values: Array, errors: Array, simultaneous: bool) -> tuple[Array, Array]:
-        """95% limits of risks (2, H), symmetric on the scale of log(-log(1 - risk)).
-
-        Before an arm's first event the upper limit is that event's, since a risk cannot fall. After
-        its last survivor, likewise, the lower limit is the last one known.
-        """
-        quantile = Wald(0, 1, self.df).half_width() * (
-            self._band_quantile / 1.96 if simultaneous else 1
-        )
-        inside = (values > 1e-12) & (values < 1 - 1e-9)
-        risks = np.where(inside, values, 0.5)
-        hazard = -np.log1p(-risks)
-        factor = np.exp(np.minimum(quantile * errors / ((1 - risks) * hazard), 50))
-        lower = np.where(inside, -np.expm1(-hazard / factor), 0)
-        upper = np.where(inside, -np.expm1(-hazard * factor), 1)
-        later = np.minimum.accumulate(upper[:, ::-1], axis=1)[:, ::-1]
-        return np.where(inside, lower, np.maximum.accumulate(lower, axis=1)), np.where(
-            inside, upper, later
-        )
+        factor = self._band_quantile / 1.96 if simultaneous else 1
+        return risk_limits(values, errors, Wald(0, 1, self.df).half_width() * factor)
 
     def table(self, times: Sequence[float] = (), with_band: bool = True) -> pd.DataFrame:
         """A row for each arm, at each of the grid's ends and of some further ``times``."""

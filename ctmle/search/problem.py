@@ -35,22 +35,12 @@ class Targeted:
 
 
 @dataclass(frozen=True)
-class Start:
-    """What a search starts from: a sample, its targeting step, and the initial fit's state."""
+class Setting:
+    """What a method is given: a sample, the settings, and the source of its folds."""
 
     sample: Sample
     settings: Settings
     source: FoldSource
-    targeting: TargetingStep
-    offset: State
-
-    @property
-    def estimand(self) -> Estimand:
-        return ESTIMANDS[self.settings.estimand]
-
-    @cached_property
-    def all_rows(self) -> Any:
-        return self.targeting.rows(np.ones(self.sample.n, dtype=bool))
 
     def draw_folds(self) -> Array:
         """New fold labels: as many as the user's, or else V."""
@@ -61,6 +51,22 @@ class Start:
     def folds(self) -> Array:
         """The user's fold labels, or else new ones."""
         return self.draw_folds() if self.sample.folds is None else self.sample.folds
+
+
+@dataclass(frozen=True)
+class Start(Setting):
+    """What a search starts from: a sample, its targeting step, and the initial fit's state."""
+
+    targeting: TargetingStep
+    offset: State
+
+    @property
+    def estimand(self) -> Estimand:
+        return ESTIMANDS[self.settings.estimand]
+
+    @cached_property
+    def all_rows(self) -> Any:
+        return self.targeting.rows(np.ones(self.sample.n, dtype=bool))
 
     def training_sets(self, labels: Array) -> list[Any]:
         return list(map(self.targeting.rows, training_masks(labels)))

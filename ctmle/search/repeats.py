@@ -6,12 +6,12 @@ from typing import Any, Protocol, TypeVar
 from ctmle.core.folds import FoldSource
 from ctmle.core.parallel import in_threads, progress_bar
 from ctmle.kernels.arrays import Array
-from ctmle.search.problem import Start
+from ctmle.search.problem import Setting
 
 
 class _Repeatable(Protocol):
     @property
-    def problem(self) -> Start: ...
+    def problem(self) -> Setting: ...
 
     @property
     def again(self) -> Callable[[Array, FoldSource], Any] | None: ...
