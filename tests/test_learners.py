@@ -18,6 +18,7 @@ import ctmle
 from ctmle.core.folds import FoldSource
 from ctmle.core.options import Learner
 from ctmle.core.terms import TermMatrix
+from ctmle.learners import default_stack
 from ctmle.learners.library import fit_learner
 from ctmle.learners.task import Task
 
@@ -143,3 +144,14 @@ def test_each_of_rs_learners_finds_a_signal_and_follows_the_weights(name, binomi
     assert (
         np.corrcoef(predicted[counted], truth[counted])[0, 1] > 0.4
     )  # Unweighted, the halves cancel.
+
+
+def test_the_default_learners_follow_a_fraction_as_closely_as_its_noise_allows(glmnet_backend):
+    """Taken for a 0/1 outcome's, so small a bend would pass for chance."""
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=(3, 300))
+    truth = expit(-1 + 0.15 * x[0] + 0.2 * np.abs(x[1]))
+    terms, y = TermMatrix.of_numbers(x, "uvw"), truth + 0.01 * rng.normal(size=300)
+    task = Task(terms, y, np.ones(300), True, "batched", FoldSource(ctmle.RRandom(1)))
+    assert np.corrcoef(default_stack.lasso(task)(terms), x[0])[0, 1] > 0.95
+    assert np.std(default_stack.splines(task, False)(terms) - truth) < 0.004

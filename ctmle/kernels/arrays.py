@@ -36,3 +36,7 @@ def read_only(values: Array) -> Array:
     view = values.view()
     view.flags.writeable = False
     return view
+
+
+def is_zero_one(values: Array) -> bool:
+    return bool(((values == 0) | (values == 1)).all())

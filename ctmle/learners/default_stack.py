@@ -9,7 +9,7 @@ from functools import partial, wraps
 from typing import Any, TypeVar
 
 import numpy as np
-from scipy.special import expit, ndtri
+from scipy.special import entr, expit, ndtri
 
 from ctmle.core.errors import gathered
 from ctmle.core.models import Kind, Model, Stack
@@ -62,7 +62,7 @@ def bounded_task(task: Task) -> Task:
     if task.x.n <= _MOST_ROWS:
         return task.take(None)
     seed = side_seed(task.source.rng) + 1
-    return task.take(*thinned(task.y, task.weights, _MOST_ROWS, task.binomial, seed))
+    return task.take(*thinned(task.y, task.weights, _MOST_ROWS, task.is_noise_known, seed))
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ def linear_fit(task: Task) -> Linear:
     """The lasso of least AIC, with a higher charge for a term that has many rivals."""
     task = bounded_task(task)
     x, y, weights, (p, n) = task.x.values.T, task.y, task.weights, task.x.values.shape
-    information = n * (4 * y.var() if task.binomial else 1)
+    information = n * (4 * y.var() if task.is_noise_known else 1)
     options = PathOptions(
         task.binomial,
         nlambda=25 if task.is_thorough else 12,
@@ -102,6 +102,9 @@ def linear_fit(task: Task) -> Linear:
     links, sizes = path.links(x), np.count_nonzero(path.coefs, axis=1)
     if task.binomial:
         deviances = 2 * (np.logaddexp(0, links) - y * links) @ weights
+        if not task.is_noise_known:
+            least = 2 * (entr(y) + entr(1 - y)) @ weights
+            deviances = n * np.log((deviances - least).clip(1e-300))
     else:
         deviances = n * np.log((y - links) ** 2 @ weights + 1e-300)
     charge = (2 + min(4 * p / information, np.log(p + 1))) * np.mean(weights**2)
@@ -260,7 +263,10 @@ def _trees(task: Task, x: Array, residuals: Array, weights: Array) -> Any:
     """Small trees, stopped early on a fifth of the rows, in whole clusters."""
     from sklearn.ensemble import HistGradientBoostingRegressor
 
-    out = task.source.apart().draw_evenly(task.y if task.binomial else np.zeros(task.x.n), 5) == 0
+    out = (
+        task.source.apart().draw_evenly(task.y if task.is_noise_known else np.zeros(task.x.n), 5)
+        == 0
+    )
     model = HistGradientBoostingRegressor(
         learning_rate=0.15,
         max_iter=300,
@@ -317,7 +323,7 @@ def with_ridge(learners: tuple[Learner, ...], task: Task) -> tuple[Learner, ...]
         or not np.ptp(task.y)
     ):
         return learners
-    own = partial(ridge, penalty=_ridge_of(task).likeliest_penalty(task.binomial))
+    own = partial(ridge, penalty=_ridge_of(task).likeliest_penalty(task.is_noise_known))
     return (learners[0], Learner(OwnLearner("ridge", own)), *learners[1:])
 
 

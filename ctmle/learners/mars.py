@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
-from ctmle.kernels.arrays import Array, blocks
+from ctmle.kernels.arrays import Array, blocks, is_zero_one
 from ctmle.learners.mars_search import Charges, Term, evaluate, line, search
 from ctmle.learners.ridge import ridge_coefficients
 
@@ -67,6 +67,11 @@ def thinned(y: Array, weights: Array, most: int, binomial: bool, seed: int) -> t
     return rows, own / own.mean()
 
 
+def _as_if_binary(y: Array) -> float:
+    """The variance of a 0/1 outcome with the mean of ``y``."""
+    return y.var() if is_zero_one(y) else y.mean() * (1 - y.mean())
+
+
 def fit_splines(
     x: Array,
     y: Array,
@@ -79,17 +84,19 @@ def fit_splines(
 ) -> Splines:
     """Splines of ``y`` on ``x`` (p, n), with a line in each of the columns ``forced``.
 
-    A 0/1 outcome comes with the logits of a rough fit, at whose ``start`` the terms are judged.
-    They are chosen on a random ``share`` of the rows, and then fitted to all.
+    A 0/1 outcome, or a fraction, comes with the logits of a rough fit, at whose ``start`` the terms
+    are judged. They are chosen on a random ``share`` of the rows, and then fitted to all.
     """
     binomial = start is not None
-    rows, own = thinned(y, weights, min(ROWS_SEARCHED, round(share * len(y))), binomial, seed)
+    is_binary = binomial and is_zero_one(y)
+    rows, own = thinned(y, weights, min(ROWS_SEARCHED, round(share * len(y))), is_binary, seed)
     response, noise, fewest = y[rows], None, charges.fewest
     if start is not None:
         residuals, information = working_response(response, own, start[rows])
-        noise = float(np.sum(information * own) / np.sum(information))
+        if is_binary:
+            noise = float(np.sum(information * own) / np.sum(information))
         # A knot needs a few events on each side, not only a few rows.
-        fewest = max(fewest, int(2.5 / (response.var() + 1e-9)))
+        fewest = max(fewest, int(2.5 / (_as_if_binary(response) + 1e-9)))
         response, own = start[rows] + residuals, information
     lines = [line(x, j) for j in forced]
     terms = search(

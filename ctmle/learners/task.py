@@ -7,7 +7,7 @@ from typing import Any
 from ctmle.core.folds import FoldSource
 from ctmle.core.scale import Scale
 from ctmle.core.terms import TermMatrix
-from ctmle.kernels.arrays import Array
+from ctmle.kernels.arrays import Array, is_zero_one
 
 Predictor = Callable[[TermMatrix], Array]
 
@@ -50,6 +50,11 @@ class Task:
             source=self.source.within(rows),
             shared={},
         )
+
+    @property
+    def is_noise_known(self) -> bool:
+        """A 0/1 outcome's variance follows from its mean. A fraction's is less, by some factor."""
+        return self.binomial and is_zero_one(self.y)
 
     @property
     def is_weighted(self) -> bool:
