@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ctmle.core.errors import InputError, caller, suggestion
-from ctmle.formula import operators
+from ctmle.formula import lags, operators
 from ctmle.formula.columns import Columns
 from ctmle.formula.factors import Cut
 from ctmle.formula.functions import AFTER_IMPORTS, FUNCTIONS, MAKE_FACTORS, READ_GAPS
@@ -100,6 +100,7 @@ class Evaluator:
     """Computes variables, and remembers what each learned from the first data that it saw.
 
     ``assigned`` columns hide the table's. Comparisons and factors see their ``labels`` instead.
+    Rows that are subjects' periods have the position of each one's ``previous``, for ``lag``.
     """
 
     columns: Columns
@@ -107,6 +108,7 @@ class Evaluator:
     assigned: Mapping[str, pd.Series] = field(default_factory=dict)
     labels: Mapping[str, pd.Series] = field(default_factory=dict)
     learned: dict[Node, Any] = field(default_factory=dict)
+    previous: Array | None = None
 
     def __call__(self, variable: Node) -> Any:
         try:
@@ -160,12 +162,17 @@ class Evaluator:
         function = self.environment.function(node.value)
         if node.value == "offset":
             raise ValueError("offsets are not supported; pass the predictions as Q")
+        if function is UNDEFINED and node.value.rpartition(":")[2] == "lag":
+            raise ValueError(lags.ELSEWHERE)
         if function is UNDEFINED:
             nearest = suggestion(node.value.rpartition(":")[2], FUNCTIONS)
             raise ValueError(f"there is no function {node.value!r}. {nearest}")
         return function
 
     def _call(self, node: Node) -> Any:
+        if node.function == "lag" and self.previous is not None:
+            inner, steps = lags.lagged(node)
+            return lags.shifted(self._value(inner), self.previous, steps)
         memory = self.learned.get(node)
         if memory is not None and not hasattr(memory, "memorize_chunk"):
             return memory
