@@ -8,6 +8,7 @@ import numpy as np
 from ctmle.core.errors import InputError
 from ctmle.core.folds import check_arms, renumbered
 from ctmle.core.follow_up import FollowUp
+from ctmle.core.histories import Histories
 from ctmle.core.sampling import SamplingDesign
 from ctmle.core.terms import Term, TermMatrix
 from ctmle.kernels.arrays import Array
@@ -66,7 +67,8 @@ class Sample:
     ``origin`` gives each row's position in the original sample.
 
     Where ``observed`` is False, ``y`` repeats an observed value, which nothing may count. A time
-    to an event has its ``follow_up``, and ``y`` is the time.
+    to an event has its ``follow_up``, and ``y`` is the time. Where the treatment changes, the rows
+    are subjects as they start, and their ``histories`` hold the rest.
     """
 
     y: Array
@@ -86,6 +88,7 @@ class Sample:
     other_arms: TermMatrix | None = None
     treatment_name: str | None = None
     origin: Array | None = None
+    histories: Histories | None = None
 
     @property
     def n(self) -> int:
@@ -157,11 +160,13 @@ class Sample:
             follow_up=self.follow_up and self.follow_up.take(rows),
             censoring_design=self.censoring_design and self.censoring_design.take(rows),
             origin=rows,
+            histories=self.histories and self.histories.take(rows),
         )
 
     def checked_folds(self, labels: Array) -> Array:
         """``labels``, if every training set has an observed outcome in both arms."""
-        check_arms(labels[self.with_outcome], self.a[self.with_outcome])
+        if self.histories is None:
+            check_arms(labels[self.with_outcome], self.a[self.with_outcome])
         return labels
 
     def check_candidates(self) -> None:
@@ -173,6 +178,9 @@ class Sample:
 
     def check_variation(self) -> None:
         """Refuse data in which no effect can be estimated."""
+        if self.histories is not None:
+            self.histories.check_followers()
+            return
         smaller_arm = np.bincount(self.a[self.with_outcome].astype(int), minlength=2).min()
         if smaller_arm < 2:
             which = "" if self.observed.all() else " with an outcome"

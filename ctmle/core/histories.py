@@ -1,0 +1,172 @@
+"""Subjects who are followed over periods, and the regimes that they might have followed."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ctmle.core.errors import InputError
+from ctmle.core.stored import Stored
+from ctmle.kernels.arrays import Array
+
+
+@dataclass(frozen=True)
+class Plan(Stored):
+    """The regimes' ``names`` and ``rules``, and the ``periods`` up to the last time, as text.
+
+    ``values`` are those periods as the caller has them, in the column ``clock``. The ``horizons``
+    are the times' places among them. The outcome ``is_event``, or else is final.
+    """
+
+    names: tuple[str, ...]
+    rules: tuple[str, ...]
+    periods: tuple[str, ...]
+    values: Array
+    clock: str
+    horizons: tuple[int, ...]
+    is_event: bool
+
+
+@dataclass(frozen=True)
+class Columns:
+    """What all models draw on: the ``values`` (k, N), with their ``names`` and their ``terms``.
+
+    A column exists from the period of its ``depths`` on. Those ``varying`` depend on the treatment,
+    and are ``under`` (R, varying, N) the regimes; those ``of_treatment_alone`` hold nothing else,
+    and one of them is the ``present`` treatment. Each model has its own columns, and every model of
+    the treatment has those ``kept``.
+    """
+
+    values: Array
+    names: tuple[str, ...]
+    terms: tuple[str, ...]
+    depths: Array
+    varying: Array
+    under: Array
+    of_treatment_alone: Array
+    present: int
+    outcome: Array
+    treatment: Array
+    censoring: Array
+    kept: Array
+
+    def at(self, period: int, columns: Array) -> Array:
+        """Those of ``columns`` that exist in ``period``."""
+        return columns[self.depths[columns] <= period]
+
+    def covariate_terms(self, columns: Array) -> tuple[str, ...]:
+        """The terms of ``columns`` that hold more than the treatment."""
+        own = (j for j in columns if j not in self.of_treatment_alone)
+        return tuple(dict.fromkeys(self.terms[j] for j in own))
+
+
+@dataclass(frozen=True)
+class Histories:
+    """N rows, in the order of their ``period`` and then of their ``subject``.
+
+    ``y`` is the outcome, NaN where it is unknown; of an event, 1 for the one of interest. A row has
+    ``ended`` with an event of any kind. ``assigned`` (R, N) is each regime's treatment.
+    The outcome's regressions are ``stated``, or else learned.
+    """
+
+    plan: Plan
+    period: Array
+    subject: Array
+    a: Array
+    y: Array
+    ended: Array
+    assigned: Array
+    columns: Columns
+    is_risk: bool
+    is_stated: bool
+
+    @property
+    def length(self) -> int:
+        return len(self.plan.periods)
+
+    @cached_property
+    def _starts(self) -> Array:
+        return self.period.searchsorted(np.arange(self.length + 1))
+
+    def rows(self, period: int) -> slice:
+        return slice(*self._starts[period : period + 2].tolist())
+
+    @cached_property
+    def _places(self) -> Array:
+        """(T + 1, n): each subject's row in each period, or -1."""
+        places = np.full((self.length + 1, self._starts[1]), -1, dtype=np.int32)
+        places[self.period, self.subject] = np.arange(len(self.a))
+        return places
+
+    @cached_property
+    def previous(self) -> Array:
+        """The subject's row of the period before, or -1."""
+        return self._places[self.period - 1, self.subject]
+
+    @cached_property
+    def continues(self) -> Array:
+        return self._places[self.period + 1, self.subject] >= 0
+
+    @cached_property
+    def is_due(self) -> Array:
+        """The mask of the rows that should have an outcome."""
+        return self.plan.is_event | np.isin(self.period, self.plan.horizons)
+
+    @cached_property
+    def is_seen(self) -> Array:
+        """The mask of the rows that were not lost during their period."""
+        return ~(self.is_due & np.isnan(self.y))
+
+    @cached_property
+    def may_continue(self) -> Array:
+        """The mask of the rows that have a next one, unless their subject is lost after them."""
+        is_open = self.is_seen & ~self.ended if self.plan.is_event else True
+        return is_open & (self.period < self.length - 1)
+
+    def accumulated(self, values: Array) -> Array:
+        """The product of ``values`` (..., N) over each subject's rows so far."""
+        products = values.copy()
+        for rows in map(self.rows, range(1, self.length)):
+            products[..., rows] *= products[..., self.previous[rows]]
+        return products
+
+    @cached_property
+    def follows(self) -> Array:
+        """(R, N): whether all treatments so far were the regime's."""
+        return self.accumulated(self.a == self.assigned)
+
+    @cached_property
+    def followers(self) -> Array:
+        """(R, T): how many follow each regime through each period, and are not lost during it."""
+        return np.array(
+            [
+                np.bincount(self.period[own & self.is_seen], None, self.length)
+                for own in self.follows
+            ]
+        )
+
+    def check_followers(self) -> None:
+        """Refuse a regime whose mean the data cannot give."""
+        plan = self.plan
+        for regime, period in np.argwhere(self.followers == 0)[:1]:
+            raise InputError(
+                f"No subject follows the regime {plan.names[regime]!r} ({plan.rules[regime]}) "
+                f"through {plan.clock} {plan.periods[period]}, so the data say nothing of it. "
+                f"Choose other regimes{', or earlier times' * bool(period)}."
+            )
+
+    def take(self, subjects: Array) -> "Histories":
+        """Those of some ``subjects``, who may be repeated."""
+        places = self._places[:, subjects]
+        period, subject = np.nonzero(places >= 0)
+        rows, old = places[period, subject], self.columns
+        return replace(
+            self,
+            period=period,
+            subject=subject,
+            a=self.a[rows],
+            y=self.y[rows],
+            ended=self.ended[rows],
+            assigned=self.assigned[:, rows],
+            columns=replace(old, values=old.values.take(rows, axis=1), under=old.under[..., rows]),
+        )
