@@ -27,10 +27,7 @@ class Sources:
     def __init__(self, request: Request) -> None:
         self.request, self.aligner, self.environment = request, Aligner(), Environment.of_caller()
         data = request.given.data
-        if not (
-            data is None or isinstance(data, pd.DataFrame | Mapping) or hasattr(data, "to_pandas")
-        ):
-            raise InputError(f"data must be a data frame, not {type(data).__name__}.")
+        check_is_a_table(data)
         self.data = self.new_scope(None if data is None else self.aligner.table("data", data))
         self.outcome_scope = self.new_scope(self.data.table)
         Y, scope = request.given.Y, self.outcome_scope
@@ -55,7 +52,7 @@ class Sources:
             "Delta", self.study.formulas.get("Delta"), W or formula or Wg
         )
         self.censoring = self.model_of(
-            "censoring", _censoring(request.given.censoring), W or formula
+            "censoring", censoring_formula(request.given.censoring), W or formula
         )
         self.only_for_outcome = (
             self.outcome_covariates(self.learners_see) if request.needs_covariates else None
@@ -275,7 +272,12 @@ class Sources:
         return ScopedTerms(argument, terms, scope, tuple(set(names).intersection(terms.names())))
 
 
-def _censoring(formula: Any) -> Node | None:
+def check_is_a_table(data: Any) -> None:
+    if not (data is None or isinstance(data, pd.DataFrame | Mapping) or hasattr(data, "to_pandas")):
+        raise InputError(f"data must be a data frame, not {type(data).__name__}.")
+
+
+def censoring_formula(formula: Any) -> Node | None:
     if formula is not None and not is_formula(formula, None):
         raise InputError(f"censoring must be a formula, such as '~ a + age', not {formula!r:.60}.")
     return None if formula is None else parse_one_sided("censoring", formula)

@@ -11,7 +11,7 @@ from ctmle.core.errors import InputError, listing, warn
 from ctmle.formula import columns
 from ctmle.inputs import binary
 
-_NO_EVENT = re.compile(
+NO_EVENT = re.compile(
     r"(?<!un)(?<!not )cens(?!us)|alive|living|surviv(ed|or)|event.?free|no.?event|^none$|\blost|"
     r"ltfu|end.of.(study|follow)",
     re.IGNORECASE,
@@ -45,8 +45,8 @@ def _stated(label: str, levels: list[Any], censored: Any) -> list[Any]:
 def _assumed(label: str, levels: list[Any], is_factor: bool, cause: Any) -> Any:
     """The value that means censored by R's rules, which no row need have."""
     if is_factor:
-        later = [each for each in levels[1:] if _NO_EVENT.search(str(each))]
-        if later and not _NO_EVENT.search(str(levels[0])):
+        later = [each for each in levels[1:] if NO_EVENT.search(str(each))]
+        if later and not NO_EVENT.search(str(levels[0])):
             raise InputError(
                 f"{label} is ambiguous: its first level, {levels[0]!r}, would count as censored, "
                 f"and {later[0]!r} as an event. Put the censored level first, or pass "
@@ -65,17 +65,17 @@ def _doubt(label: str, name: str, present: list[Any], found: Meanings) -> None:
     """Warn where the values, or the column's ``name``, speak against what was assumed."""
     (first,) = found.censored
     events = [each for each in present if each != first]
-    if later := [each for each in events if _NO_EVENT.search(str(each))]:
+    if later := [each for each in events if NO_EVENT.search(str(each))]:
         reason = f"{listing(later)} is taken for an event, and only {first!r} for censored"
         example: Any = [first, *later]
-    elif len(present) > 1 and first not in present and not _NO_EVENT.search(str(first)):
+    elif len(present) > 1 and first not in present and not NO_EVENT.search(str(first)):
         reason = (
             f"no row has {first!r}, so no one is censored, and {listing(events)} are all events"
         )
         example = (
             f"{next(each for each in events if each != found.event)!r}, or censored=[] for none"
         )
-    elif _FLAGS_CENSORING.search(name) and not _NO_EVENT.search(str(first)):
+    elif _FLAGS_CENSORING.search(name) and not NO_EVENT.search(str(first)):
         reason = (
             f"{found.event!r} is taken for the event, but the name says that it may flag censoring"
         )
@@ -98,7 +98,7 @@ def meanings(label: str, name: str, column: pd.Series, cause: Any, censored: Any
     elif (
         cause is None
         and len(present) == len(levels) == 2
-        and (column.dtype == object or (is_factor and not _NO_EVENT.search(str(levels[1]))))
+        and (column.dtype == object or (is_factor and not NO_EVENT.search(str(levels[1]))))
     ):
         event = _yes(label, column, levels)
         values = [each for each in levels if each != event]

@@ -1,0 +1,89 @@
+"""The columns of the models of subjects' periods, each coded once for all periods."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ctmle.core.histories import Columns
+from ctmle.core.memory import check_dense
+from ctmle.formula.algebra import Product, Terms
+from ctmle.formula.coding import Coding
+from ctmle.formula.evaluation import Evaluator
+from ctmle.formula.lags import readings
+from ctmle.formula.syntax import Node, name_node
+from ctmle.kernels.arrays import Array
+
+_COPIES = 3
+
+
+def lag_node(name: str) -> Node:
+    return Node("call", None, (name_node("lag"), name_node(name)), f"lag({name})")
+
+
+def depth(product: Product) -> int:
+    """The first period that has this term."""
+    return max((lag for node in product for _, lag in readings(node)), default=0)
+
+
+class _Column(NamedTuple):
+    """``under`` (R, N) is None unless it depends on the treatment."""
+
+    term: str
+    product: Product
+    values: Array
+    under: Array | None
+
+
+class Pool:
+    """Gathers the models' columns. ``assigned`` (R, N) is each regime's ``treatment``."""
+
+    def __init__(self, evaluate: Evaluator, treatment: str, assigned: Array) -> None:
+        self._evaluate, self._treatment, self._assigned = evaluate, treatment, assigned
+        self._columns: dict[str, _Column] = {}
+
+    def add(self, argument: str, terms: Terms) -> list[str]:
+        """The names of the columns of ``terms``."""
+        if not terms.products:
+            return []
+        coding = Coding(argument, terms, self._evaluate)
+        matrix, varying = coding.matrix(), coding.terms_with([self._treatment])
+        own = (pd.Series(each, dtype=float) for each in self._assigned)
+        evaluators = (replace(self._evaluate, assigned={self._treatment: each}) for each in own)
+        under = np.stack([coding.changed(varying, each) for each in evaluators], axis=1)
+        by_column = dict(zip(matrix.columns_of(varying), under, strict=True))
+        for term, product in zip(matrix.terms, terms.products, strict=True):
+            for j in (j for j in term.columns if matrix.names[j] not in self._columns):
+                column = _Column(term.name, product, matrix.dense([j])[0], by_column.get(j))
+                self._columns[matrix.names[j]] = column
+        check_dense(argument, matrix.n, len(self._columns), _COPIES)
+        return list(matrix.names)
+
+    def columns(self, models: Mapping[str, Sequence[str]], kept: Sequence[Product]) -> Columns:
+        """``models`` has the names of the outcome's, the treatment's and censoring's."""
+        names, found = tuple(self._columns), list(self._columns.values())
+        n, wanted = self._evaluate.columns.n, set(map(frozenset, kept))
+        under = [each.under for each in found if each.under is not None]
+        shape = (len(under), *self._assigned.shape)
+
+        def is_treatment(product: Product) -> bool:
+            read = {name for node in product for name in node.names()}
+            return read.intersection(self._evaluate.columns) == {self._treatment}
+
+        def places(own: Sequence[str]) -> Array:
+            return np.array([names.index(name) for name in dict.fromkeys(own)], dtype=np.int64)
+
+        return Columns(
+            np.reshape([each.values for each in found], (-1, n)),
+            names,
+            tuple(each.term for each in found),
+            np.array([depth(each.product) for each in found], dtype=np.int64),
+            np.flatnonzero([each.under is not None for each in found]),
+            np.reshape(under, shape).swapaxes(0, 1),
+            np.flatnonzero([is_treatment(each.product) for each in found]),
+            present=[each.product for each in found].index((name_node(self._treatment),)),
+            kept=np.flatnonzero([frozenset(each.product) in wanted for each in found]),
+            **{role: places(own) for role, own in models.items()},
+        )

@@ -1,0 +1,200 @@
+"""A table with a row for each subject and period, put in order and checked."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from ctmle.core.errors import InputError, listing
+from ctmle.formula.columns import is_factor, is_missing, whole_if_possible
+from ctmle.inputs.scope import Scope
+from ctmle.kernels.arrays import Array
+
+MOST_PERIODS = 1000
+_DIGITS = re.compile(r"\d+")
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, pd.Timestamp) and value == value.normalize():
+        return str(value.date())
+    return str(whole_if_possible(value))
+
+
+def _key(argument: str, name: Any, scope: Scope) -> pd.Series:
+    if not isinstance(name, str):
+        raise InputError(f"{argument} must be the name of a column of data, not {name!r:.60}.")
+    column = scope.column(argument, name)
+    if count := np.count_nonzero(is_missing(column)):
+        raise InputError(f"{argument} {name!r} is missing in {count:,} rows. Fill it in.")
+    return column
+
+
+def _in_order(name: str, column: pd.Series) -> tuple[Array, pd.Index]:
+    """Each row's period from 0, and the periods. Text must show its order by its numbers."""
+    is_ordered = is_factor(column) and column.cat.ordered
+    codes, values = pd.factorize(column)
+    if is_ordered:
+        order = np.argsort(values.codes)
+    values = pd.Index(values.tolist())
+    if not is_ordered and any(isinstance(each, str) for each in values):
+        if len({_DIGITS.sub("0", str(each)) for each in values}) > 1:
+            raise InputError(
+                f"period {name!r} is text whose order is not plain: {listing(values)}. Use "
+                "numbers, dates, or an ordered categorical."
+            )
+        numbers = [[*map(int, _DIGITS.findall(str(each)))] for each in values]
+        if len(numbers[0]) > 1 and not all(own[0] > 999 for own in numbers):
+            raise InputError(
+                f"period {name!r} is text with several numbers, such as {values[0]!r}. Convert it "
+                "with pandas.to_datetime, or use numbers."
+            )
+        order = np.array(sorted(range(len(values)), key=numbers.__getitem__))
+    elif not is_ordered:
+        order = values.argsort()
+    if len(values) > MOST_PERIODS:
+        raise InputError(
+            f"period {name!r} has {len(values):,} different values, past the limit of "
+            f"{MOST_PERIODS:,}. Number each subject's periods alike, such as months since entry."
+        )
+    return np.argsort(order)[codes], values[order]
+
+
+@dataclass(frozen=True)
+class Panel:
+    """The table's ``rows``, in the order of their ``period`` and then of their ``subject``.
+
+    Those count from 0 among the ``periods`` and the ``subjects``, of the columns ``names``.
+    """
+
+    rows: Array
+    period: Array
+    subject: Array
+    periods: pd.Index
+    subjects: pd.Index
+    names: tuple[str, str]
+
+    @classmethod
+    def read(cls, subject: Any, period: Any, scope: Scope) -> "Panel":
+        who, when = _key("subject", subject, scope), _key("period", period, scope)
+        if subject == period:
+            raise InputError(f"subject and period are both {subject!r}. Name two columns.")
+        # Sorted, so that the order of the rows changes no fold.
+        (own, subjects), (time, periods) = pd.factorize(who, sort=True), _in_order(period, when)
+        rows = np.lexsort((own, time))
+        panel = cls(rows, time[rows], own[rows], periods, pd.Index(subjects), (subject, period))
+        panel._check_sequences()
+        return panel
+
+    @property
+    def n(self) -> int:
+        return len(self.subjects)
+
+    @cached_property
+    def labels(self) -> tuple[str, ...]:
+        return tuple(map(_text, self.periods))
+
+    @cached_property
+    def _cells(self) -> Array:
+        return self.period * self.n + self.subject
+
+    @cached_property
+    def previous(self) -> Array:
+        """Each row's of the period before, or -1."""
+        found = self._cells.searchsorted(self._cells - self.n)
+        return np.where(self._cells[found] == self._cells - self.n, found, -1)
+
+    @cached_property
+    def continues(self) -> Array:
+        return np.bincount(self.previous + 1, None, len(self.rows) + 1)[1:] > 0
+
+    def refuse(self, faulty: Array, message: Callable[[str, str, int], str]) -> None:
+        """If any row is ``faulty``, raise a ``message`` of its subject, period and position."""
+        if faulty.any():
+            self._raise(faulty, message)
+
+    def _raise(self, faulty: Array, message: Callable[[str, str, int], str]) -> NoReturn:
+        row, count = int(faulty.argmax()), len(np.unique(self.subject[faulty]))
+        label = whole_if_possible(self.subjects[[self.subject[row]]].tolist()[0])
+        who = f"subject {label!r} of {self.names[0]!r}"
+        when = f"{self.names[1]!r} {self.labels[self.period[row]]}"
+        text = message(who, when, row)
+        more = f" This concerns {count:,} subjects." * (count > 1)
+        raise InputError(f"{text[0].upper()}{text[1:]}{more}")
+
+    def _check_sequences(self) -> None:
+        self.refuse(
+            np.diff(self._cells, prepend=-1) == 0,
+            lambda who, when, _: (
+                f"{who} has {when} twice. Keep one row for each subject and period."
+            ),
+        )
+        is_first = np.zeros(len(self.rows), dtype=bool)
+        is_first[np.unique(self.subject, return_index=True)[1]] = True
+        self.refuse(
+            is_first & (self.period > 0),
+            lambda who, when, _: (
+                f"{who} starts late, at {when}: the first period is {self.labels[0]}. Count each "
+                "subject's periods from their own entry."
+            ),
+        )
+        self.refuse(
+            ~is_first & (self.previous < 0),
+            lambda who, when, row: (
+                f"{who} skips the period {self.labels[self.period[row] - 1]}, and comes back at "
+                f"{when}. Fill that period in, or drop the later rows to count the subject as lost."
+            ),
+        )
+
+    def column(self, given: pd.Series) -> pd.Series:
+        """A column of the table, on these rows."""
+        return pd.Series(given.array.take(self.rows), name=given.name, copy=False)
+
+    def changes(self, column: pd.Series) -> Array:
+        """The rows in which a ``column`` of these rows differs from the subject's first."""
+        is_numeric = isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"
+        values = column.to_numpy() if is_numeric else pd.factorize(column)[0]
+        first = values[self.subject]
+        return (values != first) & ~(np.isnan(values) & np.isnan(first))
+
+    def only(self, subjects: Array, length: int) -> tuple["Panel", Array]:
+        """The mask ``subjects``, in the first so many periods; and the mask of their rows."""
+        kept = subjects[self.subject] & (self.period < length)
+        return replace(
+            self,
+            rows=self.rows[kept],
+            period=self.period[kept],
+            subject=(np.cumsum(subjects) - 1)[self.subject[kept]],
+            periods=self.periods[:length],
+            subjects=self.subjects[subjects],
+        ), kept
+
+    def complete(self, label: str, column: pd.Series, remedy: str) -> None:
+        """Refuse gaps in a ``column`` of these rows."""
+        self.refuse(
+            is_missing(column),
+            lambda who, when, _: f"{label} is missing for {who} at {when}. {remedy}",
+        )
+
+
+def places(argument: str, wanted: Any, periods: pd.Index) -> list[int]:
+    """The places among the ``periods`` of one or several of them."""
+    values = list(wanted) if np.ndim(wanted) == 1 else [wanted]
+    by_text = {_text(each): k for k, each in enumerate(periods)}
+
+    def place(value: Any) -> int:
+        own = pd.Timestamp(value) if isinstance(value, np.datetime64) else value
+        text = _text(own.item() if isinstance(own, np.generic) else own)
+        if text not in by_text:
+            raise InputError(
+                f"{argument} has {value!r:.60}, which is not among the periods: "
+                f"{listing(by_text, 12).replace(chr(39), '')}."
+            )
+        return by_text[text]
+
+    if not values:
+        raise InputError(f"{argument} is empty. Name a period, or leave it out for the last.")
+    return sorted(set(map(place, values)))

@@ -1,0 +1,115 @@
+"""Reading ``regimes``: the treatment that each would give in every row."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ctmle.core.errors import InputError, listing
+from ctmle.formula.evaluation import Evaluator
+from ctmle.formula.lags import readings
+from ctmle.formula.syntax import Node, parse_one_sided
+from ctmle.formula.values import gaps, is_text
+from ctmle.inputs.panel import Panel
+from ctmle.kernels.arrays import Array
+
+MOST_REGIMES = 50
+
+
+@dataclass(frozen=True)
+class Regime:
+    """A treatment for each period, or a ``rule``."""
+
+    name: str
+    by_period: Array | None = None
+    rule: Node | None = None
+
+    @property
+    def argument(self) -> str:
+        return f"The regime {self.name!r}"
+
+    def described(self, treatment: str, length: int) -> str:
+        """For the first ``length`` periods."""
+        if self.by_period is None:
+            return f"{treatment} = 1 when {self.rule and self.rule.text}"
+        own = self.by_period[:length].astype(int).tolist()
+        if len(set(own)) == 1:
+            return f"{treatment} = {own[0]} in every period"
+        return f"{treatment} = {', '.join(map(str, own))} in turn"
+
+    def assigned(self, treatment: str, panel: Panel, evaluate: Evaluator) -> Array:
+        """(N). Before the first period no one was treated, and nothing else is known. A rule that
+        needs to know does not treat."""
+        if self.rule is None:
+            return np.asarray(self.by_period)[panel.period]
+        n, given = len(panel.rows), np.zeros(len(panel.rows), dtype=bool)
+        looks_back = treatment in self.rule.names()
+        rule = _untreated_at_first(self.rule, treatment)
+        # Each pass settles one more period of the regime's own past.
+        for _ in panel.periods if looks_back else range(1):
+            own = {treatment: pd.Series(given, dtype=float)}
+            value = replace(evaluate, assigned=own, previous=panel.previous)(rule)
+            given, before = self._as_treatment(value, n), given
+            if np.array_equal(given, before):
+                break
+        return given
+
+    def _as_treatment(self, value: Any, n: int) -> Array:
+        if np.shape(value) not in ((), (n,)):
+            raise InputError(f"{self.argument} must give one value for each row.")
+        known = pd.Series(value, range(n))[~np.broadcast_to(gaps(value), n)]
+        if is_text(value) or not known.isin((0, 1)).all():
+            raise InputError(
+                f"{self.argument} gives values such as {listing(known.unique(), 3)}. It must be "
+                "true or false in each row, as is '~ ldl > 130'."
+            )
+        return (known == 1).reindex(range(n), fill_value=False).to_numpy()
+
+
+def _untreated_at_first(node: Node, treatment: str) -> Node:
+    """``node``, with 0 for the lags of the treatment that a period lacks."""
+    if node.function == "lag" and set(node.names()) == {treatment}:
+        return Node(
+            "call", None, (Node("name", "dplyr::coalesce"), node, Node("literal", 0)), node.text
+        )
+    return replace(node, parts=tuple(_untreated_at_first(each, treatment) for each in node.parts))
+
+
+def _regime(name: str, given: Any, length: int) -> Regime:
+    argument = Regime(name).argument
+    if isinstance(given, str) and "~" in given:
+        return Regime(name, rule=parse_one_sided(argument, given))
+    try:
+        values = np.asarray(given)
+    except ValueError:
+        values = np.array(None)
+    if values.dtype.kind not in "biuf" or values.ndim > 1 or not np.isin(values, (0, 1)).all():
+        raise InputError(
+            f"{argument} is {given!r:.60}. Give 0 or 1, a list of those with one for each period, "
+            "or a formula such as '~ ldl > 130'."
+        )
+    if values.ndim and len(values) != length:
+        raise InputError(
+            f"{argument} has {len(values)} values, but the data have {length} periods. Give one "
+            "for each."
+        )
+    return Regime(name, np.broadcast_to(values == 1, length))
+
+
+def read_regimes(given: Any, length: int, check: Callable[[str, str, int], None]) -> list[Regime]:
+    """``check(argument, name, lag)`` refuses what a rule may not read."""
+    given = {"never": 0, "always": 1} if given is None else given
+    if not isinstance(given, Mapping) or not 2 <= len(given) <= MOST_REGIMES:
+        raise InputError(
+            f"regimes must be a dict of 2 to {MOST_REGIMES} named rules, of which the first is the "
+            f"reference, such as {{'never': 0, 'always': 1}}; not {given!r:.60}."
+        )
+    if len(set(map(str, given))) < len(given):
+        raise InputError(f"regimes has two names that read alike: {listing(given)}. Rename one.")
+    regimes = [_regime(str(name), each, length) for name, each in given.items()]
+    for regime in regimes:
+        for name, lag in readings(regime.rule) if regime.rule else ():
+            check(regime.argument, name, lag)
+    return regimes
