@@ -114,17 +114,24 @@ class WorkingModel:
     def used(self) -> list[int]:
         return self._in_task(self.splines.columns)
 
-    def bent(self) -> list[int]:
-        """The columns in its knots and products, if one of those is clear."""
+    def _is_bent(self) -> Array:
+        """The mask of its knots and products."""
         x = default_stack.features(self.task)[1]
-        is_bent = np.array(
+        return np.array(
             [
                 bool(term) and (len(term) > 1 or term != line(x, term[0].column))
                 for term in self.splines.terms
             ]
         )
+
+    def bent(self) -> list[int]:
+        """The columns in its knots and products, if one of those is clear."""
+        is_bent = self._is_bent()
         is_clear = self._statistics()[is_bent].max(initial=0) > _CLEAR_BEND
         return self._in_task(self.splines.only(is_bent).columns) if is_clear else []
+
+    def clear_bends(self) -> Splines:
+        return self.splines.only(self._is_bent() & (self._statistics() > _CLEAR_BEND))
 
     def narrowed(self, task: Task) -> Task:
         """``task``, whose flexible learners need not search the columns that did nothing here."""
