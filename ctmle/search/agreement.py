@@ -38,13 +38,15 @@ class Candidate(NamedTuple):
     """Some estimates (m), of which the last is the effect, with their influence ``curves`` (m, n).
 
     It ``is_exposed`` if some covariate that the treatment follows is in neither of its models.
-    ``unseen`` (m) is any variance that its models imply beyond what the curves show.
+    ``unseen`` (m) is any variance that its models imply beyond what the curves show. ``bias`` is
+    what its effect is thought to be off by, whatever the others give.
     """
 
     values: Array
     curves: Array
     is_exposed: bool = False
     unseen: Array | float = 0.0
+    bias: float = 0.0
 
 
 class Choice(NamedTuple):
@@ -55,9 +57,14 @@ class Choice(NamedTuple):
     widenings: Array
 
 
-def choose(candidates: Sequence[Candidate], design: SamplingDesign) -> Choice:
-    """Among candidates from the simplest up, by their estimated squared errors."""
-    values, curves, exposed, unseen = map(np.array, zip(*candidates, strict=True))
+def choose(
+    candidates: Sequence[Candidate], design: SamplingDesign, is_rising: bool = False
+) -> Choice:
+    """Among candidates from the simplest up, by their estimated squared errors.
+
+    If their true variance ``is_rising``, one that seems to have less has missed its heavy rows.
+    """
+    values, curves, exposed, unseen, known = map(np.array, zip(*candidates, strict=True))
     unseen = np.broadcast_to(unseen.reshape(len(values), -1), values.shape)
     count, effect = len(values), values.shape[1] - 1
     bias = np.zeros(count)
@@ -70,10 +77,13 @@ def choose(candidates: Sequence[Candidate], design: SamplingDesign) -> Choice:
         expected = np.maximum(own[:, None] + own - 2 * covariance, 0)
         expected += np.abs(unseen[:, m, None] - unseen[:, m])
         bias = np.maximum(bias, np.triu(seen - chance * expected).max(axis=1))
-    risk = (own + unseen[:, -1]) * (1 + _LEAST_GAIN * exposed) + bias
-    best = len(risk) - 1 - int(np.argmax(risk[::-1] <= risk.min() * (1 + 1e-9)))
+    variances = own + unseen[:, -1]
+    variances = np.maximum.accumulate(variances) if is_rising else variances
+    risk = variances * (1 + _LEAST_GAIN * exposed) + bias + known**2
+    tied = np.flatnonzero(risk <= risk.min() * (1 + 1e-9))
+    best = int(tied[0 if is_rising else -1])
     # A bias too small to be seen may still be there.
-    more = _DOUBT * seen[:, -1] + unseen[:, -1]
+    more = _DOUBT * seen[:, -1] + unseen[:, -1] + known**2
     more += exposed * np.minimum(_DOUBT * expected[:, -1], _MOST_UNSEEN_BIAS * own)
     widenings = np.sqrt(1 + more / np.where(own > 0, own, np.inf))
     if not design.clustered:  # Clusters have their own degrees of freedom.
@@ -97,15 +107,19 @@ def _for_few_rows(totals: Array) -> float:
     return float(stdtrit(max(df, 5), 0.975) / stdtrit(1e9, 0.975))
 
 
+def least_chance(n: int) -> float:
+    """5/(√n ln n) (Gruber et al. 2022), for an arm of half the rows."""
+    return min(5 / (np.sqrt(n) * np.log(n)), 0.1)
+
+
 def floors(sample: Sample, gbound: float | None) -> tuple[float, float]:
     """The least chance of being in each arm and observed.
 
-    By default it is 5/(√n ln n) (Gruber et al. 2022), for an arm of half the rows. A smaller arm's
-    is smaller in proportion, so that a rare treatment's ordinary scores are not clipped.
+    By default, a smaller arm's is under ``least_chance`` in proportion, so that a rare treatment's
+    ordinary scores are not clipped.
     """
     if gbound is not None:
         return gbound, gbound
     shares = sample.design.mean(np.stack([1 - sample.a, sample.a]) * sample.observed)
-    bound = min(5 / (np.sqrt(sample.n) * np.log(sample.n)), 0.1)
-    control, treated = (bound * np.minimum(2 * shares, 1)).tolist()
+    control, treated = (least_chance(sample.n) * np.minimum(2 * shares, 1)).tolist()
     return control, treated
