@@ -61,7 +61,8 @@ class Adjusting(Stored):
     The outcome's model has the terms ``of_outcome``. Those ``left_out`` are the clusters' own, and
     did not show in the clusters' means that they matter. The weights are given the terms
     ``of_treatment`` and ``of_censoring``; the score ``is_flat`` if it is the same in every row all
-    the same. ``full`` is the estimate with every term in the weights, where another was chosen.
+    the same. ``full`` is the estimate with every term in the weights, where another was chosen,
+    if only one that ``is_tighter`` in its bound.
     """
 
     of_outcome: tuple[str, ...]
@@ -70,16 +71,19 @@ class Adjusting(Stored):
     is_flat: bool
     full: Wald | None
     of_censoring: tuple[str, ...] = ()
+    is_tighter: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Account(Stored):
     """The ``method``'s name, its models, its choice and its interval.
 
-    The ``fluctuation`` is "plain", "derivative", "weighted" or "curve"; or None in a result of an
-    earlier release, whose account is partial. ``floors`` has each arm's least chance, or None where
-    it has none; with ``floors_fall`` it is times the arm's share that is still followed. ``kept``
-    has the terms that every propensity model holds.
+    The ``fluctuation`` is "plain", "derivative", "weighted", "curve" or "sequential"; or None in a
+    result of an earlier release, whose account is partial. ``floors`` has each arm's least chance,
+    or None where it has none; with ``floors_fall`` it is times the arm's share that is still
+    followed. In their place, a regime's weights may have a ``cap``: a multiple of what its
+    followers would have if all were alike. ``kept`` has the terms that every propensity model
+    holds.
     """
 
     method: str
@@ -92,6 +96,7 @@ class Account(Stored):
     floors_fall: bool = False
     follows_r: bool = False
     adjusting: Adjusting | None = None
+    cap: float | None = None
 
     def model(self, role: str) -> Model | None:
         return next((each for each in self.models if each.role == role), None)

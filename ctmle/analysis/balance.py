@@ -12,6 +12,11 @@ from ctmle.kernels.arrays import Array
 
 def weightings(analysis: Analysis) -> dict[str, Array]:
     """Each row's weight in its arm's mean: through g alone, and through the whole estimate."""
+    if analysis.regimes is not None:
+        raise InputError(
+            "A result of ctmleLong has weights for each period, and no one pair of arms to "
+            "balance. See fit.followers and plot_overlap(fit); its report has a Table 1."
+        )
     fitted = analysis.fitted
     return {"after": fitted.inverse} | (
         {} if fitted.implied is None else {"implied": fitted.implied}
@@ -45,10 +50,8 @@ def balance(fit: Any) -> pd.DataFrame:
     [0.28, 0.0]
     """
     analysis = analysis_of(fit)
-    rows = analysis.rows
+    rows, names = analysis.rows, ["before", *weightings(analysis)]
     if not rows.column_names:
         raise InputError("This fit has no covariates to balance. Pass W to the estimator too.")
     table = standardised_differences(rows.columns.T, groups_of(analysis), analysis.estimand)
-    return pd.DataFrame(
-        table, pd.Index(rows.column_names, name="covariate"), ["before", *weightings(analysis)]
-    )
+    return pd.DataFrame(table, pd.Index(rows.column_names, name="covariate"), names)

@@ -13,6 +13,7 @@ from ctmle.core.question import Question
 from ctmle.core.stored import Stored
 from ctmle.inference.curves import RiskCurves
 from ctmle.inference.intervals import Wald
+from ctmle.inference.regimes import RegimeMeans
 from ctmle.inference.sensitivity import RARE, log_risk_ratio_per_unit
 from ctmle.kernels.arrays import Array
 from ctmle.targeting.estimands import ESTIMANDS, Estimand
@@ -23,6 +24,7 @@ class Fitted(Stored):
     """The first split's fits to each row, held out wherever a model was cross-fitted.
 
     ``g`` (n) is the chosen, bounded score, and ``inverse`` each row's weight in its arm's mean.
+    Both are empty for regimes, which have weights in each period.
     ``q`` (2, n) is the targeted fit of a point outcome, and ``p_observed`` (2, n) the chance of
     having one. ``full_g`` is the score on all covariates, where the chosen one may lack some.
     A stacked fit has each outcome's ``implied`` weight (2, n) on each side of the estimate, and
@@ -48,6 +50,7 @@ class Analysis(Stored):
     ``estimates`` are named as the rows of ``Estimand.effects``, and always hold the question's own.
     They and the arms' ``means`` are over all splits; of ``curves``, at the last time. ``influence``
     has the curves (n) that their intervals rest on. A caution is a code's name and a message.
+    Of ``regimes``, the rows are subjects, and the arms are the first regime and the last.
     """
 
     question: Question
@@ -61,6 +64,7 @@ class Analysis(Stored):
     joint: Joint | None = None
     call: CallText | None = None
     cautions: tuple[tuple[str, str], ...] = ()
+    regimes: RegimeMeans | None = None
 
     @property
     def estimand(self) -> Estimand:
@@ -75,6 +79,11 @@ class Analysis(Stored):
         """What the estimand is called."""
         return self.estimand.called(self.question.measure)
 
+    @property
+    def units(self) -> str:
+        """What its rows are."""
+        return "rows" if self.regimes is None else "subjects"
+
     def outcome(self) -> tuple[float, float | None]:
         """The outcome's mean and its standard deviation, which is None for a risk."""
         y, weights = self.rows.y[self.rows.observed], self.rows.weights[self.rows.observed]
@@ -87,7 +96,7 @@ class Analysis(Stored):
     def log_risk_ratio_per_unit(self, rare: bool | None = None) -> float:
         """What turns the answer, on the scale of inference, into the log of a risk ratio."""
         estimand, (mean, spread), control = self.estimand, self.outcome(), self.means[0]
-        if estimand.is_mean:
+        if estimand.is_mean or self.regimes is not None:
             return math.nan
         if estimand.is_ratio:
             is_close = not estimand.is_odds_ratio or (mean < RARE if rare is None else rare)
