@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from ctmle.analysis.account import Adjusting
 from ctmle.analysis.value import Analysis
 from ctmle.display.numbers import decimals, tested
+from ctmle.display.regimes import when
 
 _MOST_NAMES = 8
 
@@ -34,7 +35,8 @@ def _weights(analysis: Analysis, done: Adjusting) -> Iterator[str]:
         yield "A propensity score was fitted, but did not predict the treatment."
     if parts:
         also = "also " * bool(done.of_outcome)
-        yield f"Rows were {also}weighted for their chance {', and '.join(parts)}."
+        who = "Followers" if analysis.regimes else "Rows"
+        yield f"{who} were {also}weighted for their chance {', and '.join(parts)}."
 
 
 def _rival(analysis: Analysis, done: Adjusting) -> Iterator[str]:
@@ -43,10 +45,17 @@ def _rival(analysis: Analysis, done: Adjusting) -> Iterator[str]:
     choice, times = analysis.account.choice, analysis.question.times
     estimate, interval, _ = tested(done.full, decimals(done.full))
     own = f"the difference by {times[-1]:g}" if times else "the estimate"
+    if (regimes := analysis.regimes) is not None:
+        own = f"{regimes.plan.names[-1]} minus {regimes.plan.names[0]} {when(regimes.plan, -1)}"
     own += " of the first split" * (choice is not None and len(choice.selected) > 1)
     shown = f" ({interval})" * (analysis.account.interval.kind == "influence")
+    rival = (
+        "Less tightly bounded weights"
+        if done.is_tighter
+        else "Weights on all covariates (the full g)"
+    )
     yield (
-        "Weights on all covariates (the full g) had a larger estimated error, and were not used; "
+        f"{rival} had a larger estimated error, and were not used; "
         f"with them {own} is {estimate}{shown}."
     )
 
@@ -57,7 +66,11 @@ def sentences(analysis: Analysis) -> list[str]:
         return []
     model = analysis.account.models[0]
     what = "hazard" if analysis.curves else "outcome"
-    how = f"a learned model of the {what}" if model.stack else f"the {what}'s regression"
+    how = (
+        f"a learned model of the {what}"
+        if model.stack or model.learners
+        else f"the {what}'s regression"
+    )
     first = (
         f"Adjusted for {_listed(done.of_outcome)} by {how}."
         if done.of_outcome

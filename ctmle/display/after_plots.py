@@ -8,8 +8,8 @@ from ctmle.analysis.confounding import Confounding
 from ctmle.analysis.modification import Modification
 from ctmle.core.errors import InputError
 from ctmle.display import after
+from ctmle.display.canvas import BLUE, GREY, ORANGE, axes, label_rows
 from ctmle.display.numbers import p_text
-from ctmle.display.plots import BLUE, GREY, ORANGE, axes, label_rows
 from ctmle.inference.omitted import strength
 
 if TYPE_CHECKING:

@@ -3,6 +3,7 @@
 import math
 
 from ctmle.analysis.value import Analysis
+from ctmle.display import regimes
 from ctmle.display.numbers import decimals, decimals_for, p_text, rounded, tested
 from ctmle.inference.sensitivity import e_value
 
@@ -32,7 +33,7 @@ def _quantity(analysis: Analysis) -> str:
 
 
 def e_value_of(analysis: Analysis) -> str:
-    """Empty for an arm's mean, and for a risk of 0."""
+    """Empty for an arm's mean, for regimes, and for a risk of 0."""
     if math.isnan(per_unit := analysis.log_risk_ratio_per_unit()):
         return ""
     values = e_value(analysis.answer, per_unit, 0.05)
@@ -45,6 +46,8 @@ def e_value_of(analysis: Analysis) -> str:
 
 def answer(analysis: Analysis) -> str:
     """With both arms and the interval."""
+    if analysis.regimes is not None:
+        return regimes.answer(analysis, analysis.regimes, _population(analysis))
     wald, estimand, names = analysis.answer, analysis.estimand, analysis.question.arm_names
     opening = f"Among {_population(analysis)}, {_quantity(analysis)} would be"
     estimate, interval, _ = tested(wald, decimals(wald))

@@ -7,44 +7,23 @@ import numpy as np
 from ctmle.analysis.value import Analysis, analysis_of
 from ctmle.core import checks
 from ctmle.core.errors import InputError
-from ctmle.display.plots import BLUE, ORANGE, axes
+from ctmle.display.canvas import BLUE, ORANGE, axes, counts_below, plain_legend
+from ctmle.display.regime_plots import plot_means
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _LIMITS = {"simultaneous": ("band_lower", "band_upper"), "pointwise": ("lower", "upper")}
-_LINE_POINTS = 13
 
 
 def _numbers_at_risk(ax: "Axes", analysis: Analysis) -> None:
     rows, names = analysis.rows, analysis.question.arm_names
     ticks = [tick for tick in ax.get_xticks() if 0 <= tick <= analysis.question.times[-1]]
-
-    def write(text: str, time: float, line: float, left: float = 0, **style: object) -> None:
-        place = {"xycoords": ("data", "axes fraction"), "textcoords": "offset points"}
-        options: dict = place | style
-        ax.annotate(
-            text,
-            (time, 0),
-            (-left, -44 - _LINE_POINTS * line),
-            size=9,
-            annotation_clip=False,
-            parse_math=False,
-            **options,
-        )
-
-    write("number at risk", 0, 0, left=24, ha="right", weight="bold")
-    for line, (arm, colour) in enumerate(((1, ORANGE), (0, BLUE)), start=1):
+    lines = []
+    for arm, colour in ((1, ORANGE), (0, BLUE)):
         times = np.sort(rows.y[rows.a == arm])
-        write(names[arm], 0, line, left=24, ha="right", color=colour)
-        for tick in ticks:
-            write(
-                f"{len(times) - np.searchsorted(times, tick):,}",
-                tick,
-                line,
-                ha="center",
-                color=colour,
-            )
+        lines.append((names[arm], colour, len(times) - np.searchsorted(times, ticks)))
+    counts_below(ax, "number at risk", 0, ticks, lines)
 
 
 def plot_curves(
@@ -56,6 +35,8 @@ def plot_curves(
 ) -> "Axes":
     """Each arm's adjusted curve with its 95% band, above the unweighted numbers at risk.
 
+    Of ``ctmleLong``, each regime's risk or mean at the fit's times, above its followers.
+
     Parameters
     ----------
     band : {"simultaneous", "pointwise", "none"}
@@ -63,14 +44,21 @@ def plot_curves(
         Survival is one less the risk. With competing events it has no meaning.
     """
     analysis = analysis_of(fit)
-    if analysis.curves is None:
-        raise InputError(f"fit must be the result of ctmleSurv, not {type(fit).__name__}.")
+    if analysis.curves is None and analysis.regimes is None:
+        raise InputError(
+            f"fit must be the result of ctmleSurv or ctmleLong, not {type(fit).__name__}."
+        )
     band = checks.choice("band", band, (*_LIMITS, "none"))
     is_risk = checks.choice("scale", scale, ("risk", "survival")) == "risk"
     if analysis.question.has_competing and not is_risk:
         raise InputError(
             "With competing events, one less the risk is not survival. Use scale='risk'."
         )
+    if (regimes := analysis.regimes) is not None:
+        if not (is_risk or regimes.plan.is_event):
+            raise InputError("A final outcome has no survival. Leave scale out.")
+        return plot_means(analysis, regimes, ax, band, not is_risk)
+    assert analysis.curves is not None
     ax, curves, names = (
         axes(ax, 4.8),
         analysis.curves.table(analysis.question.times),
@@ -91,15 +79,8 @@ def plot_curves(
         if band == "none"
         else f"shaded: 95% {band} {'band' if band == 'simultaneous' else 'intervals'}"
     )
-    legend = ax.legend(
-        title=title,
-        title_fontsize=9,
-        frameon=False,
-        loc="upper left" if is_risk else "lower left",
-        alignment="left",
-    )
-    for text in legend.get_texts():
-        text.set_parse_math(False)
+    labels = [f"if {name}" for name in names[::-1]]
+    plain_legend(ax, labels, title, "upper left" if is_risk else "lower left")
     ax.set(xlim=(0, 1.02 * fit.times[-1] or 1), ylabel=f"adjusted {scale}")
     ax.set_xlabel(analysis.question.clock, parse_math=False)
     ax.set_ylim(*((0, None) if is_risk else (None, 1)))

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from ctmle.analysis.account import Account, Choice
 from ctmle.analysis.value import Analysis
 from ctmle.core.models import Model
-from ctmle.display import adjusting
+from ctmle.display import adjusting, regimes
 from ctmle.display.papers import cite, numbered
 from ctmle.display.r_text import design_line
 
@@ -49,6 +49,8 @@ _FLUCTUATIONS = {
     "weighted": "The fluctuation was weighted by the clever covariate.",
     "curve": "One targeted hazard gave both curves, whose band holds for both arms and all times "
     "at once.",
+    "sequential": "From the last period back, each regression was fluctuated on the regime's "
+    f"followers, weighted by one over their chance of following it {cite('sequential')}.",
 }
 
 
@@ -93,7 +95,9 @@ def _choice(choice: Choice, analysis: Analysis) -> Iterator[str]:
             yield f"The learners were cross-fitted on {folds} folds."
         if len(choice.options) > 1:
             what = (
-                "pairs of models of treatment and censoring"
+                "sets of weights"
+                if analysis.regimes
+                else "pairs of models of treatment and censoring"
                 if analysis.account.model("censoring")
                 else "propensity scores"
             )
@@ -116,6 +120,9 @@ def _choice(choice: Choice, analysis: Analysis) -> Iterator[str]:
 
 
 def _bounds(analysis: Analysis) -> Iterator[str]:
+    if analysis.regimes is not None:
+        yield regimes.bound(analysis)
+        return
     floors = analysis.account.floors
     arms = [(low, name) for low, name in zip(floors, ("control", "treated"), strict=True) if low]
     if not arms:
@@ -135,17 +142,24 @@ def _fitting(analysis: Analysis) -> Iterator[str]:
         periods = "taken at its {} times" if grid.exact else "grouped into {} periods"
         unit = ", in days," * analysis.question.counts_days
         yield f"Follow-up to time {grid.ends[-1]:g}{unit} was {periods.format(len(grid.ends))}."
-    yield from filter(None, (_model(m, account) for m in account.models if m.role in _SUBJECTS))
+    if analysis.regimes is not None:
+        yield from regimes.fitting(analysis, analysis.regimes)
+    else:
+        yield from filter(None, (_model(m, account) for m in account.models if m.role in _SUBJECTS))
     if account.kept:
         yield f"Every propensity model held {', '.join(account.kept)}."
     if account.choice:
         yield from _choice(account.choice, analysis)
+    elif analysis.regimes is not None:
+        yield from adjusting.sentences(analysis)
     elif account.fluctuation == "derivative":
         yield "The fit was fluctuated once, and nothing was selected."
     if account.fluctuation in _FLUCTUATIONS:
         yield _FLUCTUATIONS[account.fluctuation]
     if account.follows_r:
         yield "The algorithm was that of R's ctmle 0.1.2."
+    if analysis.regimes is not None and analysis.regimes.as_ltmle:
+        yield f'The algorithm was that of R\'s ltmle {cite("ltmle")}, with its variance "ic".'
     yield from _bounds(analysis)
 
 
@@ -169,7 +183,9 @@ def _inference(analysis: Analysis) -> Iterator[str]:
         yield "The interval comes from the influence curve."
     if interval.widening > 1:
         part = (
-            "Its standard error" if analysis.curves else "The residuals' part of its standard error"
+            "Its standard error"
+            if analysis.curves or analysis.regimes
+            else "The residuals' part of its standard error"
         )
         yield (
             f"{part} was widened by a factor of {interval.widening:.3f}, to allow for any choice "
@@ -185,6 +201,8 @@ def methods(analysis: Analysis, further: Iterable[str]) -> tuple[str, list[str]]
     """The paragraph and its numbered references, for a page with some ``further`` parts."""
     account, choice = analysis.account, analysis.account.choice
     what = "each arm's risk over time" if analysis.curves else f"the {analysis.description}"
+    if analysis.regimes is not None:
+        what = f"the {analysis.question.measure} of the outcome under each regime"
     collaborates = account.method.endswith("C-TMLE") and choice is not None
     parts = [
         f"We estimated {what} by {'collaborative ' * collaborates}targeted maximum likelihood "
@@ -197,7 +215,8 @@ def methods(analysis: Analysis, further: Iterable[str]) -> tuple[str, list[str]]
         parts.append(f"The result was saved by an earlier release, which kept no {lacking}.")
     parts += _inference(analysis)
     parts += (_FURTHER[each] for each in further)
-    parts.append("A causal reading needs every confounder to be among the covariates.")
+    each = " of each period's treatment" * (analysis.regimes is not None)
+    parts.append(f"A causal reading needs every confounder{each} to be among the covariates.")
     parts += ["Censoring must depend only on its model's covariates."] * bool(
         account.model("censoring")
     )

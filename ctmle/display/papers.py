@@ -18,6 +18,10 @@ _PAPERS = {
     "using the outcome highly adaptive lasso. Biometrics 2020;76(1):109–118.",
     "survival": "Stitelman OM, van der Laan MJ. Collaborative targeted maximum likelihood for time "
     "to event data. Int J Biostat 2010;6(1).",
+    "sequential": "van der Laan MJ, Gruber S. Targeted minimum loss based estimation of causal "
+    "effects of multiple time point interventions. Int J Biostat 2012;8(1).",
+    "ltmle": "Lendle SD, Schwab J, Petersen ML, van der Laan MJ. ltmle: an R package implementing "
+    "targeted minimum loss-based estimation for longitudinal data. J Stat Softw 2017;81(1):1–21.",
     "effect_by": "Semenova V, Chernozhukov V. Debiased machine learning of conditional average "
     "treatment effects and other causal functions. Econom J 2021;24(2):264–289.",
     "omitted": "Chernozhukov V, Cinelli C, Newey W, Sharma A, Syrgkanis V. Long story short: "

@@ -10,7 +10,9 @@ from ctmle.analysis.balance import balance, groups_of
 from ctmle.analysis.value import analysis_of
 from ctmle.analysis.wald_fields import WaldFields
 from ctmle.core import checks
-from ctmle.core.errors import InputError
+from ctmle.core.errors import InputError, warn_unused
+from ctmle.display.canvas import BLUE, GREY, ORANGE, axes, label_rows
+from ctmle.display.regime_plots import plot_weights
 from ctmle.inference.intervals import Wald
 from ctmle.kernels.arrays import Array
 from ctmle.targeting.estimands import ESTIMANDS
@@ -18,25 +20,7 @@ from ctmle.targeting.estimands import ESTIMANDS
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#666666"
-"""From Okabe and Ito's palette, which colour-blind readers can tell apart."""
-
 _MOST_LABELS = 25
-
-
-def axes(ax: "Axes | None", height: float = 4.2) -> "Axes":
-    """``ax``, or those of a new figure."""
-    if ax is not None:
-        return ax
-    from matplotlib import pyplot
-
-    return pyplot.subplots(figsize=(7, height), layout="constrained")[1]
-
-
-def label_rows(ax: "Axes", labels: Sequence[Any]) -> None:
-    """Put users' labels down the side, first at the top. A dollar sign is not mathematics."""
-    ax.set_yticks(range(len(labels)), [str(label) for label in labels], parse_math=False)
-    ax.set_ylim(len(labels) - 0.5, -0.5)
 
 
 def _short(label: Any) -> str:
@@ -55,7 +39,7 @@ def _plot_candidates(ax: "Axes", path: pd.DataFrame, answer: Wald, what: str) ->
         ax.hlines(line, *Wald(value, row.se**2, answer.df, is_ratio).interval(), color=colour)
         ax.plot(row.estimate, line, "s" if row.selected else "o", color=colour)
     label_rows(ax, [row.g + "\n(selected)" * row.selected for row in path.itertuples()])
-    ax.set_xlabel(f"{what}, with each candidate's own 95% interval")
+    ax.set_xlabel(f"{what}, with each candidate's own 95% interval", parse_math=False)
     ax.set_ylabel("propensity score given")
     return ax
 
@@ -69,7 +53,9 @@ def plot_path(fit: Any, ax: "Axes | None" = None) -> "Axes":
     choice, what = analysis.account.choice, analysis.description
     if choice is None:
         raise InputError("This fit selected nothing, so it has no path. Plot a C-TMLE's.")
-    if analysis.curves is not None:
+    if (regimes := analysis.regimes) is not None:
+        what = f"{regimes.plan.names[-1]} minus {regimes.plan.names[0]}"
+    elif analysis.curves is not None:
         what = "risk difference" if len(fit.times) == 1 else "mean risk difference at the horizons"
     if choice.by == "agreement":
         return _plot_candidates(
@@ -157,9 +143,13 @@ def plot_overlap(fit: Any, ax: "Axes | None" = None, *, bins: int = 40) -> "Axes
 
     Rows count by their sampling weights. For the ATT, the ATC and an arm's mean, an outline shows
     the reweighted arm, scaled to the population that it stands for. For ``ctmleAuto``, whose
-    selected score may be a constant, the score is that on all covariates.
+    selected score may be a constant, the score is that on all covariates. For ``ctmleLong`` it
+    shows the weights of each regime's followers, period by period.
     """
     analysis = analysis_of(fit)
+    if analysis.regimes is not None:
+        warn_unused("the followers' weights are no histogram", bins=None if bins == 40 else bins)
+        return plot_weights(analysis.regimes, ax)
     edges, ax = np.linspace(0, 1, checks.whole("bins", bins, 1) + 1), axes(ax)
     rows = analysis.rows
     estimand = analysis.estimand

@@ -2,7 +2,8 @@
 
 import math
 import textwrap
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -10,10 +11,12 @@ import pandas as pd
 from ctmle.analysis.account import Choice
 from ctmle.analysis.value import Analysis
 from ctmle.core.follow_up import CENSORED, COMPETING, EVENT
-from ctmle.display import adjusting
+from ctmle.display import adjusting, regimes
 from ctmle.display.numbers import cells, decimals, tested
 from ctmle.display.r_text import Summary, design_line
 from ctmle.inference.curves import RiskCurves
+
+Time = TypeVar("Time")
 
 _WIDTH, _MOST_TIMES = 88, 30
 _POPULATIONS = {None: "", 0: " among the controls", 1: " among the treated"}
@@ -56,9 +59,13 @@ def _effect_lines(analysis: Analysis, star: str) -> dict[str, list[str]]:
     return lines
 
 
-def _shown_times(times: tuple[float, ...]) -> list[float]:
+def _shown_times(times: Sequence[Time]) -> list[Time]:
     step = 1 if len(times) <= _MOST_TIMES else math.ceil(len(times) / 10)
     return list(times[::-step][::-1])
+
+
+def _count_of_times(analysis: Analysis) -> int:
+    return len(analysis.regimes.plan.horizons if analysis.regimes else analysis.question.times)
 
 
 def _risk_lines(analysis: Analysis, curves: RiskCurves) -> dict[str, list[str]]:
@@ -76,15 +83,19 @@ def _risk_lines(analysis: Analysis, curves: RiskCurves) -> dict[str, list[str]]:
 
 def estimates_table(analysis: Analysis, star: str = "") -> pd.DataFrame:
     """As text. Of several effects, the ``star`` marks the question's own."""
-    curves = analysis.curves
-    lines = _effect_lines(analysis, star) if curves is None else _risk_lines(analysis, curves)
+    if analysis.regimes is not None:
+        lines = regimes.lines(analysis.regimes, _shown_times(range(_count_of_times(analysis))))
+    elif analysis.curves is not None:
+        lines = _risk_lines(analysis, analysis.curves)
+    else:
+        lines = _effect_lines(analysis, star)
     return pd.DataFrame(list(lines.values()), list(lines), ["estimate", "95% interval", "p-value"])
 
 
 def _splits(choice: Choice) -> str:
     splits = f"the mean over {len(choice.selected)} splits into folds"
     if choice.estimates is None:
-        return f"The curves are {splits}."
+        return f"The estimates are {splits}."
     return f"The estimate is {splits} (sd {np.std(choice.estimates, ddof=1):.2g})."
 
 
@@ -123,13 +134,15 @@ def endings(analysis: Analysis) -> dict[str, int]:
 def _notes(analysis: Analysis) -> Iterator[str]:
     """What was chosen and done, and any cautions."""
     question, account, rows = analysis.question, analysis.account, analysis.rows
-    if analysis.curves is None:
+    if analysis.regimes is not None:
+        yield from regimes.notes(analysis, analysis.regimes)
+    elif analysis.curves is None:
         yield "* The estimate that was asked for."
     else:
         which = f" {question.event}, which competing events can forestall"
         yield f"Risks of the event{which * question.has_competing}, with 95% intervals."
-    if (shown := len(_shown_times(question.times))) < len(question.times):
-        yield f"These are {shown} of the {len(question.times):,} horizons; to_frame() has all."
+    if (shown := len(_shown_times(range(count := _count_of_times(analysis))))) < count:
+        yield f"These are {shown} of the {count:,} horizons; to_frame() has all."
     if counts := endings(analysis):
         listed = ", ".join(f"{count:,} {name}" for name, count in counts.items())
         yield f"By time {question.times[-1]:g}, with each status in brackets: {listed}."
@@ -155,7 +168,7 @@ def _notes(analysis: Analysis) -> Iterator[str]:
     elif account.interval.kind == "robust":
         yield "The starred interval is the robust one."
     dropped = f"; {rows.dropped:,} dropped for missing values" * bool(rows.dropped)
-    yield f"Analysed: {design_line(analysis) or f'{rows.n:,} rows'}{dropped}."
+    yield f"Analysed: {design_line(analysis) or f'{rows.n:,} {analysis.units}'}{dropped}."
     if rows.filled:
         listed = ", ".join(f"{name} ({count:,})" for name, count in rows.filled[:8])
         more = f", and {len(rows.filled) - 8} more covariates" * (len(rows.filled) > 8)

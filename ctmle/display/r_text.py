@@ -57,11 +57,12 @@ def design_line(analysis: Analysis) -> str:
         return f"{count} {one if count == 1 else many}"
 
     units = [counted(design.units, "unit", "units"), counted(design.strata, "stratum", "strata")]
-    rows = f"{nobs} weighted rows" if design.weighted else f"{nobs} rows"
+    rows = f"{nobs} {'weighted ' * design.weighted}{analysis.units}"
     parts = [
         rows + (f" of {design.all_rows}" if design.all_rows > nobs else ""),
         *([f"{design.replicates} replicate weights"] if design.replicates else units),
-        counted(design.missing_outcomes, "missing outcome", "missing outcomes"),
+        *[counted(design.missing_outcomes, "missing outcome", "missing outcomes")]
+        * (analysis.regimes is None),
         f"df = {format_number(analysis.answer.df)}",
     ]
     return ", ".join(parts)

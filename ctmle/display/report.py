@@ -19,12 +19,13 @@ from ctmle.analysis.value import Analysis, analysis_of
 from ctmle.core import checks
 from ctmle.core.cautions import Code
 from ctmle.core.errors import InputError
-from ctmle.display import after, html, plots, printed
+from ctmle.display import after, html, plots, printed, regimes
 from ctmle.display.after_plots import plot_effect, plot_sensitivity
 from ctmle.display.answer import answer, e_value_of
 from ctmle.display.baseline import Baseline, named_levels
 from ctmle.display.curve_plot import plot_curves
 from ctmle.display.methods import methods
+from ctmle.inference.regimes import RegimeMeans
 
 _LEVEL = re.compile(r"\[(?:T\.)?(.*?)\](?=:|$)")
 
@@ -49,10 +50,23 @@ def _figure(draw: Callable[..., Any], fit: Any, caption: str, height: float = 3.
     return f'<figure><img src="{source}" alt="{text}"><figcaption>{text}</figcaption></figure>'
 
 
+def _subject_counts(analysis: Analysis, means: RegimeMeans, given: int) -> pd.DataFrame:
+    plan, n = means.plan, analysis.rows.n
+    end = f"{plan.clock} {plan.periods[-1]}"
+    counts = {"Given": given, "Outside the subset, or of weight 0": given - n}
+    counts[f"Analysed, with {means.rows:,} rows"] = n
+    counts |= {f"… {what} by {end}": count for what, count in regimes.endings(means).items()}
+    for name, count in zip(plan.names, means.followers.counts[:, -1], strict=True):
+        counts[f"… followed “{name}” through {end}"] = count
+    return pd.DataFrame({"subjects": {label: f"{count:,}" for label, count in counts.items()}})
+
+
 def _row_counts(analysis: Analysis) -> pd.DataFrame:
     """From the rows given to those analysed."""
     rows = analysis.rows
     given, treated = rows.given or rows.n + rows.dropped, int(rows.a.sum())
+    if analysis.regimes is not None:
+        return _subject_counts(analysis, analysis.regimes, given)
     counts = {
         "Given": given,
         "Outside the subset, or of weight 0": given - rows.n - rows.dropped,
@@ -106,10 +120,27 @@ def _without_zeros(table: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
+def _by_regime(
+    analysis: Analysis, means: RegimeMeans, variables: list, digits: Any
+) -> pd.DataFrame:
+    """Everyone, and then those who never left each regime."""
+    tables = [
+        Baseline(own * 1.0, analysis.rows.weights, analysis.estimand).table(
+            variables, ("others", f"Kept to “{name}”"), digits=digits
+        )
+        for name, own in zip(means.plan.names, means.followers.throughout, strict=True)
+    ]
+    parts = [tables[0]["Overall"], *(each.iloc[:, 2] for each in tables), tables[0]["Missing"]]
+    return pd.concat(parts, axis=1)
+
+
 def _table_one(analysis: Analysis, digits: Any) -> Iterator[str]:
-    rows = analysis.rows
+    rows, means = analysis.rows, analysis.regimes
     variables = list(map(rows.with_values, rows.variables))
-    table = Baseline.of(analysis).table(variables, analysis.question.arm_headers, digits=digits)
+    if means is None:
+        table = Baseline.of(analysis).table(variables, analysis.question.arm_headers, digits=digits)
+    else:
+        table = _by_regime(analysis, means, variables, digits)
     table, levels = (
         _without_zeros(table),
         {each.name: each.levels or ("0", "1") for each in variables},
@@ -122,6 +153,14 @@ def _table_one(analysis: Analysis, digits: Any) -> Iterator[str]:
     shown, count = len(variables), rows.variable_count
     part = f" These are the first {shown} of {count:,} covariates." * (shown < count)
     weighted = ", and the other figures are weighted" * rows.design.is_weighted
+    if means is not None:
+        yield _paragraph(
+            f"The covariates at {means.plan.clock} {means.plan.periods[0]}. Counts are of subjects"
+            f"{weighted}. A subject kept to a regime if no row departs from it, and may keep to "
+            f"several.{part}",
+            "note",
+        )
+        return
     yield _paragraph(
         f"Counts are of rows{weighted}. SMD is the standardised mean difference; beyond ±0.1 it is "
         f"commonly read as imbalance.{part}",
@@ -141,7 +180,11 @@ def _shown_balance(fit: Any, analysis: Analysis) -> pd.DataFrame:
 
 
 def _figures(fit: Any, analysis: Analysis) -> Iterator[str]:
-    if analysis.curves is not None:
+    if (means := analysis.regimes) is not None:
+        height, what = 4.2 + 0.2 * len(means.plan.names), analysis.question.measure
+        yield _figure(plot_curves, fit, f"The adjusted {what} under each regime.", height)
+        yield _figure(plots.plot_overlap, fit, "The weights of each regime's followers.", height)
+    elif analysis.curves is not None:
         yield _figure(plot_curves, fit, "Each arm's adjusted risk, with the numbers at risk.", 4.6)
     else:
         yield _figure(plots.plot_overlap, fit, "Overlap: the propensity score, by arm.")
@@ -150,7 +193,7 @@ def _figures(fit: Any, analysis: Analysis) -> Iterator[str]:
             caption += ", and as the whole estimate implies." if "implied" in table else "."
             yield _figure(plots.draw_balance, table, caption, 1.4 + 0.2 * min(len(table), 30))
     if (choice := analysis.account.choice) and len(fit.path) > 1:
-        height = 2.6 if choice.by == "agreement" else 4.4
+        height = 1.4 + 0.4 * max(len(fit.path), 3) if choice.by == "agreement" else 4.4
         yield _figure(plots.plot_path, fit, "The selection: each candidate's estimate.", height)
 
 
@@ -204,7 +247,7 @@ def _page(fit: Any, digits: Any, effect_by: Any, benchmark: Any) -> str:
         further["omitted"] = "What if a confounder is missing?", list(_bounds(analysis, benchmark))
     sections = {
         "Warnings": _warnings(analysis),
-        "The rows": [_table(_row_counts(analysis))],
+        f"The {analysis.units}": [_table(_row_counts(analysis))],
         "Table 1": _table_one(analysis, digits),
         "Figures": _figures(fit, analysis),
         **dict(further.values()),

@@ -1,0 +1,65 @@
+"""What the plots share. Users' labels stay text: a dollar sign is not mathematics."""
+
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+PALETTE = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"
+"""Okabe and Ito's, which colour-blind readers can tell apart."""
+BLUE, ORANGE, GREY = PALETTE[0], PALETTE[1], "#666666"
+
+_LINE_POINTS = 13
+
+
+def axes(ax: "Axes | None", height: float = 4.2) -> "Axes":
+    """``ax``, or those of a new figure."""
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(figsize=(7, height), layout="constrained")[1]
+
+
+def label_rows(ax: "Axes", labels: Sequence[Any]) -> None:
+    """Put labels down the side, first at the top."""
+    ax.set_yticks(range(len(labels)), [str(label) for label in labels], parse_math=False)
+    ax.set_ylim(len(labels) - 0.5, -0.5)
+
+
+def plain_legend(ax: "Axes", labels: Sequence[str], title: str | None, place: Any) -> None:
+    """Of the last lines drawn."""
+    handles = list(ax.lines)[-len(labels) :]
+    legend = ax.legend(
+        handles,
+        ["-"] * len(labels),
+        title=title,
+        title_fontsize=9,
+        frameon=False,
+        loc=place,
+        alignment="left",
+    )
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=label, parse_math=False)
+
+
+def counts_below(
+    ax: "Axes",
+    title: str,
+    start: float,
+    ticks: Sequence[float],
+    lines: Iterable[tuple[str, str, Iterable[int]]],
+) -> None:
+    """Under the ``ticks``, a line of counts for each name and colour, named left of ``start``."""
+
+    def write(text: str, x: float, line: float, left: float = 0, **style: object) -> None:
+        options: dict = {"xycoords": ("data", "axes fraction"), "textcoords": "offset points"}
+        options |= {"size": 9, "annotation_clip": False, "parse_math": False} | style
+        ax.annotate(text, (x, 0), (-left, -44 - _LINE_POINTS * line), **options)
+
+    write(title, start, 0, left=24, ha="right", weight="bold")
+    for line, (name, colour, counts) in enumerate(lines, start=1):
+        write(name, start, line, left=24, ha="right", color=colour)
+        for tick, count in zip(ticks, counts, strict=True):
+            write(f"{count:,}", tick, line, ha="center", color=colour)
