@@ -21,6 +21,7 @@ from ctmle.estimators.general import ctmleGeneral
 from ctmle.estimators.gn_sequence import build_gn_seq
 from ctmle.estimators.hal import ctmleHAL
 from ctmle.estimators.lasso import ctmleGlmnet
+from ctmle.estimators.long import ctmleLong
 from ctmle.estimators.oal import ctmleOAL
 from ctmle.estimators.plain_tmle import tmle
 from ctmle.estimators.super_learner import ctmleSL
@@ -28,6 +29,7 @@ from ctmle.estimators.surv import ctmleSurv
 from ctmle.estimators.table_one import table_one
 from ctmle.estimators.truncation import ctmleTruncation
 from ctmle.inputs.survey import svrepdesign, svydesign
+from ctmle.results.long import LongResult
 from ctmle.results.result import Result
 from ctmle.results.survival import SurvivalResult
 
@@ -42,6 +44,7 @@ __all__ = [
     "CTMLEWarning",
     "InputError",
     "Lasso",
+    "LongResult",
     "RRandom",
     "Result",
     "SurvivalResult",
@@ -55,6 +58,7 @@ __all__ = [
     "ctmleGeneral",
     "ctmleGlmnet",
     "ctmleHAL",
+    "ctmleLong",
     "ctmleOAL",
     "ctmleSL",
     "ctmleSurv",

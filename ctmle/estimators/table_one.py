@@ -100,8 +100,8 @@ def table_one(
             keep, a, question, sampled = read_arms(sources)
             baseline = Baseline(a, sampled.weights, ESTIMANDS["ATE"])
         else:
-            keep = _rows_of(analysis_of(fit), sources.aligner.n)
             baseline = Baseline.of(analysis_of(fit))
+            keep = _rows_of(analysis_of(fit), sources.aligner.n)
             is_stated = treated is not None or sources.treatment.is_comparison
             own = given if is_stated else replace(given, treated=fit.treated)
             _, a, question, sampled = read_arms(Sources(Request(own, many_arms=True)), keep)

@@ -19,6 +19,7 @@ from ctmle.core.provenance import Provenance
 from ctmle.core.rng import RRandom, stream
 from ctmle.core.sample import Sample
 from ctmle.inference.bootstrap import Resamples, Statistic, bootstrap
+from ctmle.inputs.long_reader import Layout, read_long
 from ctmle.inputs.outcomes import Outcome, PointOutcome
 from ctmle.inputs.reader import read
 from ctmle.inputs.request import Request, Variables, is_formula
@@ -140,6 +141,18 @@ class Call:
         else:
             call = cls.read(arguments, {"g1W": g1W}, **more)
         check_known_chance(call.sample)
+        return call
+
+    @classmethod
+    def read_periods(cls, arguments: Arguments, layout: Layout) -> "Call":
+        """Read the call of an estimator whose table has a row for each subject and period."""
+        settings, reporting = arguments.settings(), arguments.reporting()
+        seed = arguments.running.seed
+        rng = stream(seed)
+        sample, provenance = read_long(arguments.variables, layout)
+        call = cls(sample, provenance, settings, reporting, rng, seed is not None, None)
+        assert sample.histories is not None
+        call._check(False, False, selects=not sample.histories.is_stated)
         return call
 
     def check_learners(self, learners: Iterable[Learner]) -> None:

@@ -31,6 +31,9 @@ def _text(name: str, value: Any, n: int) -> str:
         parts = ((each.name, getattr(value, each.name)) for each in fields(value))
         inside = ", ".join(f"{key}={_text(key, v, n)}" for key, v in parts if v is not None)
         return f"{'svydesign' if isinstance(value, SurveyDesign) else 'svrepdesign'}({inside})"
+    if name == "regimes" and isinstance(value, Mapping):
+        rules = (f"{key!r}: {np.asarray(rule).tolist()!r}" for key, rule in value.items())
+        return f"{{{', '.join(rules)}}}"
     if is_learner(value):
         return Learner(value).name
     if (

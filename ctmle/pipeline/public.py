@@ -29,7 +29,13 @@ _ADVICE = {
 }
 _ELSEWHERE = {
     **dict.fromkeys(("entry", "start", "time2"), "Delayed entry is not supported."),
-    **dict.fromkeys(("Delta", "pDelta1"), "A time to an event has censoring= in its place."),
+    **dict.fromkeys(("Delta", "pDelta1"), "Losses over time have censoring= in its place."),
+    **dict.fromkeys(("subject", "period", "regimes"), "A treatment that changes needs ctmleLong."),
+    **dict.fromkeys(
+        ("Anodes", "Lnodes", "Cnodes", "Ynodes", "abar", "rule", "survivalOutcome"),
+        "ctmleLong takes a row for each subject and period, and regimes=. docs/regimes.md brings "
+        "ltmle's wide files over.",
+    ),
     "g_SL_library": "It selects its own g. For a Super Learner of g, use tmle, ctmleTruncation or "
     "ctmleAuto.",
     **dict.fromkeys(

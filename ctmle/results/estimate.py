@@ -61,8 +61,9 @@ class Estimate(WaldFields):
         """As for a fit: of a pooled effect, or of a contrast of two arms' means."""
         if math.isnan(self._log_risk_ratio_per_unit):
             raise InputError(
-                "An E-value is for an effect of the treatment, and this estimate is none. Take it "
-                "of each effect, or of a contrast of two arms' means in the same population."
+                "An E-value is for an effect of one decision to treat, and this estimate is none. "
+                "Take it of each effect, or of a contrast of two arms' means in the same "
+                "population."
             )
         alpha = checks.number("alpha", alpha, 0, 1)
         return e_value(self._wald, self._log_risk_ratio_per_unit, alpha)
