@@ -15,6 +15,7 @@ from ctmle.studies.designs import (
     univariate_hal,
 )
 from ctmle.studies.nsaid import nsaid_lasso, nsaid_scalable
+from ctmle.studies.periods import tran
 from ctmle.studies.plasmodes import plasmode
 from ctmle.studies.runner import Study, run
 
@@ -32,5 +33,6 @@ __all__ = [
     "shortreed",
     "simulate_claims",
     "stitelman",
+    "tran",
     "univariate_hal",
 ]
