@@ -18,8 +18,8 @@ import pandas as pd
 from joblib import Parallel, delayed
 from workloads import print_row
 
-from arena import competitions, points, published, times
-from arena.answers import errors
+from arena import competitions, periods, points, published, times
+from arena.answers import errors, errors_of_regimes
 
 FIRST_SEED, BATCH = 1_000_000, 20
 """Tuning used no seed this high."""
@@ -34,6 +34,7 @@ class Line(NamedTuple):
     most: int | None = None
     Y: str = "Y"
     options: tuple = ()
+    answer: object = errors
 
 
 def simulated(case):
@@ -58,6 +59,14 @@ def lines(given):
         )
 
 
+def lines_of_regimes():
+    """Stated models are quick, and get 500 data sets."""
+    for case in periods.CASES:
+        most, options = 500 if "~" in case.Y else None, tuple(case.options.items())
+        marks = f"{case.marks} regimes"
+        yield Line(case.name, marks, simulated(case), most, case.Y, options, errors_of_regimes)
+
+
 def answered(line, store, reps, parallel):
     """The stored answers, after adding any that ``reps`` still asks for."""
     path = store / (re.sub(r"\W+", "-", line.name) + ".csv")
@@ -66,7 +75,7 @@ def answered(line, store, reps, parallel):
     while len(table) < wanted:
         numbers = range(len(table), min(len(table) + BATCH, wanted))
         rows = parallel(
-            delayed(errors)(line.Y, dict(line.options), *line.source(k), k) for k in numbers
+            delayed(line.answer)(line.Y, dict(line.options), *line.source(k), k) for k in numbers
         )
         table = pd.concat([table, pd.DataFrame(rows).assign(number=numbers)])
         table.to_csv(path, index=False)
@@ -80,30 +89,72 @@ def ratio(ours, theirs, power):
     return value**power, power * value ** (power - 1) * error
 
 
-def cells(line, table):
-    """A figure that misses its goal is bold. A dagger marks a rival that is right."""
+def cell(value, error, form, limit, applies=True):
+    """A figure that misses its goal is bold. A negative ``limit`` is a least value."""
+    text = f"{value:{form}} ± {error:{form}}" if error is not None else f"{value:{form}}"
+    is_missed = value < -limit if limit < 0 else abs(value) > limit
+    return f"**{text}**" if applies and is_missed else text
+
+
+def coverage(covered, applies=True):
+    return cell(100 * covered.mean(), 100 * covered.sem(), ".1f", -92, applies)
+
+
+def own_cells(line, table, has_a_width=True):
     own, sd = table.error, table.error.std()
-
-    def cell(value, error, form, limit, applies=True):
-        text = f"{value:{form}} ± {error:{form}}" if error is not None else f"{value:{form}}"
-        is_missed = value < -limit if limit < 0 else abs(value) > limit
-        return f"**{text}**" if applies and is_missed else text
-
-    def beside(rival, power, mark, limit):
-        applies = mark in line.marks
-        return cell(*ratio(own, table[rival], power), ".2f", limit, applies) + " †" * applies
-
     return (
         line.name,
         len(table),
         f"{np.sqrt(np.mean(own**2)):.3g}",
         cell(own.mean() / sd, None, ".2f", 0.5),
-        cell(100 * table.covered.mean(), 100 * table.covered.sem(), ".1f", -92),
-        cell(table.length.mean() / (3.92 * sd), None, ".2f", 1.3),
+        coverage(table.covered),
+        cell(table.length.mean() / (3.92 * sd), None, ".2f", 1.3, has_a_width),
+    )
+
+
+def cells(line, table):
+    """A dagger marks a rival that is right."""
+
+    def beside(rival, power, mark, limit):
+        applies = mark in line.marks
+        found = ratio(table.error, table[rival], power)
+        return cell(*found, ".2f", limit, applies) + " †" * applies
+
+    return (
+        *own_cells(line, table),
         beside("plain", 0.5, "plain", 1.15),
         beside("crude", 0.5, "trial", 1.1),
         beside("full", 1, "instrument", 0.6 if "Stitelman" in line.name else 0.8),
     )
+
+
+def cells_of_regimes(line, table):
+    """A dagger marks a design of poor overlap, where the goal is a gain."""
+    gains = "instrument" in line.marks
+    return (
+        *own_cells(line, table, False),
+        coverage(table.in_band),
+        cell(*ratio(table.error, table.plain, 1), ".2f", 0.6 if gains else 1.1) + " †" * gains,
+        coverage(table.plain_covered, False),
+    )
+
+
+def print_table(given, offered, cells_of, headings, parallel):
+    """The answers of the lines that match the pattern, by name."""
+    wanted = [each for each in offered if re.search(given.pattern, f"{each.name} {each.marks}")]
+    found = {}
+    if not wanted:
+        return found
+    print_row("design", "data sets", "RMSE", "bias / sd", "coverage (%)", "width", *headings)
+    print_row("---", *["---:"] * 8)
+    for title, is_aside in (("*Set aside*", True), ("*Tuned on, with other seeds*", False)):
+        print_row(title, *[""] * 8)
+        for line in (each for each in wanted if ("aside" in each.marks) == is_aside):
+            if len(table := answered(line, given.store, given.reps, parallel)):
+                found[line.name] = table
+                print_row(*cells_of(line, table))
+    print()
+    return found
 
 
 def standings(given, found):
@@ -131,20 +182,11 @@ def main():
         parser.add_argument(name, type=Path)
     given = parser.parse_args()
     given.store.mkdir(exist_ok=True)
-    wanted = [
-        each for each in lines(given) if re.search(given.pattern, f"{each.name} {each.marks}")
-    ]
-    found = {}
-    ratios = ("RMSE / plain", "RMSE / crude", "MSE / full g")
-    print_row("design", "data sets", "RMSE", "bias / sd", "coverage (%)", "width", *ratios)
-    print_row("---", *["---:"] * 8)
     with Parallel(given.jobs) as parallel:
-        for title, is_aside in (("*Set aside*", True), ("*Tuned on, with other seeds*", False)):
-            print_row(title, *[""] * 8)
-            for line in (each for each in wanted if ("aside" in each.marks) == is_aside):
-                if len(table := answered(line, given.store, given.reps, parallel)):
-                    found[line.name] = table
-                    print_row(*cells(line, table))
+        headings = ("RMSE / plain", "RMSE / crude", "MSE / full g")
+        found = print_table(given, lines(given), cells, headings, parallel)
+        headings = ("band covers (%)", "MSE / ltmle's", "ltmle covers (%)")
+        print_table(given, lines_of_regimes(), cells_of_regimes, headings, parallel)
     tables = dict(standings(given, found))
     for (title, _), table in tables.items():
         place = table.index.get_loc(competitions.OURS) + 1

@@ -38,3 +38,22 @@ def errors(Y, options, data, truth, unit, seed):
         "covered": effect.CI[0] <= truth <= effect.CI[1],
         "length": np.ptp(effect.CI) / unit,
     }
+
+
+def errors_of_regimes(Y, options, data, truth, unit, seed):
+    """``truth`` is (regime, period). ``plain`` is algorithm="ltmle", on main terms if Y has none."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ctmle.CTMLEWarning)
+        fit = ctmle.ctmleLong(Y, data=data, seed=seed, n_jobs=1, **options)
+        as_r = options | {"algorithm": "ltmle", "times": None}
+        plain = ctmle.ctmleLong(Y if "~" in Y else f"{Y} ~ .", data=data, **as_r).effect()
+    effect, means, difference = fit.effect(), fit.means, truth[1, -1] - truth[0, -1]
+    own = truth.T.ravel()[-len(means) :]
+    return {
+        "error": effect.est - difference,
+        "plain": plain.est - difference,
+        "covered": effect.CI[0] <= difference <= effect.CI[1],
+        "plain_covered": plain.CI[0] <= difference <= plain.CI[1],
+        "in_band": ((means.band_lower <= own) & (own <= means.band_upper)).all(),
+        "length": np.ptp(effect.CI),
+    }
