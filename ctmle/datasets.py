@@ -18,10 +18,10 @@ def load_data(name: str, *, complete_cases: bool = True) -> pd.DataFrame:
 
     Parameters
     ----------
-    name : {"nhefs", "nhefs_deaths", "lalonde"}
+    name : {"nhefs", "nhefs_deaths", "lalonde", "statins"}
         NHEFS, on quitting smoking (``qsmk``) and weight gain (``wt82_71``) or the ``months`` to
-        ``death``; or the LaLonde sample
-        of the NSW experiment, on job training (``treat``) and earnings (``re78``).
+        ``death``; the LaLonde sample of the NSW experiment, on job training (``treat``) and
+        earnings (``re78``); or a simulated cohort with a row for each patient and year.
     complete_cases : bool
         Whether to leave out the 63 people of NHEFS whose outcome is missing.
 
@@ -31,7 +31,7 @@ def load_data(name: str, *, complete_cases: bool = True) -> pd.DataFrame:
     >>> load_data("nhefs").shape, load_data("nhefs", complete_cases=False).shape
     ((1566, 11), (1629, 11))
     """
-    name = checks.choice("name", name, ("nhefs", "nhefs_deaths", "lalonde"))
+    name = checks.choice("name", name, ("nhefs", "nhefs_deaths", "lalonde", "statins"))
     frame = pd.read_csv(_directory() / f"{name}.csv")
     return (
         frame.dropna(ignore_index=True) if checks.flag("complete_cases", complete_cases) else frame

@@ -41,7 +41,7 @@ def errors(Y, options, data, truth, unit, seed):
 
 
 def errors_of_regimes(Y, options, data, truth, unit, seed):
-    """``truth`` is (regime, period). ``plain`` is algorithm="ltmle", on main terms if Y has none."""
+    """``truth`` is (regime, period). ``plain`` is "ltmle", on main terms if Y has none."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ctmle.CTMLEWarning)
         fit = ctmle.ctmleLong(Y, data=data, seed=seed, n_jobs=1, **options)

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from ctmle.analysis.account import Adjusting
 from ctmle.analysis.value import Analysis
 from ctmle.display.numbers import decimals, tested
-from ctmle.display.regimes import when
+from ctmle.display.regimes import headline
 
 _MOST_NAMES = 8
 
@@ -45,8 +45,8 @@ def _rival(analysis: Analysis, done: Adjusting) -> Iterator[str]:
     choice, times = analysis.account.choice, analysis.question.times
     estimate, interval, _ = tested(done.full, decimals(done.full))
     own = f"the difference by {times[-1]:g}" if times else "the estimate"
-    if (regimes := analysis.regimes) is not None:
-        own = f"{regimes.plan.names[-1]} minus {regimes.plan.names[0]} {when(regimes.plan, -1)}"
+    if analysis.regimes is not None:
+        own = headline(analysis.regimes)
     own += " of the first split" * (choice is not None and len(choice.selected) > 1)
     shown = f" ({interval})" * (analysis.account.interval.kind == "influence")
     rival = (
@@ -55,8 +55,8 @@ def _rival(analysis: Analysis, done: Adjusting) -> Iterator[str]:
         else "Weights on all covariates (the full g)"
     )
     yield (
-        f"{rival} had a larger estimated error, and were not used; "
-        f"with them {own} is {estimate}{shown}."
+        f"{rival} had {'no smaller an' if analysis.regimes else 'a larger'} estimated error, and "
+        f"were not used; with them {own} is {estimate}{shown}."
     )
 
 

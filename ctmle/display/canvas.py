@@ -29,7 +29,9 @@ def label_rows(ax: "Axes", labels: Sequence[Any]) -> None:
 
 
 def plain_legend(ax: "Axes", labels: Sequence[str], title: str | None, place: Any) -> None:
-    """Of the last lines drawn."""
+    """Of the last lines drawn. The ``place`` may be "above" the axes."""
+    above = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 4}
+    placed: dict = above if place == "above" else {"loc": place}
     handles = list(ax.lines)[-len(labels) :]
     legend = ax.legend(
         handles,
@@ -37,8 +39,8 @@ def plain_legend(ax: "Axes", labels: Sequence[str], title: str | None, place: An
         title=title,
         title_fontsize=9,
         frameon=False,
-        loc=place,
         alignment="left",
+        **placed,
     )
     for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set(text=label, parse_math=False)

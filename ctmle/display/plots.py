@@ -13,6 +13,7 @@ from ctmle.core import checks
 from ctmle.core.errors import InputError, warn_unused
 from ctmle.display.canvas import BLUE, GREY, ORANGE, axes, label_rows
 from ctmle.display.regime_plots import plot_weights
+from ctmle.display.regimes import headline
 from ctmle.inference.intervals import Wald
 from ctmle.kernels.arrays import Array
 from ctmle.targeting.estimands import ESTIMANDS
@@ -39,7 +40,10 @@ def _plot_candidates(ax: "Axes", path: pd.DataFrame, answer: Wald, what: str) ->
         ax.hlines(line, *Wald(value, row.se**2, answer.df, is_ratio).interval(), color=colour)
         ax.plot(row.estimate, line, "s" if row.selected else "o", color=colour)
     label_rows(ax, [row.g + "\n(selected)" * row.selected for row in path.itertuples()])
-    ax.set_xlabel(f"{what}, with each candidate's own 95% interval", parse_math=False)
+    ax.set_xlabel(
+        f"{what},{chr(10) if len(what) > 25 else ' '}with each candidate's own 95% interval",
+        parse_math=False,
+    )
     ax.set_ylabel("propensity score given")
     return ax
 
@@ -53,8 +57,8 @@ def plot_path(fit: Any, ax: "Axes | None" = None) -> "Axes":
     choice, what = analysis.account.choice, analysis.description
     if choice is None:
         raise InputError("This fit selected nothing, so it has no path. Plot a C-TMLE's.")
-    if (regimes := analysis.regimes) is not None:
-        what = f"{regimes.plan.names[-1]} minus {regimes.plan.names[0]}"
+    if analysis.regimes is not None:
+        what = headline(analysis.regimes)
     elif analysis.curves is not None:
         what = "risk difference" if len(fit.times) == 1 else "mean risk difference at the horizons"
     if choice.by == "agreement":

@@ -79,12 +79,12 @@ def plot_weights(regimes: RegimeMeans, ax: "Axes | None") -> "Axes":
         ax.vlines(x, low, high, color=style["color"], linewidth=4, alpha=0.6)
         ax.plot(x, middle, linestyle="none", markersize=5, **style)  # type: ignore[arg-type]
     ax.set(yscale="log", ylabel="a follower's weight")
-    ax.set_ylim(0.9, max(2.2, 1.6 * regimes.followers.quartiles.max()))
+    ax.set_ylim(0.9, max(2.2, 1.1 * regimes.followers.quartiles.max()))
     ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     ax.yaxis.set_major_formatter(
         FuncFormatter(lambda value, _: f"{value:,.0f}" if value >= 1 else "")
     )
     ax.yaxis.set_minor_formatter(NullFormatter())
-    plain_legend(ax, plan.names, "median, quartiles and range", "best")
+    plain_legend(ax, plan.names, "median, quartiles and range", "above")
     _periods_below(ax, regimes)
     return ax

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from ctmle.analysis.value import Analysis
 from ctmle.core.histories import Plan
 from ctmle.core.models import Model
-from ctmle.display.numbers import cells, decimals, p_text, rounded, tested
+from ctmle.display.numbers import cells, decimals, decimals_for, p_text, rounded, tested
 from ctmle.inference.regimes import RegimeMeans
 
 _SUBJECTS = {
@@ -20,9 +20,18 @@ def when(plan: Plan, h: int) -> str:
     return f"{'by' if plan.is_event else 'at'} {plan.clock} {plan.periods[plan.horizons[h]]}"
 
 
+def headline(regimes: RegimeMeans) -> str:
+    """What the candidates are shown by."""
+    first, *others = regimes.plan.names
+    what = "risk" if regimes.is_risk else "mean"
+    own = f"{others[-1]} minus {first}" if others else f"the {what} under {first}"
+    return f"{own} {when(regimes.plan, -1)}"
+
+
 def _digits(regimes: RegimeMeans, h: int) -> int:
     others = range(1, len(regimes.plan.names))
-    return max(decimals(regimes.pair(k, h).linear((-1, 1))) for k in others)
+    own = (decimals(regimes.pair(k, h).linear((-1, 1))) for k in others)
+    return max(own, default=decimals_for(regimes.errors[0, h]))
 
 
 def lines(regimes: RegimeMeans, shown: Sequence[int]) -> dict[str, list[str]]:
@@ -85,11 +94,13 @@ def answer(analysis: Analysis, regimes: RegimeMeans, population: str) -> str:
             f"Under “{name}” it would be {rounded(regimes.values[k, h], digits)}: a difference of "
             f"{estimate} (95% interval {interval}; {p_text(wald.p_value)})."
         )
+    low, high = (rounded(each[0, h], digits) for each in regimes.limits())
+    alone = f" (95% interval {low} to {high})" * (not sentences)
     return (
         f"Among {population}{unlost or ','} the {question.measure} of {what} {when(plan, h)}"
         f"{competing} would be {rounded(regimes.values[0, h], digits)} under the regime "
-        f"“{plan.names[0]}”. {' '.join(sentences)}"
-    )
+        f"“{plan.names[0]}”{alone}. {' '.join(sentences)}"
+    ).rstrip()
 
 
 def _model(model: Model, regimes: RegimeMeans) -> str:
@@ -111,7 +122,10 @@ def _model(model: Model, regimes: RegimeMeans) -> str:
 def fitting(analysis: Analysis, regimes: RegimeMeans) -> Iterator[str]:
     plan, account = regimes.plan, analysis.account
     listed = "; ".join(f"“{n}”, {rule}" for n, rule in zip(plan.names, plan.rules, strict=True))
-    yield f"The regimes were: {listed}. The first was the reference."
+    if len(plan.names) > 1:
+        yield f"The regimes were: {listed}. The first was the reference."
+    else:
+        yield f"The regime was {listed}."
     yield _outcome(analysis, regimes).replace(" is read ", " was read ", 1)
     yield from (_model(each, regimes) for each in account.models if each.role in _SUBJECTS)
 

@@ -51,9 +51,10 @@ def _figure(draw: Callable[..., Any], fit: Any, caption: str, height: float = 3.
 
 
 def _subject_counts(analysis: Analysis, means: RegimeMeans, given: int) -> pd.DataFrame:
-    plan, n = means.plan, analysis.rows.n
+    plan, n, dropped = means.plan, analysis.rows.n, analysis.rows.dropped
     end = f"{plan.clock} {plan.periods[-1]}"
-    counts = {"Given": given, "Outside the subset, or of weight 0": given - n}
+    counts = {"Given": given, "Outside the subset, or of weight 0": given - n - dropped}
+    counts["Dropped for missing values"] = dropped
     counts[f"Analysed, with {means.rows:,} rows"] = n
     counts |= {f"… {what} by {end}": count for what, count in regimes.endings(means).items()}
     for name, count in zip(plan.names, means.followers.counts[:, -1], strict=True):

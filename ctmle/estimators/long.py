@@ -37,6 +37,7 @@ def ctmleLong(
     collaborative: bool = True,
     algorithm: str = "auto",
     keep: Any = None,
+    missing: str = "raise",
     weights: Any = None,
     id: Any = None,
     strata: Any = None,
@@ -85,6 +86,8 @@ def ctmleLong(
         ``"ltmle"`` gives the estimate and the "ic" standard error of R's ltmle.
     keep : names or formula
         Terms that every model of the treatment holds, and of the losses if they are among its own.
+    missing : {"raise", "drop"}
+        With "drop", a subject counts as lost before the first row that lacks a covariate.
     weights : column name or vector, optional
         Sampling weights. Like id, strata and subset, they are the same in all of a subject's rows.
     gbound : float, optional
@@ -102,7 +105,7 @@ def ctmleLong(
     >>> fit = ctmleLong("event ~ .", "statin ~ .", data=load_data("statins"), subject="patient",
     ...                 period="year", cause="infarction")
     >>> round(fit.effect().est, 2)
-    0.0
+    -0.1
     """
     layout, arguments = group_of(Layout, locals()), Arguments.of(locals() | _FIXED)
     as_ltmle = checks.choice("algorithm", algorithm, ("auto", "ltmle")) == "ltmle"

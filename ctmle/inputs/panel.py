@@ -160,9 +160,9 @@ class Panel:
         first = values[self.subject]
         return (values != first) & ~(np.isnan(values) & np.isnan(first))
 
-    def only(self, subjects: Array, length: int) -> tuple["Panel", Array]:
-        """The mask ``subjects``, in the first so many periods; and the mask of their rows."""
-        kept = subjects[self.subject] & (self.period < length)
+    def only(self, rows: Array, length: int) -> tuple["Panel", Array]:
+        """The mask ``rows``, in the first so many periods; and the mask of those that are left."""
+        kept, subjects = rows & (self.period < length), rows[: self.n]
         return replace(
             self,
             rows=self.rows[kept],

@@ -1,6 +1,6 @@
 """Reading ``regimes``: the treatment that each would give in every row."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,13 +9,13 @@ import pandas as pd
 
 from ctmle.core.errors import InputError, listing
 from ctmle.formula.evaluation import Evaluator
-from ctmle.formula.lags import readings
 from ctmle.formula.syntax import Node, parse_one_sided
 from ctmle.formula.values import gaps, is_text
 from ctmle.inputs.panel import Panel
 from ctmle.kernels.arrays import Array
 
 MOST_REGIMES = 50
+_BY_DEFAULT = {"never": 0, "always": 1}
 
 
 @dataclass(frozen=True)
@@ -98,18 +98,14 @@ def _regime(name: str, given: Any, length: int) -> Regime:
     return Regime(name, np.broadcast_to(values == 1, length))
 
 
-def read_regimes(given: Any, length: int, check: Callable[[str, str, int], None]) -> list[Regime]:
-    """``check(argument, name, lag)`` refuses what a rule may not read."""
-    given = {"never": 0, "always": 1} if given is None else given
-    if not isinstance(given, Mapping) or not 2 <= len(given) <= MOST_REGIMES:
+def read_regimes(given: Any, length: int) -> list[Regime]:
+    """For data of ``length`` periods."""
+    given = _BY_DEFAULT if given is None else given
+    if not isinstance(given, Mapping) or not 1 <= len(given) <= MOST_REGIMES:
         raise InputError(
-            f"regimes must be a dict of 2 to {MOST_REGIMES} named rules, of which the first is the "
-            f"reference, such as {{'never': 0, 'always': 1}}; not {given!r:.60}."
+            f"regimes must be a dict of up to {MOST_REGIMES} named rules, of which the first is "
+            f"the reference, such as {_BY_DEFAULT}; not {given!r:.60}."
         )
     if len(set(map(str, given))) < len(given):
         raise InputError(f"regimes has two names that read alike: {listing(given)}. Rename one.")
-    regimes = [_regime(str(name), each, length) for name, each in given.items()]
-    for regime in regimes:
-        for name, lag in readings(regime.rule) if regime.rule else ():
-            check(regime.argument, name, lag)
-    return regimes
+    return [_regime(str(name), each, length) for name, each in given.items()]

@@ -150,7 +150,7 @@ class Regressions:
         x = fits.columns(own)
         task = replace(fits.task(x, z, self.is_logistic), is_thorough=False)
         working = WorkingModel.of(screened(task.take(usable)))
-        bent = working.bent()
+        bent = working.in_task(working.clear_bends().columns)
         self.bent.update(int(j) for j in columns[own][bent] if j >= 0)
         dropped = (TREES,) * (len(usable) < _FEWEST_FOR_TREES) if bent else (TREES, SPLINES)
         learners = tuple(each for each in fits.default(working.task) if each.name not in dropped)

@@ -94,7 +94,7 @@ class WorkingModel:
         charges = _LENIENT._replace(columns=len(task.x.names))
         return cls(task, features, fit_splines(x, own.y, own.weights, charges, seed, start))
 
-    def _in_task(self, features: Array | list[int]) -> list[int]:
+    def in_task(self, features: Array | list[int]) -> list[int]:
         columns = self.features.columns
         return sorted(int(j) if columns is None else columns[j] for j in features)
 
@@ -109,10 +109,10 @@ class WorkingModel:
         new = new_shares(x, self.splines.basis(x), weights)
         among = None if self.features.columns is None else len(self.task.x.names)
         lines = np.flatnonzero(missed(x, new, weights * residuals, weights, among))
-        return self._in_task(np.union1d(self.splines.columns, lines).astype(int))
+        return self.in_task(np.union1d(self.splines.columns, lines).astype(int))
 
     def used(self) -> list[int]:
-        return self._in_task(self.splines.columns)
+        return self.in_task(self.splines.columns)
 
     def _is_bent(self) -> Array:
         """The mask of its knots and products."""
@@ -128,7 +128,7 @@ class WorkingModel:
         """The columns in its knots and products, if one of those is clear."""
         is_bent = self._is_bent()
         is_clear = self._statistics()[is_bent].max(initial=0) > _CLEAR_BEND
-        return self._in_task(self.splines.only(is_bent).columns) if is_clear else []
+        return self.in_task(self.splines.only(is_bent).columns) if is_clear else []
 
     def clear_bends(self) -> Splines:
         return self.splines.only(self._is_bent() & (self._statistics() > _CLEAR_BEND))
@@ -143,7 +143,7 @@ class WorkingModel:
     def terms(self, x: TermMatrix, first: int = 0) -> Array:
         """(k, n), without the constant or any term in the ``first`` so many columns."""
         own = [
-            bool(term) and min(self._in_task([f.column for f in term])) >= first
+            bool(term) and min(self.in_task([f.column for f in term])) >= first
             for term in self.splines.terms
         ]
         return self.splines.only(np.array(own)).basis(self.features.of(x))

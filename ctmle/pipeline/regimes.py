@@ -130,7 +130,7 @@ def result(run: Run) -> LongResult:
         cap=first.chosen.cap,
     )
     warn_of_regimes(sample, regimes, _followers(histories, first, first.last))
-    control, *_, treated = np.mean([fit.influence for fit in fits], axis=0)
+    control, treated = np.mean([fit.influence for fit in fits], axis=0)[[0, -1]]
     return LongResult(
         Analysis(
             run.provenance.question,

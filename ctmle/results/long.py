@@ -67,6 +67,10 @@ class LongResult(BaseResult):
 
     def _regime(self, regime: Any) -> int:
         names = self.regimes
+        if len(names) == 1:
+            raise InputError(
+                "This fit has one regime, so no effect. See fit.means, or add another."
+            )
         if regime is None:
             return len(names) - 1
         if str(regime) == names[0]:
@@ -109,6 +113,7 @@ class LongResult(BaseResult):
 
     def to_frame(self) -> pd.DataFrame:
         """Each regime's difference from the reference at each time, with ``compare``'s columns."""
+        self._regime(None)
         plan = self._means.plan
         walds = {
             f"{name} vs {plan.names[0]} {when(plan, h)}": self._means.pair(k, h).linear((-1, 1))

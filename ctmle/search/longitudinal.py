@@ -42,7 +42,8 @@ class Means(NamedTuple):
     unseen: Array
 
     def against_the_first(self, regime: int) -> Candidate:
-        contrasts = np.array([[1, 0], [0, 1], [-1, 1]])
+        """The first regime itself is judged alone."""
+        contrasts = np.array([[1, 0], [0, 1], [-1, 1]] if regime else [[1, 0]])
         values, curves, unseen = (each[[0, regime]] for each in self)
         return Candidate(contrasts @ values, contrasts @ curves, unseen=contrasts**2 @ unseen)
 
@@ -169,11 +170,11 @@ class Longitudinal:
         if len(sequence) == 1:
             return fit
         labels = tuple(each.label for each in sequence)
-        errors = [design.variance(each.curves[-1] - each.curves[0]) ** 0.5 for each in tried]
+        effects = [each.against_the_first(regimes[-1]) for each in tried]
         path = {
             "g": labels,
-            "estimate": [each.values[-1] - each.values[0] for each in tried],
-            "se": widenings * errors,
+            "estimate": [each.values[-1] for each in effects],
+            "se": widenings * [design.variance(each.curves[-1]) ** 0.5 for each in effects],
             "risk": risk,
         }
         selection = Selection(
@@ -200,7 +201,7 @@ class Longitudinal:
         weights, fits = targeter.weights, targeter.regressions.fits
         equal = tried[0] if sequence[0] is weights.equal else targeter.means(chains, weights.equal)
         undone, choices = _MARGIN * np.array(list(map(weights.undone, sequence))), []
-        for regime in range(1, len(chains)):
+        for regime in range(1, len(chains)) or [0]:
             base, *own = (each.against_the_first(regime) for each in (equal, *tried))
             biases = undone * np.abs([base.values[-1] - each.values[-1] for each in own])
             if len(own) > 1 and sequence[-2].cap == sequence[-1].cap:

@@ -74,6 +74,10 @@ class RegimeWeights:
             left, done = left + at_most - after, done + after - before
         return min(left / done, 1.0) if done > 1e-9 else 0.0
 
+    def _is_over(self, weighting: Weighting, cap: float) -> bool:
+        regimes, capped = range(len(self._shares)), weighting._replace(cap=cap)
+        return any(np.less(*self.inverses(capped, each)).any() for each in regimes)
+
     def sequence(self, relevance: Callable[[], Relevance] | None) -> list[Weighting]:
         """From the simplest up; without a way to find the columns' ``relevance``, only the last."""
         following, pool = self.following, self.following.histories.columns
@@ -93,7 +97,7 @@ class RegimeWeights:
         needed = np.union1d(held, np.setdiff1d(everything, found.instruments))
         if len(held) < len(needed) < len(everything):
             sequence.insert(0, on(_NO_INSTRUMENTS, needed))
-        if cap and len(held) < len(needed):
+        if cap and len(held) < len(needed) and self._is_over(sequence[0], _TIGHT):
             sequence.insert(0, sequence[0]._replace(label=sequence[0].label + _TIGHTLY, cap=_TIGHT))
         # The simplest leaves all adjusting to the outcome's regressions, if they have the columns.
         depended_on = np.intersect1d(everything, found.depends_on)
