@@ -54,5 +54,7 @@ def shifted(value: Any, previous: Array, steps: int) -> Any:
     if np.ndim(value) == 2:
         return np.where(rows[:, None] < 0, np.nan, np.asarray(value, dtype=float)[rows])
     column = pd.Series(value).reset_index(drop=True)
-    column = column.astype(float) if column.dtype == bool and rows.min() < 0 else column
+    if rows.min() >= 0:
+        return pd.Series(column.array.take(rows), copy=False)
+    column = column.astype(float) if column.dtype == bool else column
     return column.reindex(rows).reset_index(drop=True)

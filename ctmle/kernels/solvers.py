@@ -132,6 +132,22 @@ def glm_coefficients(
     return coef
 
 
+def logistic_coefficients(x: Array, y: Array, weight: Array) -> Array:
+    """As ``glm_coefficients``, for ``x`` (k, n).
+
+    Columns that are far from aliased need no QR, which would take as long as the fit.
+    """
+    gram = x @ x.T / len(y)
+    lengths = np.sqrt(np.diag(gram)) + 1e-300
+    sizes, directions = np.linalg.eigh(gram / np.outer(lengths, lengths))
+    if sizes[0] > 1e-4:
+        whitening = directions / np.sqrt(sizes) / lengths[:, None]
+        rotated = _compiled_logistic((whitening.T @ x).T, y, weight / weight.mean())
+        if rotated is not None:
+            return whitening @ rotated
+    return glm_coefficients(x.T, y, True, "batched", weight)
+
+
 def glm_mean(x: Matrix, coef: Array, binomial: bool) -> Array:
     """A GLM's predictions on the response scale."""
     return expit(x @ coef) if binomial else x @ coef

@@ -12,7 +12,7 @@ from scipy.special import expit
 
 from ctmle.core.histories import Histories
 from ctmle.kernels.arrays import Array
-from ctmle.kernels.solvers import glm_coefficients
+from ctmle.kernels.solvers import logistic_coefficients
 from ctmle.learners.ridge import logistic_mode
 
 
@@ -91,7 +91,7 @@ class Regression:
         x, weights, offset = self.x, self.weights, self.offsets[0]
         if self.precisions is None:
             rows = weights > 0
-            coef = glm_coefficients(x.T[rows], z[rows], True, "batched", weights[rows])
+            coef = logistic_coefficients(x.compress(rows, axis=1), z[rows], weights[rows])
         elif self.is_logistic:
             coef = logistic_mode(x, z, weights, self.precisions, offset)
         else:

@@ -16,7 +16,7 @@ from ctmle.core.histories import Histories
 from ctmle.core.models import Model
 from ctmle.core.terms import TermMatrix
 from ctmle.kernels.arrays import Array
-from ctmle.kernels.solvers import glm_coefficients
+from ctmle.kernels.solvers import logistic_coefficients
 from ctmle.learners.ridge import logistic_mode, units_of
 from ctmle.nuisance.learned_scores import LearnedScores
 from ctmle.nuisance.person_periods import PersonPeriods
@@ -208,12 +208,13 @@ class Following:
             if not len(rows := part.start + np.flatnonzero(node.open[part])):
                 continue
             own, weights = pool.at(period, columns), self.fits.weights[rows]
-            x, response = pool.values[:, part][own][:, node.open[part]], node.response[rows] * 1.0
-            means, units = units_of(x, weights)
-            x = np.vstack([np.ones(len(rows)), (x - means[:, None]) / units[:, None]])
+            x, response = np.ones((1 + len(own), len(rows))), node.response[rows] * 1.0
+            x[1:] = pool.values[own, part].compress(node.open[part], axis=1)
             if self.as_ltmle:
-                coef = glm_coefficients(x.T, response, True, "batched", weights)
+                coef = logistic_coefficients(x, response, weights)
             else:
+                means, units = units_of(x[1:], weights)
+                x[1:] = (x[1:] - means[:, None]) / units[:, None]
                 firm = _STATED if histories.is_stated else max(_AFTER_A_STACK, len(own))
                 precisions = np.append(0, np.where(np.isin(own, held), _STATED, firm))
                 coef = logistic_mode(x, response, weights, precisions, offsets[rows])

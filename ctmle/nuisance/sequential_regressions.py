@@ -138,8 +138,8 @@ class Regressions:
         )
 
     def _stacked(self, step: Step, z: Array, plain: Regression, role: str) -> Array | None:
-        """The held-out links (2, m), unless the rows are too few. Splines and trees join the lasso
-        only if splines bent on all rows."""
+        """The held-out links (2, m), unless the rows are too few. Splines join the lasso only if
+        they bent on all rows, and trees only for the outcome itself: a later fit is smooth."""
         fits, columns = self.fits.on(step.rows, plain.x[1:], z), self._columns(step.period)[0]
         usable = np.flatnonzero(step.fitted)
         if fits is None or len(usable) < _FEWEST_FOR_A_STACK or np.ptp(z[usable]) < 1e-9:
@@ -152,7 +152,8 @@ class Regressions:
         working = WorkingModel.of(screened(task.take(usable)))
         bent = working.in_task(working.clear_bends().columns)
         self.bent.update(int(j) for j in columns[own][bent] if j >= 0)
-        dropped = (TREES,) * (len(usable) < _FEWEST_FOR_TREES) if bent else (TREES, SPLINES)
+        has_trees = len(usable) >= _FEWEST_FOR_TREES and not step.carried.any()
+        dropped = (TREES,) * (not has_trees) if bent else (TREES, SPLINES)
         learners = tuple(each for each in fits.default(working.task) if each.name not in dropped)
         moved = plain.x.copy()
         moved[plain.varying] += plain.shift

@@ -129,7 +129,12 @@ def result(run: Run) -> LongResult:
         adjusting=_adjusting(histories, first, regimes.df, is_lost),
         cap=first.chosen.cap,
     )
-    warn_of_regimes(sample, regimes, _followers(histories, first, first.last))
+    full = (
+        regimes.followers
+        if first.chosen is first.last
+        else _followers(histories, first, first.last)
+    )
+    warn_of_regimes(sample, regimes, full)
     control, treated = np.mean([fit.influence for fit in fits], axis=0)[[0, -1]]
     return LongResult(
         Analysis(

@@ -46,9 +46,13 @@ class RegimeWeights:
 
     def inverses(self, weighting: Weighting, regime: int) -> tuple[Array, Array]:
         """(2, N) each, for the two ``Chances``: the followers' weights, and those not bounded."""
-        shares, follows = np.array(self._shares[regime]), self.following.histories.follows[regime]
-        chances = shares if weighting.chances is None else np.array(weighting.chances)
-        least = shares / weighting.cap if weighting.cap else weighting.floor or 0
+        follows, own = self.following.histories.follows[regime], weighting.chances
+        chances = np.array(self._shares[regime] if own is None else own)
+        least = (
+            np.divide(self._shares[regime], weighting.cap)
+            if weighting.cap
+            else weighting.floor or 0
+        )
         chances = chances.clip(1e-100)
         return follows / np.maximum(chances, least), follows / chances
 
