@@ -325,3 +325,10 @@ def test_a_shared_epsilon_is_one_clever_covariate(estimator):
     assert treated == pytest.approx(control, abs=1e-9) and abs(treated) > 1e-5
     with pytest.raises(ctmle.InputError, match="epsilon='shared' targets the ATE alone"):
         estimator(**d, epsilon="shared", estimand="RR")
+
+
+@pytest.mark.parametrize("spread", [1e-8, 1e-12, 1e-16])
+def test_a_lasso_of_fractions_that_differ_by_rounding_is_their_mean(spread):
+    x = np.random.default_rng(1).normal(size=(200, 2))
+    path = lasso_path(x, 0.2 + spread * x[:, 0], PathOptions(True))
+    assert path.predict(x) == pytest.approx(0.2)

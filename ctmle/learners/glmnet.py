@@ -192,7 +192,8 @@ def lasso_path(
         # glmnet leaves a constant column out, but in a sparse matrix it knows only an empty one.
         x = scaled(x, varies * 1.0)
         x.eliminate_zeros()
-    if y.min() < y.max() and varies.any():
+    # Fractions closer than this have a deviance that is all rounding, so no fit converges.
+    if np.ptp(y) > 1e-6 * options.binomial and varies.any():
         if options.penalty_factor is not None and not options.penalty_factor[varies].any():
             options = replace(options, lambdas=np.zeros(1), penalty_factor=None)
         path, converged = _attempt(x, y, weights, options)
