@@ -138,7 +138,7 @@ def logistic_coefficients(x: Array, y: Array, weight: Array) -> Array:
     Columns that are far from aliased need no QR, which would take as long as the fit.
     """
     gram = x @ x.T / len(y)
-    lengths = np.sqrt(np.diag(gram)) + 1e-300
+    lengths = np.sqrt(np.diag(gram)).clip(1e-100)
     sizes, directions = np.linalg.eigh(gram / np.outer(lengths, lengths))
     if sizes[0] > 1e-4:
         whitening = directions / np.sqrt(sizes) / lengths[:, None]
