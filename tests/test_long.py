@@ -342,3 +342,12 @@ def test_everything_together(name, data, method, tmp_path):
     assert (abs(fit.means.estimate - plain.means.estimate) < 3 * plain.means.se).all()
     assert not np.allclose(fit.means.se, plain.means.se, rtol=1e-3)
     assert "subjects" in repr(fit)
+
+
+def test_the_weights_stay_if_the_outcome_follows_an_older_past_than_its_formula():
+    data = cohort(n=1000, periods=4, final=True)
+    doses = data.groupby("who").a.cumsum()
+    assert "no covariates" in set(long(Y, A, data=data).path.g)
+    data = data.assign(y=data.y - doses)
+    assert "no covariates" not in set(long(Y, A, data=data).path.g)
+    assert "no covariates" in set(long(f"{Y} + lag(a, 2) + lag(a, 3)", A, data=data).path.g)

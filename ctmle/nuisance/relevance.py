@@ -14,16 +14,22 @@ from ctmle.nuisance.chain import Chain, Step
 _ALONE, _IN_ONE_PERIOD, _TOGETHER = 2.0, 3.5, 0.05
 """Sizes of z, over all periods and in one; and the level of the other columns' joint test. Set on
 the arena's tuning designs."""
+_OLDER = 0.01
+"""The level of the joint test of an older past."""
 _STRONG = 0.02
 """The share of the treatment's remaining variance from which a column is worth leaving out of the
 weights. A weaker one costs little there, and may be one of many faint confounders."""
 
 
 class Relevance(NamedTuple):
-    """The columns that the outcome ``depends_on``; and of the others, the ``instruments``."""
+    """The columns that the outcome ``depends_on``; and of the others, the ``instruments``.
+
+    It ``remembers`` if it also depends on an older past than any column holds.
+    """
 
     depends_on: Array
     instruments: Array
+    remembers: bool
 
 
 def _noisy_responses(chains: Sequence[Chain]) -> Iterator[tuple[Step, Array]]:
@@ -42,12 +48,20 @@ def _noisy_responses(chains: Sequence[Chain]) -> Iterator[tuple[Step, Array]]:
         yield step, noisy
 
 
-def relevance(chains: Sequence[Chain], design: SamplingDesign) -> Relevance:
-    """By least squares on all of a period's columns, with each one's score summed over periods."""
+def _matter(scores: Array, covariance: Array, level: float) -> bool:
+    solved, _, rank, _ = np.linalg.lstsq(covariance, scores, 1e-9)
+    return bool(rank and scores @ solved > chdtri(rank, level))
+
+
+def relevance(chains: Sequence[Chain], design: SamplingDesign, older: Array) -> Relevance:
+    """By least squares on all of a period's columns, with each one's score summed over periods.
+
+    ``older`` (k, N) sums up any past that the outcome's regressions lack.
+    """
     histories, pool = chains[0].histories, chains[0].histories.columns
     count, n = len(pool.names), len(design.weights)
     (totals, strengths, sizes), curves = np.zeros((3, count)), np.zeros((count, n))
-    found = np.zeros(count, dtype=bool)
+    found, of_older = np.zeros(count, dtype=bool), np.zeros((len(older), n))
     for step, responses in _noisy_responses(chains):
         columns, rows = pool.at(step.period, np.arange(count)), np.flatnonzero(step.fitted)
         if len(rows) < 2 * len(columns) + 10:
@@ -67,6 +81,12 @@ def relevance(chains: Sequence[Chain], design: SamplingDesign) -> Relevance:
         totals[columns] += scores
         curves[np.ix_(columns, subjects)] += own
         sizes[columns] += len(rows)
+        if step.period > 1 and len(older):
+            past = older[:, step.rows][:, rows]
+            means, units = units_of(past, weights)
+            past = (past - means[:, None]) / units[:, None]
+            past -= past * weights @ x.T @ inverse @ x
+            of_older[:, subjects] += past * (past.std(axis=1, keepdims=True) > 1e-6) * residuals
         for k in np.flatnonzero(columns == pool.present):
             strengths[columns] += (
                 len(rows) * inverse[k] ** 2 / (inverse[k, k] * np.diag(inverse)) - 1
@@ -76,10 +96,12 @@ def relevance(chains: Sequence[Chain], design: SamplingDesign) -> Relevance:
     found[pool.of_treatment_alone] = True
     found, others = _whole_terms(pool.terms, found), np.flatnonzero(~found)
     instruments = _whole_terms(pool.terms, strengths > _STRONG * sizes) & ~found
-    solved, _, rank, _ = np.linalg.lstsq(covariance[np.ix_(others, others)], totals[others], 1e-9)
-    if rank and totals[others] @ solved > chdtri(rank, _TOGETHER):
+    if _matter(totals[others], covariance[np.ix_(others, others)], _TOGETHER):
         found = ~instruments
-    return Relevance(np.flatnonzero(found), np.flatnonzero(instruments))
+    remembers = of_older.any() and _matter(
+        of_older @ design.weights, n**2 * design.covariance(of_older), _OLDER
+    )
+    return Relevance(np.flatnonzero(found), np.flatnonzero(instruments), bool(remembers))
 
 
 def _whole_terms(terms: Sequence[str], mask: Array) -> Array:

@@ -84,6 +84,15 @@ class Regressions:
             sums[:, rows] += sums[:, histories.previous[rows]]
         return sums[:, histories.previous[histories.previous]]
 
+    @property
+    def _own_totals(self) -> Array:
+        return np.delete(self._totals, np.s_[1 : 1 + len(self.histories.assigned)], axis=0)
+
+    @property
+    def older(self) -> Array:
+        """(k, N): the totals of the treatment and of covariates, if the regressions lack them."""
+        return self._own_totals if self.histories.is_stated else self.further[:0]
+
     def _columns(self, period: int) -> tuple[Array, Array, Array]:
         """The period's columns that vary; their values (1 + k, m), standardised, after an
         intercept; and their units."""
@@ -97,8 +106,7 @@ class Regressions:
             x = pool.values[columns, rows]
             if period > 1 and not histories.is_stated:
                 columns = np.r_[columns, _DOSES, [_MADE] * len(self._totalled)].astype(np.int64)
-                totals = self._totals[:, rows]
-                x = np.vstack([x, totals[0], totals[1 + len(histories.assigned) :]])
+                x = np.vstack([x, self._own_totals[:, rows]])
             if len(self.further):
                 columns = np.append(columns, [_MADE] * len(self.further))
                 x = np.vstack([x, self.further[:, rows]])

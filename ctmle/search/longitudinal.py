@@ -137,8 +137,8 @@ class Longitudinal:
             chains = targeter.chains(horizon)
 
             def relevant() -> Relevance:
-                depends_on, instruments = relevance(chains, design)
-                return Relevance(depends_on, np.setdiff1d(instruments, [*regressions.bent]))
+                own = relevance(chains, design, regressions.older)
+                return own._replace(instruments=np.setdiff1d(own.instruments, [*regressions.bent]))
 
             sequence = weights.sequence(relevant if self.collaborative else None)
             tried = [targeter.means(chains, each) for each in sequence]
