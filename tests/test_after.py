@@ -227,3 +227,14 @@ def with_column(**column):
 def test_bad_input_is_refused_by_name(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+@pytest.mark.filterwarnings("ignore::ctmle.CTMLEWarning")
+def test_the_test_of_many_levels_holds_its_size_in_few_clusters():
+    rng, rejected = np.random.default_rng(1), 0
+    for _ in range(60):
+        (x, y), a = rng.normal(size=(2, 480)), rng.integers(2, size=480)
+        data = pd.DataFrame({"y": y, "a": a, "x": x, "k": rng.choice(list("abcdefgh"), 480)})
+        fit = ctmle.tmle("y ~ a + x + k", "a ~ x", data=data, id=np.arange(480) % 12)
+        rejected += fit.effect_by("k").pvalue < 0.05
+    assert rejected <= 7

@@ -189,7 +189,10 @@ def _worth(scores: Scores, fit: _Fit, lines: Array) -> tuple[Array, Array]:
 
 
 def _test(fit: _Fit, x: Array, scores: Scores, df: float) -> float:
-    """Wald's, of a constant effect, with a variance of ``df`` degrees of freedom."""
+    """Wald's, of a constant effect, with a variance of ``df`` degrees of freedom.
+
+    Few clusters get Hotelling's correction, since all the contrasts share them.
+    """
     grid = np.unique(np.quantile(x, np.linspace(0, 1, 201), method="nearest"))
     columns = fit.basis(np.unique(x) if len(np.unique(x)) <= 201 else grid)
     directions, sizes, _ = np.linalg.svd(columns - columns.mean(axis=1, keepdims=True), False)
@@ -201,7 +204,8 @@ def _test(fit: _Fit, x: Array, scores: Scores, df: float) -> float:
             f"The design has {scores.design.df:g} degrees of freedom, too few to compare {k + 1} "
             "effects. Merge some levels, or group the number."
         )
-    return float(fdtrc(k, df, statistic / k))
+    left = 1 - (k - 1) / scores.design.df
+    return float(fdtrc(k, min(df, left * scores.design.df), left * statistic / k))
 
 
 def _warn_if_thin(name: str, values: tuple[Any, ...], worth: Array) -> None:
