@@ -90,7 +90,7 @@ class TimeToEvent:
             )
         left, right = parse(Y if "~" in Y else f"{Y} ~ 1")
         if any(node.function == "tt" for node in right.walk()):
-            raise InputError("tt() makes a covariate that varies in time, which is not supported.")
+            raise InputError("tt() makes a covariate that varies in time. For that, use ctmleLong.")
         scope.use("Y", Terms(tuple((part,) for part in surv.time_and_status(left))))
         return Variable("outcome", None, left, right if "~" in Y else None, tuple(scope.used))
 

@@ -35,8 +35,8 @@ def time_and_status(call: Node) -> tuple[Node, Node]:
     if "time2" in named or len(others) + len(named.keys() & {"time", "event"}) > 2:
         raise InputError(
             f"{call.text!r} has a start and a stop. Delayed entry, and covariates that vary in "
-            "time, are not supported. Give Surv(time, status), with time counted from the "
-            "treatment."
+            "time, are not supported here. Give Surv(time, status), with time counted from the "
+            "treatment; or give ctmleLong a row for each subject and period."
         )
     for name in named.keys() - {"time", "event"}:
         raise InputError(
