@@ -57,11 +57,10 @@ def plot_means(
     kind = "band" if band == "simultaneous" and is_curve else "intervals"
     title = None if band == "none" else f"{'shaded' if is_curve else 'bars'}: 95% {band} {kind}"
     plain_legend(ax, plan.names, title, "best")
-    what = "survival" if is_reversed else analysis.question.measure
-    ax.set_ylabel(
-        f"adjusted {what}" + f" of {analysis.question.outcome}" * (not is_reversed),
-        parse_math=False,
-    )
+    question = analysis.question
+    cause = f" = {question.event}" * question.has_competing
+    what = "survival" if is_reversed else f"{question.measure} of {question.outcome}{cause}"
+    ax.set_ylabel(f"adjusted {what}", parse_math=False)
     if regimes.is_risk:
         ax.set_ylim(*((None, 1) if is_reversed else (0, None)))
     _periods_below(ax, regimes)
