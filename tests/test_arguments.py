@@ -9,10 +9,9 @@ import ctmle
 from ctmle.pipeline.arguments import Arguments
 from ctmle.pipeline.docstrings import _SHARED
 
-NAMES = [name for name in ctmle.__all__ if name.startswith("ctmle") and name != "ctmleSurv"] + [
-    "tmle",
-    "compare",
-]
+OVER_TIME = ["ctmleSurv", "ctmleLong"]
+NAMES = [name for name in ctmle.__all__ if name.startswith("ctmle") and name not in OVER_TIME]
+NAMES += ["tmle", "compare"]
 
 
 class Caught(Exception):
@@ -60,6 +59,16 @@ def test_an_unknown_argument_is_answered_with_ours(name, given, advice):
     ) as error:
         getattr(ctmle, name)("y", "a", **{given: 1})
     assert isinstance(error.value, TypeError)
+
+
+@pytest.mark.parametrize("name", OVER_TIME)
+@pytest.mark.parametrize(
+    ("given", "advice"),
+    [("obsWeights", "weights="), ("SL.library", "right side"), ("g.Deltaform", "censoring=")],
+)
+def test_so_is_one_of_the_estimators_over_time(name, given, advice):
+    with pytest.raises(ctmle.InputError, match=f"{name} has no argument '{given}'.*{advice}"):
+        getattr(ctmle, name)("y", "a", **{given: 1})
 
 
 def test_tmles_v_is_answered():

@@ -29,7 +29,13 @@ _ADVICE = {
 }
 _ELSEWHERE = {
     **dict.fromkeys(("entry", "start", "time2"), "Delayed entry is not supported."),
-    **dict.fromkeys(("Delta", "pDelta1"), "Losses over time have censoring= in its place."),
+    **dict.fromkeys(
+        ("Delta", "pDelta1", "g_Deltaform"), "Losses over time have censoring= in its place."
+    ),
+    **dict.fromkeys(
+        ("SL_library", "Q_SL_library", "Qform"),
+        "A right side in Y states the outcome's model. Without one, the default stack learns it.",
+    ),
     **dict.fromkeys(("subject", "period", "regimes"), "A treatment that changes needs ctmleLong."),
     **dict.fromkeys(
         ("Anodes", "Lnodes", "Cnodes", "Ynodes", "abar", "rule", "survivalOutcome"),
