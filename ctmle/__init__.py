@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from ctmle import studies
     from ctmle.learners.sklearn_estimators import HAL, Lasso
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "HAL",
