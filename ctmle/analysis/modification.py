@@ -14,6 +14,7 @@ from ctmle.core.cautions import Code
 from ctmle.core.covariate import Covariate
 from ctmle.core.errors import InputError, listing, recorded, warn
 from ctmle.core.question import Question
+from ctmle.core.sampling import SamplingDesign
 from ctmle.core.stored import Stored
 from ctmle.formula.bases import NaturalSplines
 from ctmle.inference.bands import band_quantile
@@ -188,11 +189,18 @@ def _worth(scores: Scores, fit: _Fit, lines: Array) -> tuple[Array, Array]:
     return worth, np.minimum(df, design.df).clip(1)
 
 
-def _test(fit: _Fit, x: Array, scores: Scores, df: float) -> float:
-    """Wald's, of a constant effect, with a variance of ``df`` degrees of freedom.
+def _wishart_df(pulls: Array, design: SamplingDesign) -> float:
+    """Of the covariance of k contrasts, from how they move with each outcome (k, n)."""
+    sizes, directions = np.linalg.eigh(pulls @ pulls.T)
+    is_real = sizes > 1e-12 * sizes[-1]
+    white = (directions[:, is_real] / np.sqrt(sizes[is_real])).T @ pulls
+    traces = np.bincount(design.units, (white**2).sum(axis=0))
+    squares = sum((np.bincount(design.units, u * v) ** 2).sum() for u in white for v in white)
+    return min(float(len(white) * (len(white) + 1) / (traces @ traces + squares)), design.df)
 
-    Few clusters get Hotelling's correction, since all the contrasts share them.
-    """
+
+def _test(fit: _Fit, x: Array, scores: Scores) -> float:
+    """Of a constant effect: Tipton and Pustejovsky's (2015) approximation to Hotelling's test."""
     grid = np.unique(np.quantile(x, np.linspace(0, 1, 201), method="nearest"))
     columns = fit.basis(np.unique(x) if len(np.unique(x)) <= 201 else grid)
     directions, sizes, _ = np.linalg.svd(columns - columns.mean(axis=1, keepdims=True), False)
@@ -204,8 +212,8 @@ def _test(fit: _Fit, x: Array, scores: Scores, df: float) -> float:
             f"The design has {scores.design.df:g} degrees of freedom, too few to compare {k + 1} "
             "effects. Merge some levels, or group the number."
         )
-    left = 1 - (k - 1) / scores.design.df
-    return float(fdtrc(k, min(df, left * scores.design.df), left * statistic / k))
+    left = max(_wishart_df(contrasts @ fit.pulls, scores.design) - k + 1, 1)
+    return float(fdtrc(k, left, statistic * left / (k * (left + k - 1))))
 
 
 def _warn_if_thin(name: str, values: tuple[Any, ...], worth: Array) -> None:
@@ -249,11 +257,6 @@ def modification(analysis: Analysis, name: Any, at: Any) -> Modification:
     covariance = lines.T @ scores.design.covariance(fit.curves) @ lines
     unit = np.sqrt(np.diag(covariance).max()) or 1.0
     levels = np.array([[0.975], [ndtr(band_quantile(covariance / unit**2))]])
-    typical = (
-        np.quantile(known, np.linspace(_TAIL, 1 - _TAIL, 9), method="nearest")
-        if is_curve
-        else points
-    )
     overall = analysis.estimates.get("difference")
     return Modification(
         analysis.question,
@@ -262,7 +265,7 @@ def modification(analysis: Analysis, name: Any, at: Any) -> Modification:
         fit.coef @ lines,
         np.sqrt(np.diag(covariance).clip(0)),
         stdtrit(df, levels),
-        _test(first, known, scores, float(_worth(scores, first, first.basis(typical))[1].mean())),
+        _test(first, known, scores),
         len(fit.coef) if is_curve else None,
         None if overall is None else overall.value,
         int(np.isnan(x).sum()),
