@@ -351,3 +351,9 @@ def test_the_weights_stay_if_the_outcome_follows_an_older_past_than_its_formula(
     data = data.assign(y=data.y - doses)
     assert "no covariates" not in set(long(Y, A, data=data).path.g)
     assert "no covariates" in set(long(f"{Y} + lag(a, 2) + lag(a, 3)", A, data=data).path.g)
+
+
+def test_the_weights_stay_if_the_effect_varies_in_a_way_that_the_formula_lacks():
+    data = cohort(n=1000, final=True).assign(y=lambda d: d.y + d.a * d.x)
+    assert "no covariates" not in set(long(Y, A, data=data).path.g)
+    assert "no covariates" in set(long(f"{Y} + a:x + lag(a):lag(x)", A, data=data).path.g)

@@ -14,8 +14,8 @@ from ctmle.nuisance.chain import Chain, Step
 _ALONE, _IN_ONE_PERIOD, _TOGETHER = 2.0, 3.5, 0.05
 """Sizes of z, over all periods and in one; and the level of the other columns' joint test. Set on
 the arena's tuning designs."""
-_OLDER = 0.01
-"""The level of the joint test of an older past."""
+_OLDER, _MODIFIED = 0.01, 0.05
+"""The levels of the joint tests of an older past, and of the treatment's products."""
 _STRONG = 0.02
 """The share of the treatment's remaining variance from which a column is worth leaving out of the
 weights. A weaker one costs little there, and may be one of many faint confounders."""
@@ -24,16 +24,17 @@ weights. A weaker one costs little there, and may be one of many faint confounde
 class Relevance(NamedTuple):
     """The columns that the outcome ``depends_on``; and of the others, the ``instruments``.
 
-    It ``remembers`` if it also depends on an older past than any column holds.
+    Its regressions ``miss_more`` if it also depends on an older past than any column holds, or if
+    the treatment's effect varies in a way that they lack.
     """
 
     depends_on: Array
     instruments: Array
-    remembers: bool
+    miss_more: bool
 
 
-def _noisy_responses(chains: Sequence[Chain]) -> Iterator[tuple[Step, Array]]:
-    """Each step's responses (R, m), with all later residuals added back.
+def _noisy_responses(chains: Sequence[Chain]) -> Iterator[tuple[Step, Array, Array]]:
+    """Each step's responses and residuals (R, m), with all later residuals added back.
 
     A fit is so smooth that the least of its chance coefficients would show in the step before.
     """
@@ -45,12 +46,20 @@ def _noisy_responses(chains: Sequence[Chain]) -> Iterator[tuple[Step, Array]]:
             if later is not None:
                 own[step.carried] += later[step.source]
         surplus = [(own - link.fit) * step.fitted for own, link in zip(noisy, links, strict=True)]
-        yield step, noisy
+        yield step, noisy, np.array(surplus)
 
 
 def _matter(scores: Array, covariance: Array, level: float) -> bool:
     solved, _, rank, _ = np.linalg.lstsq(covariance, scores, 1e-9)
     return bool(rank and scores @ solved > chdtri(rank, level))
+
+
+def _beyond(columns: Array, x: Array, inverse: Array, weights: Array) -> Array:
+    """What the centred ``x`` leaves of each of the ``columns``, or 0 if that is only rounding."""
+    means, units = units_of(columns, weights)
+    left = (columns - means[:, None]) / units[:, None]
+    left -= left * weights @ x.T @ inverse @ x
+    return left * (left.std(axis=1, keepdims=True) > 1e-6)
 
 
 def relevance(chains: Sequence[Chain], design: SamplingDesign, older: Array) -> Relevance:
@@ -62,7 +71,9 @@ def relevance(chains: Sequence[Chain], design: SamplingDesign, older: Array) -> 
     count, n = len(pool.names), len(design.weights)
     (totals, strengths, sizes), curves = np.zeros((3, count)), np.zeros((count, n))
     found, of_older = np.zeros(count, dtype=bool), np.zeros((len(older), n))
-    for step, responses in _noisy_responses(chains):
+    modifiers = np.setdiff1d(pool.at(0, np.arange(count)), pool.varying)
+    of_products = np.zeros((len(modifiers), n))
+    for step, responses, misfits in _noisy_responses(chains):
         columns, rows = pool.at(step.period, np.arange(count)), np.flatnonzero(step.fitted)
         if len(rows) < 2 * len(columns) + 10:
             continue
@@ -81,12 +92,11 @@ def relevance(chains: Sequence[Chain], design: SamplingDesign, older: Array) -> 
         totals[columns] += scores
         curves[np.ix_(columns, subjects)] += own
         sizes[columns] += len(rows)
+        misfit, whole = misfits[:, rows].mean(axis=0), step.rows.start + rows
         if step.period > 1 and len(older):
-            past = older[:, step.rows][:, rows]
-            means, units = units_of(past, weights)
-            past = (past - means[:, None]) / units[:, None]
-            past -= past * weights @ x.T @ inverse @ x
-            of_older[:, subjects] += past * (past.std(axis=1, keepdims=True) > 1e-6) * residuals
+            of_older[:, subjects] += _beyond(older[:, whole], x, inverse, weights) * misfit
+        products = pool.values[np.ix_(modifiers, whole)] * histories.a[whole]
+        of_products[:, subjects] += _beyond(products, x, inverse, weights) * misfit
         for k in np.flatnonzero(columns == pool.present):
             strengths[columns] += (
                 len(rows) * inverse[k] ** 2 / (inverse[k, k] * np.diag(inverse)) - 1
@@ -98,10 +108,11 @@ def relevance(chains: Sequence[Chain], design: SamplingDesign, older: Array) -> 
     instruments = _whole_terms(pool.terms, strengths > _STRONG * sizes) & ~found
     if _matter(totals[others], covariance[np.ix_(others, others)], _TOGETHER):
         found = ~instruments
-    remembers = of_older.any() and _matter(
-        of_older @ design.weights, n**2 * design.covariance(of_older), _OLDER
+    miss_more = any(
+        each.any() and _matter(each @ design.weights, n**2 * design.covariance(each), level)
+        for each, level in ((of_older, _OLDER), (of_products, _MODIFIED))
     )
-    return Relevance(np.flatnonzero(found), np.flatnonzero(instruments), bool(remembers))
+    return Relevance(np.flatnonzero(found), np.flatnonzero(instruments), miss_more)
 
 
 def _whole_terms(terms: Sequence[str], mask: Array) -> Array:

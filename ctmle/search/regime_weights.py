@@ -105,6 +105,6 @@ class RegimeWeights:
             sequence.insert(0, sequence[0]._replace(label=sequence[0].label + _TIGHTLY, cap=_TIGHT))
         # The simplest leaves all adjusting to the outcome's regressions, if they have the columns.
         depended_on = np.intersect1d(everything, found.depends_on)
-        if np.isin(depended_on, np.union1d(held, pool.outcome)).all() and not found.remembers:
+        if np.isin(depended_on, np.union1d(held, pool.outcome)).all() and not found.miss_more:
             sequence.insert(0, on(KEPT, held) if len(pool.kept) else self.equal)
         return sequence
