@@ -15,6 +15,7 @@ from scipy.special import expit
 import ctmle
 from ctmle import CTMLEWarning, studies
 from ctmle.kernels.solvers import glm_coefficients, logistic_coefficients
+from ctmle.nuisance.sequential_regressions import Regressions
 from ctmle.search import longitudinal
 from ctmle.studies.periods import tran_risks
 from ctmle.targeting import sequential
@@ -357,3 +358,12 @@ def test_the_weights_stay_if_the_effect_varies_in_a_way_that_the_formula_lacks()
     data = cohort(n=1000, final=True).assign(y=lambda d: d.y + d.a * d.x)
     assert "no covariates" not in set(long(Y, A, data=data).path.g)
     assert "no covariates" in set(long(f"{Y} + a:x + lag(a):lag(x)", A, data=data).path.g)
+
+
+@pytest.mark.filterwarnings("ignore:.*weight bounded")
+def test_the_regression_after_a_stack_lets_the_effect_vary(monkeypatch):
+    """The rule treats those who gain, and the bound leaves the weights little to do."""
+    monkeypatch.setattr(Regressions, "_stacked", lambda *_: None)
+    data = cohort(n=4000, periods=1, final=True, lost=0).assign(y=lambda d: d.y + d.a * d.x)
+    fit = long("y", A, data=data, regimes={"never": 0, "high": "~ x > 0"}, gbound=0.49, seed=1)
+    assert abs(fit.effect().est - np.mean((data.x - 0.5) * (data.x > 0))) < 0.06

@@ -21,10 +21,13 @@ from ctmle.nuisance.working_model import WorkingModel, screened
 _STATED, _LEARNED, _SLOPE = 0.01, 0.05, 16.0
 """Precisions of a logistic fit: for a stated column's unit, for a learned one's, and for the
 stack's own slope."""
+_PRODUCT = 64.0
+"""The precision for the treatment's product with a covariate, both standardised."""
 _ROWS_FOR_A_COLUMN = 5
 """With fewer, the columns after a stack are shrunk in earnest."""
 _FEWEST_FOR_A_STACK, _FEWEST_FOR_TREES = 30, 2000
-_MOST_TOTALS = 10
+_MOST_MADE = 10
+"""Covariates, for their totals and their products with the treatment."""
 
 _DOSES, _MADE = -1, -2
 """Stand for the count of earlier treatments, and for any other column that no formula has."""
@@ -63,14 +66,21 @@ class Regressions:
         return float(origin), float(unit or 1)
 
     @cached_property
+    def _covariates(self) -> Array:
+        """The outcome's columns of the period itself that no regime changes."""
+        pool = self.histories.columns
+        return np.setdiff1d(pool.at(0, pool.outcome), pool.varying)
+
+    @cached_property
     def _totalled(self) -> Array:
         """The covariates whose totals the learners get: those that change, if they are few."""
         histories, pool = self.histories, self.histories.columns
-        present = np.setdiff1d(pool.at(0, pool.outcome), pool.varying)
         changing = [
-            j for j in present if (pool.values[j] != pool.values[j, histories.subject]).any()
+            j
+            for j in self._covariates
+            if (pool.values[j] != pool.values[j, histories.subject]).any()
         ]
-        return np.array(changing if len(changing) <= _MOST_TOTALS else [], dtype=np.int64)
+        return np.array(changing if len(changing) <= _MOST_MADE else [], dtype=np.int64)
 
     @cached_property
     def _totals(self) -> Array:
@@ -178,6 +188,24 @@ class Regressions:
         means = unseen @ stack.shares
         return logit(means.clip(1e-6, 1 - 1e-6)) if self.is_logistic else means
 
+    def _with_products(self, step: Step, regression: Regression) -> Regression:
+        """With the treatment times each present covariate, if those are few: the stack's linear
+        learners give everyone one effect, and a rule treats those whose effect is their own."""
+        pool, columns = self.histories.columns, self._columns(step.period)[0]
+        own = 1 + np.flatnonzero(np.isin(columns, self._covariates))
+        if pool.present not in columns or len(own) > _MOST_MADE:
+            return regression
+        assert regression.precisions is not None
+        x, a = regression.x, 1 + columns.tolist().index(pool.present)
+        shift = regression.shift[regression.varying == a]
+        return replace(
+            regression,
+            x=np.vstack([x, x[a] * x[own]]),
+            varying=np.append(regression.varying, len(x) + np.arange(len(own))),
+            shift=np.vstack([regression.shift, shift * x[own]]),
+            precisions=np.append(regression.precisions, [_PRODUCT] * len(own)),
+        )
+
     def _learned(self, step: Step, z: Array, regime: int, role: str) -> Regression:
         """A stack's links are the offset of a GLM, which undoes its shrinking."""
         plain = self._stated(step, regime)
@@ -209,6 +237,7 @@ class Regressions:
                 f"outcome by {plan.periods[horizon]} if {plan.names[regime]}, "
                 f"{'after' if step.is_onward and plan.is_event else 'in'} {period}"
             )
-            regressions.append(own := self._learned(step, z, regime, role))
+            own = self._with_products(step, self._learned(step, z, regime, role))
+            regressions.append(own)
             later = own.mean(own.links(z)[1])
         return Chain(histories, self.fits.sample.weights, steps, regressions[::-1])
