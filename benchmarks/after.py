@@ -83,29 +83,39 @@ def replicate(name, seed, with_rival):
     return rows
 
 
+def moments(seen, on_a, on_y):
+    """The residual variance, and the mean squared weight without a normal confounder and with it.
+
+    The other covariates' part of the treatment's logit has the standard deviation ``seen``.
+    """
+    g = expit(seen * NODES[:, None] + on_a * NODES)
+    chances = np.array([g, 1 - g])
+    told = ((chances @ (MASSES * NODES)) ** 2 / (chances @ MASSES)).sum(axis=0) @ MASSES
+    short, long = 1 / (chances @ MASSES).prod(axis=0), 1 / chances.prod(axis=0) @ MASSES
+    return 1 + on_y**2 * (1 - told), short @ MASSES, long @ MASSES  # The treatment tells some.
+
+
+def strengths(on_y=0.5, on_a=0.6):
+    """The true cf_y and cf_d of u; and of its twin, as data without u show them."""
+    noise, short, long = moments(np.hypot(0.5, on_a), on_a, on_y)
+    more, shorter, _ = moments(0.5, np.sqrt(2) * on_a, np.sqrt(2) * on_y)
+    return 1 - 1 / noise, 1 - short / long, more / noise - 1, short / shorter - 1
+
+
 def hidden(seed, on_y=0.5, on_a=0.6, n=2000):
     """u is left out, and its twin is kept."""
     rng = np.random.default_rng(seed)
     x, twin, u = rng.normal(size=(3, n))
     a = rng.binomial(1, expit(0.5 * x + on_a * (twin + u)))
     y = a + x + on_y * (twin + u) + rng.normal(size=n)
-    seen = np.hypot(0.5, on_a) * NODES
-    g = expit(seen[:, None] + on_a * NODES)
-    short, long = (
-        1 / ((g @ MASSES) * (1 - g @ MASSES)) @ MASSES,
-        1 / (g * (1 - g)) @ MASSES @ MASSES,
-    )
-    chances = np.array([g, 1 - g])
-    told = ((chances @ (MASSES * NODES)) ** 2 / (chances @ MASSES)).sum(axis=0) @ MASSES
-    left = on_y**2 * (1 - told)  # The treatment tells some of u.
-    cf_y, cf_d = left / (1 + left), 1 - short / long
+    cf_y, cf_d, *_ = strengths(on_y, on_a)
     data = pd.DataFrame({"y": y, "a": a, "x": x, "twin": twin})
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ctmle.CTMLEWarning)
         fit = ctmle.ctmleAuto("y", "a ~ .", data=data, seed=seed, n_jobs=1)
         bounds = fit.sensitivity(cf_y, cf_d, benchmark="twin")
     covers = [low <= 1 <= high for low, high in (fit.CI, bounds.CI)]
-    return *covers, cf_y, cf_d, *bounds.benchmarks.loc["twin"]
+    return *covers, *bounds.benchmarks.loc["twin"]
 
 
 def main():
@@ -125,9 +135,10 @@ def main():
             ratio = f"{np.sqrt(means[3] / means[4]):.2f}".replace("nan", "")
             print_row(name, by, *(f"{100 * each:.1f}" for each in means[:3]), ratio)
     if "hidden" in (options.names or ["hidden"]):
-        names = ["the fit covers", "the bounds cover", "cf_y", "cf_d", "twin's cf_y", "twin's cf_d"]
+        names = ["the fit covers", "the bounds cover", "twin's cf_y", "twin's cf_d"]
         table = pd.DataFrame(run(map(delayed(hidden), seeds)), columns=names, dtype=float)
         print(table.agg(["mean", "sem", "std"]).round(3).to_string())
+        print("The true cf_y and cf_d, of u and of its twin:", np.round(strengths(), 3))
 
 
 if __name__ == "__main__":
