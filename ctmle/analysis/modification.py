@@ -213,6 +213,8 @@ def _test(fit: _Fit, x: Array, scores: Scores) -> float:
             "effects. Merge some levels, or group the number."
         )
     left = max(_wishart_df(contrasts @ fit.pulls, scores.design) - k + 1, 1)
+    # The jackknife's covariance has made about half of Hotelling's correction already.
+    statistic *= 1 + (k - 1) / (2 * (left + k - 1))
     return float(fdtrc(k, left, statistic * left / (k * (left + k - 1))))
 
 
