@@ -84,11 +84,11 @@ class Regressions:
 
     @cached_property
     def _totals(self) -> Array:
-        """Sums over the periods before the last one, which no lag(x) holds: of the treatment, of
-        each regime's, and of the ``_totalled``."""
+        """Sums over the periods before the last one, which no lag(x) holds: of each regime's
+        treatment, of the observed one, and of the ``_totalled``."""
         histories = self.histories
         sums = np.vstack(
-            [histories.a, histories.assigned, histories.columns.values[self._totalled]]
+            [histories.assigned, histories.a, histories.columns.values[self._totalled]]
         )
         for rows in map(histories.rows, range(1, histories.length)):
             sums[:, rows] += sums[:, histories.previous[rows]]
@@ -96,7 +96,7 @@ class Regressions:
 
     @property
     def _own_totals(self) -> Array:
-        return np.delete(self._totals, np.s_[1 : 1 + len(self.histories.assigned)], axis=0)
+        return self._totals[len(self.histories.assigned) :]
 
     @property
     def older(self) -> Array:
@@ -137,7 +137,7 @@ class Regressions:
         shift = np.empty((len(varying), x.shape[1]))
         for line, j, unit in zip(shift, columns[varying], units[varying], strict=True):
             if j == _DOSES:
-                line[:] = self._totals[1 + regime, rows] - self._totals[0, rows]
+                line[:] = self._totals[regime, rows] - self._own_totals[0, rows]
             else:
                 line[:] = (
                     pool.under[regime, pool.varying.searchsorted(j), rows] - pool.values[j, rows]
