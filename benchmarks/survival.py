@@ -1,6 +1,6 @@
 """The bias and the coverage of ctmleSurv when a model is wrong, and its gain beside an instrument.
 
-Usage: python benchmarks/survival.py [NAME ...] [--reps 500] [--seed 1]
+Usage: python benchmarks/survival.py [NAME ...] [--reps 500] [--seed 1] [--algorithm paper]
 """
 
 import warnings
@@ -76,13 +76,13 @@ CASES = {
 }
 
 
-def replicate(design, models, options, risks, seed):
+def replicate(design, models, options, risks, algorithm, seed):
     call = partial(
         ctmle.ctmleSurv, *models, data=design.sample(seed), seed=seed, n_jobs=1, **options
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ctmle.CTMLEWarning)
-        fit, full = call(), call(collaborative=False).effect()
+        fit, full = call(algorithm=algorithm), call(collaborative=False).effect()
     effect, in_band = fit.effect(), np.nan
     if risks is not None:
         in_band = ((fit.curves.band_lower <= risks) & (risks <= fit.curves.band_upper)).all()
@@ -93,11 +93,13 @@ def replicate(design, models, options, risks, seed):
 def main():
     parser = options_parser(__doc__, reps=500)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(CASES))
+    parser.add_argument("--algorithm", choices=("auto", "paper"), default="auto")
     options = parser.parse_args()
     print_row("case", "bias", "sd", "interval covers", "band covers", "MSE / TMLE's")
     print_row("---", *["---:"] * 5)
     for name in options.names or CASES:
-        case, seeds = CASES[name](), 100_000 * options.seed + np.arange(options.reps)
+        case = *CASES[name](), options.algorithm
+        seeds = 100_000 * options.seed + np.arange(options.reps)
         rows = Parallel(options.jobs)(delayed(replicate)(*case, int(seed)) for seed in seeds)
         error, covered, in_band, full = (
             column for _, column in pd.DataFrame(rows, dtype=float).items()
