@@ -180,6 +180,59 @@ def skewed_marker(rng, n, treat):
         yield row | {"_event": expit(-2.7 + 0.8 * log_load + 0.3 * row["sex"]), "_during": 0.03}
 
 
+def placebo(rng, n, treat):
+    """No effect. Adherence moves the symptom, which shares a hidden cause with the event."""
+    hidden, symptom, a = rng.normal(size=n), np.zeros(n), np.ones(n)
+    for _ in range(6):
+        symptom = flip(rng, expit(-1.5 + hidden + 1.2 * symptom + 0.6 * a))
+        row = {"symptom": symptom, "arm": np.arange(n) % 2}
+        row["A"] = a = treat(row, -1.6 - 1.1 * symptom + 3.6 * a)
+        yield row | {"_event": expit(-3.4 + 0.9 * hidden), "_after": expit(-3.5 + symptom)}
+
+
+def rare_bleed(rng, n, treat):
+    age, kidney, a = rng.normal(size=n), rng.normal(size=n), np.zeros(n)
+    for period in range(4):
+        kidney = 0.8 * kidney - 0.2 * age - 0.15 * a + 0.5 * rng.normal(size=n)
+        row = {"age": age, "kidney": kidney}
+        row["A"] = a = treat(row, 0.6 * kidney + 0.3 * age + 2.2 * (2 * a - 1) * (period > 0))
+        yield row | {"_event": expit(-5.6 - 0.6 * kidney + 0.4 * age + 0.5 * a), "_after": 0.06}
+
+
+def last_costs(rng, n, treat):
+    """Log-normal costs, of which last year's guide the treatment."""
+    ill, log_cost, a = rng.poisson(1.5, n), 7 + rng.normal(size=n), np.zeros(n)
+    for period in range(3):
+        row = {"diseases": ill, "spent": np.exp(log_cost)}
+        row["A"] = a = treat(row, 0.6 * (log_cost - 7) + 0.2 * ill - 1.6 + 2.6 * a + (period == 0))
+        centre = 3.3 + 0.5 * log_cost + 0.15 * ill - 0.2 * a
+        log_cost = centre + 0.8 * rng.normal(size=n)
+        last = {"_mean": np.exp(centre + 0.32), "Y": np.exp(log_cost)}
+        yield row | {"_after": 0.04} | (last if period == 2 else {})
+
+
+def pain(rng, n, treat):
+    """A score from 0 to 10, in a small cohort."""
+    w, score, a = rng.normal(size=(4, n)), rng.integers(2, 9, n), np.zeros(n)
+    for period in range(3):
+        row = {f"W{j}": each for j, each in enumerate(w)} | {"score": score}
+        row["A"] = a = treat(row, 0.35 * (score - 5) + 1.5 * (2 * a - 1) * (period > 0))
+        chance = expit(0.3 * (score - 5) + 0.3 * w[0] - 0.4 * a)
+        score = rng.binomial(10, chance)
+        last = {"_mean": 10 * chance, "Y": score.astype(float)}
+        yield row | {"_after": 0.05} | (last if period == 2 else {})
+
+
+def helps_some(rng, n, treat):
+    """The drug helps above a level of the marker, and harms below it."""
+    w, level, a = rng.normal(size=n), rng.normal(size=n), np.zeros(n)
+    for _ in range(4):
+        level = 0.7 * level - 0.3 * a + 0.7 * rng.normal(size=n)
+        row = {"W": w, "L": level}
+        row["A"] = a = treat(row, 1.1 * level + 0.4 * w - 0.8 + 0.8 * a)
+        yield row | {"_event": expit(-2.5 + 0.8 * level + 0.3 * w - 0.9 * a * level)}
+
+
 @dataclass(frozen=True)
 class Course:
     """As ``Case``. ``true_value()`` gives the first and the last regime's truth by period."""
@@ -266,4 +319,9 @@ CASES = [
         A="A ~ lag(A) + log(load) + sex",
         **CURVES,
     ),
+    course("adherence to a placebo, learned", placebo, 1500, "Y", "aside"),
+    course("a rare bleed, learned", rare_bleed, 3000, "Y", "aside"),
+    course("the last year's costs, learned", last_costs, 1000, "Y", "aside"),
+    course("pain in 200 patients, learned", pain, 200, "Y", "aside"),
+    course("a drug that helps some, by a rule", helps_some, 1500, "Y", "aside", rule="L > 0"),
 ]
