@@ -161,3 +161,28 @@ def test_results_pickled_by_release_0_3_0_open_whole(tmp_path):
     for fit in fits:
         page = fit.report(tmp_path / "page.html").read_text(encoding="utf-8")
         assert "group = top" in page and "seed=1" in page and "ctmle 0.3.0" in page
+
+
+@pytest.mark.filterwarnings("ignore:The control arm is worth under")
+def test_results_pickled_by_release_0_4_0_open_whole(tmp_path):
+    stored = pickle.loads((REFERENCE / "results-0.4.0.pickle").read_bytes())
+    for again in (stored, pickle.loads(pickle.dumps(stored))):
+        fits, others = again["fits"], again["others"]
+        text = "\n".join([*(fit.summary() for fit in fits), *map(str, others)])
+        assert f"{text}\n" == (REFERENCE / "results-0.4.0.txt").read_text()
+    clustered, treated, plain, stated, learned, *regimes = fits
+    tables = [clustered.effects, treated.effects, stated.curves, learned.curves]
+    tables += [learned.restricted_means(2), learned.quantiles(0.3), *(f.means for f in regimes)]
+    tables += [regimes[0].followers, regimes[0].to_frame(), others[3].to_frame()]
+    tables += [others[5].benchmarks, ctmle.balance(clustered)]
+    for table, columns in zip(tables, stored["tables"], strict=True):
+        pd.testing.assert_frame_equal(
+            table.reset_index(drop=True)[list(columns)], pd.DataFrame(columns)
+        )
+    asked = [stated.effect(3, "ratio"), learned.effect(2, "rmst")]
+    asked += [regimes[0].effect(2, regime="rule"), clustered.effect_by("x")]
+    assert list(map(str, [*asked, plain.effect_by("group")])) == list(map(str, others[:5]))
+    assert ctmle.pool([others[0], asked[0]]).est == pytest.approx(asked[0].est)
+    for fit in fits:
+        page = fit.report(tmp_path / "page.html").read_text(encoding="utf-8")
+        assert "seed=1" in page and "ctmle 0.4.0" in page
