@@ -174,3 +174,30 @@ def test_a_learner_on_small_data_has_no_team_of_threads_to_spin(df):
     with threadpool_limits(2, "openmp"):
         ctmle.tmle("y ~ a", "a ~ x", data=df, g1W=Watched(max_iter=2), seed=1)
         assert during[0] == {1} and team() == {2}
+
+
+def test_blas_gets_its_threads_back_after_two_fits_that_overlap():
+    code = """
+import threading, numpy, scipy.linalg
+from threadpoolctl import threadpool_info
+from ctmle.core.parallel import one_blas_thread
+
+def threads():
+    return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+
+def second():
+    with one_blas_thread:
+        entered.set()
+        left.wait()
+
+before, entered, left = threads(), threading.Event(), threading.Event()
+with one_blas_thread:
+    (other := threading.Thread(target=second)).start()
+    entered.wait()
+    assert set(threads()) == {1}
+left.set()
+other.join()
+assert threads() == before, threads()
+"""
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "2", "OMP_NUM_THREADS": "2"}
+    subprocess.run([sys.executable, "-c", code], env=environment, check=True, timeout=60)

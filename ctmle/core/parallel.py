@@ -1,12 +1,13 @@
 """Running work side by side: threads inside one fit, and joblib across many fits."""
 
 import sys
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar, copy_context
 from functools import cache, lru_cache, partial
-from threading import Lock
+from threading import Lock, get_ident
 from typing import Any, TypeVar
 
 from ctmle.kernels.quiet import silenced
@@ -192,22 +193,31 @@ def repeat(
 
 class _OneBlasThread:
     """A context in which BLAS keeps to one thread, since its idle ones spin on the cores that ours
-    need. The setting belongs to the process, so the last of any concurrent calls restores it."""
+    need.
+
+    The setting belongs to the process, but threadpoolctl lets only the thread that made it undo it.
+    So of any calls that overlap, the first one sets it and restores it.
+    """
 
     def __init__(self) -> None:
-        self._lock, self._calls, self._limit = Lock(), 0, ExitStack()
+        self._lock, self._limit = Lock(), ExitStack()
+        self._owner: int | None = None
+        self._depths: Counter[int] = Counter()
+        self._set_at = 0
 
     def __enter__(self) -> None:
         with self._lock:
-            if not self._calls:
+            self._depths[thread := get_ident()] += 1
+            if self._owner is None:
                 self._limit.enter_context(_thread_pools("blas", len(sys.modules)).limit(limits=1))
-            self._calls += 1
+                self._owner, self._set_at = thread, self._depths[thread]
 
     def __exit__(self, *error: object) -> None:
         with self._lock:
-            self._calls -= 1
-            if not self._calls:
+            if (thread := get_ident()) == self._owner and self._depths[thread] == self._set_at:
                 self._limit.close()
+                self._owner = None
+            self._depths -= Counter([thread])
 
 
 one_blas_thread = _OneBlasThread()
