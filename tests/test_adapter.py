@@ -255,3 +255,16 @@ def test_weights_reach_learners_that_only_routing_can(df, name, routing):
         fit = ctmle.tmle("y ~ a", "a ~ x + z", data=df, g1W=ROUTED[name], weights=weights, seed=1)
     expected = np.average(df.a, weights=weights)
     assert np.average(fit.g1W, weights=weights) == pytest.approx(expected, abs=0.01)
+
+
+def test_weights_reach_a_search_inside_a_calibration(df):
+    seen = []
+
+    class Spy(LogisticRegression):
+        def fit(self, X, y, sample_weight=None):
+            seen.append(sample_weight is not None)
+            return super().fit(X, y, sample_weight=sample_weight)
+
+    learner = CalibratedClassifierCV(GridSearchCV(Spy(), {"C": [1, 2]}, cv=2), cv=2)
+    ctmle.tmle("y ~ a + x", "a ~ x", data=df, weights="k", g1W=learner, seed=1)
+    assert seen and all(seen)

@@ -79,11 +79,20 @@ def _takes_no_keyword(holder: Any) -> bool:
     return is_plain and not (_own_keyword(holder) or _HAND_ON.fullmatch(own.__name__))
 
 
+def _keeps_the_keyword(holder: Any) -> bool:
+    """As a calibration does, unless its learner's own signature names it: a search's does not."""
+    is_selective = is_from_sklearn(holder) and not hasattr(holder, "bootstrap")
+    inner = _inner_learners(holder)
+    return bool(is_selective and _own_keyword(holder)) and not all(map(_own_keyword, inner))
+
+
 def is_routed(model: Any) -> bool:
     """Whether only routing can bring the weights to every learner inside ``model``."""
     holders = [part for part in parts(model) if _inner_learners(part)]
     has_pipeline = any(steps(part) for holder in holders for part in parts(holder))
-    is_needed = has_pipeline or any(map(_takes_no_keyword, holders))
+    is_needed = has_pipeline or any(
+        _takes_no_keyword(each) or _keeps_the_keyword(each) for each in holders
+    )
     return is_needed and all(map(_can_ask, parts(model)))
 
 
