@@ -163,7 +163,7 @@ def test_results_pickled_by_release_0_3_0_open_whole(tmp_path):
         assert "group = top" in page and "seed=1" in page and "ctmle 0.3.0" in page
 
 
-@pytest.mark.filterwarnings("ignore:The control arm is worth under")
+@pytest.mark.filterwarnings("ignore:The .* arm is worth under")
 def test_results_pickled_by_release_0_4_0_open_whole(tmp_path):
     stored = pickle.loads((REFERENCE / "results-0.4.0.pickle").read_bytes())
     for again in (stored, pickle.loads(pickle.dumps(stored))):
