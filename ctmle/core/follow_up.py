@@ -15,12 +15,14 @@ CENSORED, EVENT, COMPETING = range(3)
 class FollowUp(NamedTuple):
     """Each row's ``time``, and its ``status`` then: censored, the event, or a competing one.
 
-    ``labels`` has the status as the caller wrote it. A resample needs none.
+    ``labels`` has the status as the caller wrote it. A resample needs none. A time may be off by
+    its ``slack``, for the way that it was stored.
     """
 
     time: Array
     status: Array
     labels: Covariate | None = None
+    slack: float = 0.0
 
     def take(self, rows: Array) -> "FollowUp":
         return FollowUp(self.time[rows], self.status[rows])

@@ -1,5 +1,6 @@
 """C-TMLE of the time to an event."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from ctmle.core.memory import check_memory
 from ctmle.core.parallel import one_blas_thread
 from ctmle.core.rng import RRandom
 from ctmle.core.sample import Sample
+from ctmle.formula.rounding import snapped
 from ctmle.inputs.outcomes import TimeToEvent
 from ctmle.inputs.surv import days
 from ctmle.kernels.arrays import Array
@@ -34,9 +36,8 @@ with the cube of the periods."""
 
 def _horizons(times: Any, sample: Sample) -> Array:
     """By default the last time at which a tenth of each arm is still at risk."""
-    assert sample.follow_up is not None
-    by_arm = [sample.follow_up.time[sample.a == arm] for arm in (0, 1)]
     if times is None:
+        by_arm = (sample.y[sample.a == arm] for arm in (0, 1))
         return np.array([min(np.quantile(each, 0.9, method="lower") for each in by_arm)])
     if np.asarray(times).dtype.kind not in "iuf":
         raise InputError(
@@ -47,19 +48,25 @@ def _horizons(times: Any, sample: Sample) -> Array:
             f"times has {np.size(times):,} horizons, past the limit of {checks.MOST_HORIZONS:,}. "
             "Give fewer: effect() reads the curves at any time."
         )
-    horizons = checks.ordered_values("times", np.unique(times), decreasing=False)
-    for name, own in zip(("control", "treated"), by_arm, strict=True):
-        if own.max() < horizons[-1]:
+    return checks.ordered_values("times", np.unique(times), decreasing=False)
+
+
+def _followed_to(horizons: Array, sample: Sample) -> Sample:
+    """``sample``, in which a time that only rounding tells from a horizon is that horizon."""
+    assert sample.follow_up is not None
+    time = snapped(sample.follow_up.time, horizons, sample.follow_up.slack)
+    for arm, name in enumerate(("control", "treated")):
+        if (last := time[sample.a == arm].max()) < horizons[-1]:
             raise InputError(
                 f"times has the horizon {horizons[-1]:g}, but the {name} arm's follow-up ends at "
-                f"{own.max():g}. Use horizons up to that."
+                f"{last:g}. Use horizons up to that."
             )
-    return horizons
+    return replace(sample, y=time, follow_up=sample.follow_up._replace(time=time))
 
 
 def _grid(sample: Sample, horizons: Array, steps: int | None) -> Grid:
     assert sample.follow_up is not None
-    time, status, _ = sample.follow_up
+    time, status, *_ = sample.follow_up
     if not ((status == EVENT) & (time <= horizons[-1])).any():
         raise InputError(f"No row has the event by time {horizons[-1]:g}. Use a later horizon.")
     most = steps or (_MOST_TIMES if sample.candidates.terms else _MOST_TIMES_UNADJUSTED)
@@ -165,6 +172,7 @@ def ctmleSurv(
         warn_unused("a stated hazard is not cross-fitted", V=None if V == 5 else V, folds=folds)
     times = days("times", times, call.provenance.question.counts_days)
     horizons = _horizons(times, call.sample)
+    call = replace(call, sample=_followed_to(horizons, call.sample))
     grid = _grid(call.sample, horizons, steps)
     options = CurveOptions(grid, horizons, read_gbound(gbound), collaborative)
     method = StepwiseSurvival(options) if is_stepwise else Survival(options)

@@ -12,6 +12,7 @@ from pandas.api import types
 
 from ctmle.core.cautions import Code
 from ctmle.core.errors import InputError, listing, warn
+from ctmle.formula.rounding import as_written
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.matrices import SPARSE_SHARE, NonZeros, non_zeros
 
@@ -30,8 +31,9 @@ def is_factor(column: Any) -> bool:
 def plain(name: str, column: pd.Series) -> pd.Series:
     """A column without missing values, as floats, text (``object``) or categories."""
     if column.dtype == np.float64:
-        finite(name, column.to_numpy())
-        return column
+        stored = finite(name, column.to_numpy())
+        written = as_written(stored)
+        return column if written is stored else pd.Series(written, column.index, name=column.name)
     if isinstance(column.dtype, pd.SparseDtype):
         column = column.sparse.to_dense()
     if str(column.dtype).startswith("dictionary<"):  # Arrow's categorical type
@@ -55,7 +57,15 @@ def plain(name: str, column: pd.Series) -> pd.Series:
             raise InputError(f"{name} holds values such as {odd[0]!r}. Use numbers or text.")
         if any(isinstance(value, str) for value in values):
             return pd.Series([str(value) for value in values], dtype=object)
-    return pd.Series(finite(name, column.to_numpy(dtype=float)), copy=False)
+    return pd.Series(as_written(finite(name, column.to_numpy(dtype=float))), copy=False)
+
+
+def equals(column: pd.Series, value: Any) -> Array:
+    """The mask of the rows that have ``value``. pandas finds no 1 among categories of booleans."""
+    if not is_factor(column):
+        return (column == value).to_numpy(dtype=bool, na_value=False)
+    levels = [bool(level == value) for level in column.cat.categories]
+    return np.array([*levels, False])[column.cat.codes]
 
 
 def _stored(column: pd.Series) -> NonZeros | None:

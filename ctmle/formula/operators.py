@@ -11,7 +11,7 @@ from ctmle.core.cautions import Code
 from ctmle.core.errors import warn
 from ctmle.formula.columns import is_factor
 from ctmle.formula.factors import crossed, positions
-from ctmle.formula.values import as_text, gaps, is_text, text_of, with_gaps
+from ctmle.formula.values import as_text, gaps, is_text, numbers, text_of, with_gaps
 
 _ARITHMETIC = {
     "+": np.add,
@@ -53,7 +53,7 @@ def _spells_a_number(text: str | None) -> bool:
 def _comparable(left: Any, right: Any) -> tuple[Any, Any]:
     """Both sides as text, if either is. Text that could never equal the number is a mistake."""
     if is_text(left) == is_text(right) and not (is_factor(left) and is_text(left)):
-        return left, right
+        return tuple(numbers(each) if is_factor(each) else each for each in (left, right))
     texts = as_text(left), as_text(right)
     if is_text(left) != is_text(right):
         words, figures = texts if is_text(left) else texts[::-1]

@@ -10,7 +10,13 @@ import pandas as pd
 from ctmle.core.cautions import Code
 from ctmle.core.errors import InputError, listing, warn
 from ctmle.core.terms import TermMatrix
-from ctmle.formula.columns import factor, is_factor, refuse_disguised_numbers, whole_if_possible
+from ctmle.formula.columns import (
+    equals,
+    factor,
+    is_factor,
+    refuse_disguised_numbers,
+    whole_if_possible,
+)
 from ctmle.kernels.arrays import Array
 
 _YES_AND_NO = {"yes": 1.0, "true": 1.0, "no": 0.0, "false": 0.0}
@@ -126,9 +132,9 @@ def treatment(name: str, column: pd.Series, treated: Any, is_ordered: bool = Fal
     if treated is not None:
         _check_treated(name, treated, values)
         if coded is None:
-            coded = (column == treated).to_numpy(dtype=float)
+            coded = equals(column, treated) * 1.0
         else:  # Yes and no, in several spellings
-            coded = (coded == coded[(column == treated).to_numpy()][0]).astype(float)
+            coded = (coded == coded[equals(column, treated)][0]).astype(float)
     if len(values) == 1 or (coded is not None and coded.min() == coded.max()):
         raise InputError(
             f"{name} has one arm only ({listing(values)}). The data need treated and control rows."

@@ -154,9 +154,9 @@ def warn_of_weak_design(design: SamplingDesign, given: Mapping[str, Labelled]) -
 def indicator(label: str, column: pd.Series) -> Array:
     """A complete column of 0 and 1, or of False and True, as a mask."""
     values = columns.plain(label, column)
-    if not values.isin([0, 1]).all():
+    if not (columns.equals(values, 0) | columns.equals(values, 1)).all():
         raise InputError(
             f"{label} must be 0/1 or True/False, but has the values {listing(values.unique(), 4)}. "
             "Give a comparison, such as df['sex'] == 2."
         )
-    return np.asarray(values == 1)
+    return columns.equals(values, 1)

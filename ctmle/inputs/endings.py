@@ -44,7 +44,7 @@ def _event(label: str, values: pd.Series, known: Array, panel: Panel, cause: Any
     if values.dtype != float:
         none = values[continues].mode().iloc[0] if continues.any() else kinds[0]
     ended = np.zeros(len(known), dtype=bool)
-    ended[known] = values != none
+    ended[known] = ~columns.equals(values, none)
     panel.refuse(
         ended & panel.continues,
         lambda who, when, _: (
@@ -77,7 +77,7 @@ def _event(label: str, values: pd.Series, known: Array, panel: Panel, cause: Any
             f"cause={cause!r} is not an event of {label}: those are {listing(causes)}."
         )
     event, y = causes[0 if cause is None else causes.index(cause)], np.full(len(known), np.nan)
-    y[known] = values == event
+    y[known] = columns.equals(values, event)
     return Endings(y, ended, True, event, tuple(each for each in causes if each != event))
 
 

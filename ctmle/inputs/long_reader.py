@@ -22,7 +22,8 @@ from ctmle.inputs.design import check_weights_known, design_of_rows, warn_of_wea
 from ctmle.inputs.endings import read_endings
 from ctmle.inputs.long_formulas import OF_OUTCOME, OF_TREATMENT, LongFormulas, sides
 from ctmle.inputs.long_terms import Pool, lag_node
-from ctmle.inputs.panel import Panel, places
+from ctmle.inputs.panel import Panel
+from ctmle.inputs.period_order import places
 from ctmle.inputs.regimes import Regime, read_regimes
 from ctmle.inputs.request import Variables
 from ctmle.inputs.scope import Scope

@@ -1,6 +1,5 @@
 """A table with a row for each subject and period, put in order and checked."""
 
-import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,19 +8,11 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from ctmle.core.errors import InputError, listing
-from ctmle.formula.columns import is_factor, is_missing, whole_if_possible
+from ctmle.core.errors import InputError
+from ctmle.formula.columns import is_missing, whole_if_possible
+from ctmle.inputs.period_order import in_order, text_of_period
 from ctmle.inputs.scope import Scope
 from ctmle.kernels.arrays import Array
-
-MOST_PERIODS = 1000
-_DIGITS = re.compile(r"\d+")
-
-
-def _text(value: Any) -> str:
-    if isinstance(value, pd.Timestamp) and value == value.normalize():
-        return str(value.date())
-    return str(whole_if_possible(value))
 
 
 def _key(argument: str, name: Any, scope: Scope) -> pd.Series:
@@ -31,36 +22,6 @@ def _key(argument: str, name: Any, scope: Scope) -> pd.Series:
     if count := np.count_nonzero(is_missing(column)):
         raise InputError(f"{argument} {name!r} is missing in {count:,} rows. Fill it in.")
     return column
-
-
-def _in_order(name: str, column: pd.Series) -> tuple[Array, pd.Index]:
-    """Each row's period from 0, and the periods. Text must show its order by its numbers."""
-    is_ordered = is_factor(column) and column.cat.ordered
-    codes, values = pd.factorize(column)
-    if is_ordered:
-        order = np.argsort(values.codes)
-    values = pd.Index(values.tolist())
-    if not is_ordered and any(isinstance(each, str) for each in values):
-        if len({_DIGITS.sub("0", str(each)) for each in values}) > 1:
-            raise InputError(
-                f"period {name!r} is text whose order is not plain: {listing(values)}. Use "
-                "numbers, dates, or an ordered categorical."
-            )
-        numbers = [[*map(int, _DIGITS.findall(str(each)))] for each in values]
-        if len(numbers[0]) > 1 and not all(own[0] > 999 for own in numbers):
-            raise InputError(
-                f"period {name!r} is text with several numbers, such as {values[0]!r}. Convert it "
-                "with pandas.to_datetime, or use numbers."
-            )
-        order = np.array(sorted(range(len(values)), key=numbers.__getitem__))
-    elif not is_ordered:
-        order = values.argsort()
-    if len(values) > MOST_PERIODS:
-        raise InputError(
-            f"period {name!r} has {len(values):,} different values, past the limit of "
-            f"{MOST_PERIODS:,}. Number each subject's periods alike, such as months since entry."
-        )
-    return np.argsort(order)[codes], values[order]
 
 
 @dataclass(frozen=True)
@@ -83,7 +44,7 @@ class Panel:
         if subject == period:
             raise InputError(f"subject and period are both {subject!r}. Name two columns.")
         # Sorted, so that the order of the rows changes no fold.
-        (own, subjects), (time, periods) = pd.factorize(who, sort=True), _in_order(period, when)
+        (own, subjects), (time, periods) = pd.factorize(who, sort=True), in_order(period, when)
         rows = np.lexsort((own, time))
         panel = cls(rows, time[rows], own[rows], periods, pd.Index(subjects), (subject, period))
         panel._check_sequences()
@@ -95,7 +56,7 @@ class Panel:
 
     @cached_property
     def labels(self) -> tuple[str, ...]:
-        return tuple(map(_text, self.periods))
+        return tuple(map(text_of_period, self.periods))
 
     @cached_property
     def _cells(self) -> Array:
@@ -178,23 +139,3 @@ class Panel:
             is_missing(column),
             lambda who, when, _: f"{label} is missing for {who} at {when}. {remedy}",
         )
-
-
-def places(argument: str, wanted: Any, periods: pd.Index) -> list[int]:
-    """The places among the ``periods`` of one or several of them."""
-    values = list(wanted) if np.ndim(wanted) == 1 else [wanted]
-    by_text = {_text(each): k for k, each in enumerate(periods)}
-
-    def place(value: Any) -> int:
-        own = pd.Timestamp(value) if isinstance(value, np.datetime64) else value
-        text = _text(own.item() if isinstance(own, np.generic) else own)
-        if text not in by_text:
-            raise InputError(
-                f"{argument} has {value!r:.60}, which is not among the periods: "
-                f"{listing(by_text, 12).replace(chr(39), '')}."
-            )
-        return by_text[text]
-
-    if not values:
-        raise InputError(f"{argument} is empty. Name a period, or leave it out for the last.")
-    return sorted(set(map(place, values)))

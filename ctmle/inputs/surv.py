@@ -13,6 +13,7 @@ from ctmle.core.follow_up import CENSORED, COMPETING, EVENT, FollowUp
 from ctmle.formula import columns
 from ctmle.formula.algebra import Terms
 from ctmle.formula.coding import vector
+from ctmle.formula.rounding import as_written, slack, tied
 from ctmle.formula.syntax import Node
 from ctmle.inputs import binary
 from ctmle.inputs.scope import Scope
@@ -49,8 +50,18 @@ def time_and_status(call: Node) -> tuple[Node, Node]:
     return time, named["event"] if "event" in named else others[0]
 
 
-def _times(node: Node, column: pd.Series) -> Array:
+def _slack(node: Node, scope: Scope) -> float:
+    """A term that rescales its columns, as ``days / 365`` does, rescales their rounding too."""
+    used = (scope.used[name] for name in dict.fromkeys(node.names()) if name in scope.used)
+    if any(each.kind in ("call", "binary") and each.function != "I" for each in node.walk()):
+        return 0.0
+    numeric = (each for each in used if pd.api.types.is_float_dtype(each.dtype))
+    return slack(*(each.to_numpy(dtype=float, na_value=np.nan) for each in numeric))
+
+
+def _times(node: Node, column: pd.Series, room: float) -> Array:
     times = columns.numeric_matrix(f"The time {node.text!r}", [column])[:, 0]
+    times = tied(times, room * (node.kind != "name")) + 0.0
     if count := np.count_nonzero(times < 0):
         raise InputError(
             f"The time {node.text!r} is negative in {count} rows. Count it from the treatment, and "
@@ -78,7 +89,9 @@ def in_days(time: Node, scope: Scope) -> tuple[str, ...]:
 
 
 def days(argument: str, value: Any, is_in_days: bool) -> Any:
-    """``value`` in days if it holds durations, else as it is."""
+    """``value`` in days if it holds durations, else as it was written."""
+    if getattr(value, "dtype", None) == np.float32:
+        return as_written(np.ravel(value).astype(float)).reshape(np.shape(value))[()]
     items = np.ravel(np.asarray(value, dtype=None if hasattr(value, "dtype") else object))
     if not infer_dtype(items).startswith("timedelta"):
         return value
@@ -102,7 +115,8 @@ def follow_up(
 ) -> tuple[FollowUp, Any, tuple[Any, ...]]:
     """The follow-up of the rows to ``keep``, the status that is the event, and those competing."""
     (time, status), evaluate, n = time_and_status(call), scope.evaluator(keep), int(keep.sum())
-    times = _times(time, vector(time, evaluate(time), n))
+    room = _slack(time, scope)
+    times = _times(time, vector(time, evaluate(time), n), room)
     column, everyone = vector(status, evaluate(status), n), _everyones(status, scope, len(keep))
     name = status.value if status.kind == "name" else ""
     found = meanings(f"The status {status.text!r}", name, everyone, cause, censored)
@@ -114,4 +128,4 @@ def follow_up(
     positions = pd.Index(levels).get_indexer(np.asarray(column))
     competing = tuple(each for each, kind in zip(levels, kinds, strict=True) if kind == COMPETING)
     labels = Covariate(status.text, tuple(map(str, levels)), positions)
-    return FollowUp(times, np.array(kinds)[positions], labels), found.event, competing
+    return FollowUp(times, np.array(kinds)[positions], labels, room), found.event, competing

@@ -10,7 +10,7 @@ from ctmle.analysis.wald_fields import estimates_frame
 from ctmle.core import checks
 from ctmle.core.errors import InputError, listing, suggestion
 from ctmle.display.regimes import when
-from ctmle.inputs.panel import places
+from ctmle.inputs.period_order import places
 from ctmle.results.base import BaseResult
 from ctmle.results.estimate import Estimate
 from ctmle.results.record import view

@@ -11,6 +11,7 @@ from ctmle.analysis.wald_fields import estimates_frame
 from ctmle.core import checks
 from ctmle.core.cautions import Code
 from ctmle.core.errors import InputError, warn
+from ctmle.formula.rounding import snapped
 from ctmle.inference.sensitivity import log_risk_ratio_per_unit
 from ctmle.inputs.surv import days
 from ctmle.results import migration
@@ -59,6 +60,7 @@ class SurvivalResult(BaseResult):
     def _time(self, time: Any) -> float:
         time, last = days("time", time, self._analysis.question.counts_days), self.times[-1]
         time = last if time is None else checks.number("time", time, 0, math.inf, "[)")
+        time = snapped(np.array(time), self._curves.grid.ends).item()
         if time > last:
             raise InputError(
                 f"time={time:g} is past the last horizon, {last:g}. Fit with later times."

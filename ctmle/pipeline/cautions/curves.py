@@ -37,7 +37,7 @@ def _beyond_reach(column: Array, reached: Array, lost: Array) -> float | None:
 def _warn_of_unreachable(sample: Sample, horizon: float) -> bool:
     """As when a study closes on one date, and its last entrants cannot be followed so long."""
     assert sample.follow_up is not None
-    time, status, _ = sample.follow_up
+    time, status, *_ = sample.follow_up
     reached, lost = time >= horizon, (status == CENSORED) & (time < horizon)
     designs = filter(None, (sample.outcome_design, sample.censoring_design))
     matrices = [(sample.candidates.values, sample.candidates.names)]
@@ -77,7 +77,7 @@ def warn_of_curves(sample: Sample, fit: CurveFit) -> None:
     """Warn of few rows at risk, few events, heavy censoring and poor overlap."""
     horizons = fit.options.times
     assert sample.follow_up is not None
-    (time, status, _), score = sample.follow_up, fit.full_score
+    (time, status, *_), score = sample.follow_up, fit.full_score
     _warn_if_the_search_stopped_short(sample, fit)
     warn_if_determined(sample, time, "The time")
     warn_if_determined(sample, (status == EVENT) * 1.0, "The status")
