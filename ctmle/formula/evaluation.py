@@ -2,7 +2,7 @@
 
 import builtins
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -15,7 +15,7 @@ from ctmle.formula.columns import Columns
 from ctmle.formula.factors import Cut
 from ctmle.formula.functions import AFTER_IMPORTS, FUNCTIONS, MAKE_FACTORS, READ_GAPS
 from ctmle.formula.syntax import Node
-from ctmle.formula.values import gaps
+from ctmle.formula.values import gaps, is_text
 from ctmle.kernels.arrays import Array
 
 _ALWAYS_KNOWN = {"np": np, "pi": np.pi, "T": True, "F": False, "Inf": np.inf, "NULL": None}
@@ -100,7 +100,7 @@ class Evaluator:
     """Computes variables, and remembers what each learned from the first data that it saw.
 
     ``assigned`` columns hide the table's. Comparisons and factors see their ``labels`` instead.
-    Rows that are subjects' periods have the position of each one's ``previous``, for ``lag``.
+    Rows that are subjects' periods have a ``past``, and the treatment's ``control`` label.
     """
 
     columns: Columns
@@ -108,7 +108,8 @@ class Evaluator:
     assigned: Mapping[str, pd.Series] = field(default_factory=dict)
     labels: Mapping[str, pd.Series] = field(default_factory=dict)
     learned: dict[Node, Any] = field(default_factory=dict)
-    previous: Array | None = None
+    past: lags.Past | None = None
+    control: Any = 0
 
     def __call__(self, variable: Node) -> Any:
         try:
@@ -130,12 +131,49 @@ class Evaluator:
                     return table[node.value]
             return self.environment.value(node.value)
         if node.kind == "call":
-            return self._call(node)
-        if node.kind == "binary" and (node.value in operators.COMPARISONS or node.value == ":"):
-            left, right = (self._value(part, as_labelled=True) for part in node.parts)
-            operation = operators.binary if node.value == ":" else operators.compare
-            return operation(node.value, left, right)
+            is_of_past = self.past is not None and node.function in lags.OF_THE_PAST
+            return self._of_the_past(node, as_labelled) if is_of_past else self._call(node)
+        if node.kind == "binary" and node.value == ":":
+            return operators.binary(":", *(self._value(part, True) for part in node.parts))
+        if node.kind == "binary" and node.value in operators.COMPARISONS:
+            return self._comparison(node)
         return self._combine(node, [self._value(part) for part in node.parts])
+
+    def _comparison(self, node: Node) -> Any:
+        sides = [self._value(part, as_labelled=True) for part in node.parts]
+        if self.past is None:
+            return operators.compare(node.value, *sides)
+        is_code = any(np.isscalar(side) and side in (0, 1) for side in sides)
+        if is_code and any(map(is_text, sides)):  # lag(drug) == 1, where its values are names
+            sides = [self._value(part) for part in node.parts]
+        found = operators.compare(node.value, *sides)
+        if np.size(found) == 1 and any(name in self.columns for name in node.names()):
+            raise ValueError(f"it compares a summary of all subjects' rows. {lags.USE_THE_PAST}")
+        return found
+
+    def _of_the_past(self, node: Node, as_labelled: bool) -> Any:
+        past = self.past
+        assert past is not None and node.function is not None
+        if node.function in lags.RUNNING:
+            if len(node.parts) != 2 or node.parts[1].kind == "keyword":
+                raise ValueError(f"{node.function}() takes one column")
+            exact = replace(self, past=replace(past, stands_in=False))
+            return past.running(node.function, exact._value(node.parts[1]))
+        inner, steps = lags.lagged(node)
+        is_known = not past.stands_in and set(inner.names()) == {past.treatment}
+        before = self._before_the_first(inner, as_labelled) if is_known else None
+        return past.lag(self._value(inner, as_labelled), steps, before)
+
+    def _before_the_first(self, node: Node, as_labelled: bool) -> Any:
+        """A function of the treatment alone, of someone who has not been treated."""
+        if any(part.function in lags.RUNNING for part in node.walk()):
+            return 0
+        untreated = replace(
+            self,
+            assigned=dict.fromkeys(node.names(), pd.Series(np.zeros(self.columns.n))),
+            labels={name: pd.Series(self.control, own.index) for name, own in self.labels.items()},
+        )
+        return np.asarray(untreated._value(node, as_labelled))[0]
 
     def _combine(self, node: Node, values: list[Any]) -> Any:
         if node.kind == "list":
@@ -162,17 +200,16 @@ class Evaluator:
         function = self.environment.function(node.value)
         if node.value == "offset":
             raise ValueError("offsets are not supported; pass the predictions as Q")
-        if function is UNDEFINED and node.value.rpartition(":")[2] == "lag":
-            raise ValueError(lags.ELSEWHERE)
+        name = node.value.rpartition(":")[2]
+        if function is UNDEFINED and name in lags.OF_THE_PAST:
+            raise ValueError(lags.ELSEWHERE.format(name))
+        if function is UNDEFINED and name == "lead":
+            raise ValueError("lead() reads a later period, which is not known in this one")
         if function is UNDEFINED:
-            nearest = suggestion(node.value.rpartition(":")[2], FUNCTIONS)
-            raise ValueError(f"there is no function {node.value!r}. {nearest}")
+            raise ValueError(f"there is no function {node.value!r}. {suggestion(name, FUNCTIONS)}")
         return function
 
     def _call(self, node: Node) -> Any:
-        if node.function == "lag" and self.previous is not None:
-            inner, steps = lags.lagged(node)
-            return lags.shifted(self._value(inner), self.previous, steps)
         memory = self.learned.get(node)
         if memory is not None and not hasattr(memory, "memorize_chunk"):
             return memory

@@ -1,18 +1,26 @@
-"""``lag(x)`` and ``lag(x, k)``: a subject's value of some periods before."""
+"""Functions of a subject's past: ``lag(x)``, ``lag(x, k)``, and running ones like ``cumsum(x)``."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ctmle.core.errors import InputError
+from ctmle.formula.columns import is_factor
 from ctmle.formula.syntax import Node
+from ctmle.formula.values import is_text, numbers
 from ctmle.kernels.arrays import Array
 
+RUNNING = ("cumsum", "cummean", "cummax", "cummin")
+OF_THE_PAST = ("lag", *RUNNING)
+USE_THE_PAST = (
+    "For a subject's own earlier rows, write lag(x), cumsum(x), cummean(x), cummax(x) or cummin(x)"
+)
 ELSEWHERE = (
-    "lag() is a subject's value in an earlier period. For data with a row for each subject and "
-    "period, use ctmleLong"
+    "{}() reads a subject's earlier periods. For data with a row for each subject and period, use "
+    "ctmleLong"
 )
 
 
@@ -42,19 +50,54 @@ def readings(node: Node, back: int = 0) -> Iterator[tuple[str, int]]:
             yield from readings(part, back)
 
 
-def shifted(value: Any, previous: Array, steps: int) -> Any:
-    """``value`` at each row's earlier one. ``previous`` (n) is -1 where a row is to get a gap."""
-    if np.shape(value)[:1] != previous.shape:
-        raise ValueError("lag() needs a column")
-    rows = previous
-    for _ in range(steps - 1):
-        rows, before = np.where(rows < 0, -1, previous[rows]), rows
-        if np.array_equal(rows, before):
-            break
-    if np.ndim(value) == 2:
-        return np.where(rows[:, None] < 0, np.nan, np.asarray(value, dtype=float)[rows])
-    column = pd.Series(value).reset_index(drop=True)
-    if rows.min() >= 0:
-        return pd.Series(column.array.take(rows), copy=False)
-    column = column.astype(float) if column.dtype == bool else column
-    return column.reindex(rows).reset_index(drop=True)
+@dataclass(frozen=True)
+class Past:
+    """Of N rows in the order of their ``period``: each one's ``previous``, or -1.
+
+    Before the first period nothing is known, except that the ``treatment`` was not given. With
+    ``stands_in`` a first row gives its own value there, for a model that never reads it.
+    """
+
+    period: Array
+    previous: Array
+    treatment: str
+    stands_in: bool = True
+
+    def lag(self, value: Any, steps: int, before: Any = None) -> Any:
+        """``value`` at each row's earlier one. ``before`` is its value before the first period."""
+        if np.shape(value)[:1] != self.previous.shape:
+            raise ValueError("lag() needs a column")
+        rows = np.arange(len(self.previous))
+        for _ in range(min(steps, int(self.period[-1]) + 1)):
+            earlier = np.where(rows < 0, -1, self.previous[rows])
+            rows = np.where(earlier < 0, rows, earlier) if self.stands_in else earlier
+        if np.ndim(value) == 2:
+            return np.where(rows[:, None] < 0, np.nan, np.asarray(value, dtype=float)[rows])
+        column = pd.Series(value).reset_index(drop=True)
+        if rows.min() >= 0:
+            return pd.Series(column.array.take(rows), copy=False)
+        column = column.astype(float) if column.dtype == bool else column
+        column = column.reindex(rows).reset_index(drop=True)
+        if before is None:
+            return column
+        return column.mask(rows < 0, float(before) if column.dtype == float else before)
+
+    def running(self, function: str, value: Any) -> pd.Series:
+        """One of the ``RUNNING`` functions, over the known values of each subject's rows so far."""
+        if np.shape(value) != self.previous.shape or is_text(value) or is_factor(value):
+            raise ValueError(f"{function}() needs a column of numbers, or a condition")
+        values = numbers(value)
+        if function in ("cummax", "cummin"):
+            found = self._accumulated(np.fmax if function == "cummax" else np.fmin, values)
+        else:
+            known = ~np.isnan(values)
+            found = self._accumulated(np.add, np.where(known, values, 0))
+            if function == "cummean":
+                found /= self._accumulated(np.add, known * 1.0)
+        return pd.Series(np.where(np.isnan(found), 0, found) if self.stands_in else found)
+
+    def _accumulated(self, combine: np.ufunc, values: Array) -> Array:
+        found, starts = values.copy(), self.period.searchsorted(np.arange(1, self.period[-1] + 2))
+        for rows in map(slice, starts[:-1], starts[1:]):
+            found[rows] = combine(found[rows], found[self.previous[rows]])
+        return found

@@ -53,7 +53,8 @@ def _spells_a_number(text: str | None) -> bool:
 def _comparable(left: Any, right: Any) -> tuple[Any, Any]:
     """Both sides as text, if either is. Text that could never equal the number is a mistake."""
     if is_text(left) == is_text(right) and not (is_factor(left) and is_text(left)):
-        return tuple(numbers(each) if is_factor(each) else each for each in (left, right))
+        left, right = (numbers(each) if is_factor(each) else each for each in (left, right))
+        return left, right
     texts = as_text(left), as_text(right)
     if is_text(left) != is_text(right):
         words, figures = texts if is_text(left) else texts[::-1]

@@ -16,6 +16,7 @@ from ctmle.core.terms import TermMatrix
 from ctmle.formula import columns
 from ctmle.formula.algebra import Terms
 from ctmle.formula.evaluation import Environment, Evaluator, may_fill_gaps
+from ctmle.formula.lags import Past
 from ctmle.formula.syntax import name_node
 from ctmle.inputs import described
 from ctmle.inputs.design import check_weights_known, design_of_rows, warn_of_weak_design
@@ -139,8 +140,8 @@ class _Reader:
         everyone = np.ones(len(panel.rows), dtype=bool)
         if self.y in used:  # Only its lags are read, which are complete.
             used[self.y] = used[self.y].fillna(used[self.y].dropna().iloc[0])
-        previous = np.where(panel.previous < 0, np.arange(len(everyone)), panel.previous)
-        return Evaluator(columns.Columns(used, everyone), self.environment, previous=previous)
+        past = Past(panel.period, panel.previous, self.a)
+        return Evaluator(columns.Columns(used, everyone), self.environment, past=past)
 
     def _histories(self, evaluate: Evaluator) -> Histories:
         panel, a, length = self.panel, self.a, len(self.panel.periods)

@@ -13,6 +13,7 @@ from ctmle.formula.algebra import Product, Terms
 from ctmle.formula.coding import Coding
 from ctmle.formula.evaluation import Evaluator
 from ctmle.formula.lags import readings
+from ctmle.formula.own_rows import check_own_rows
 from ctmle.formula.syntax import Node, name_node
 from ctmle.kernels.arrays import Array
 
@@ -48,6 +49,7 @@ class Pool:
         """The names of the columns of ``terms``."""
         if not terms.products:
             return []
+        check_own_rows(argument, terms.variables(), self._evaluate)
         coding = Coding(argument, terms, self._evaluate)
         matrix, varying = coding.matrix(), coding.terms_with([self._treatment])
         own = (pd.Series(each, dtype=float) for each in self._assigned)

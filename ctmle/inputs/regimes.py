@@ -9,6 +9,8 @@ import pandas as pd
 
 from ctmle.core.errors import InputError, listing
 from ctmle.formula.evaluation import Evaluator
+from ctmle.formula.lags import Past
+from ctmle.formula.own_rows import check_own_rows
 from ctmle.formula.syntax import Node, parse_one_sided
 from ctmle.formula.values import gaps, is_text
 from ctmle.inputs.panel import Panel
@@ -46,11 +48,13 @@ class Regime:
             return np.asarray(self.by_period)[panel.period]
         n, given = len(panel.rows), np.zeros(len(panel.rows), dtype=bool)
         looks_back = treatment in self.rule.names()
-        rule = _untreated_at_first(self.rule, treatment)
+        past = Past(panel.period, panel.previous, treatment, stands_in=False)
+        evaluate = replace(evaluate, past=past)
+        check_own_rows(self.argument, [self.rule], evaluate)
         # Each pass settles one more period of the regime's own past.
         for _ in panel.periods if looks_back else range(1):
             own = {treatment: pd.Series(given, dtype=float)}
-            value = replace(evaluate, assigned=own, previous=panel.previous)(rule)
+            value = replace(evaluate, assigned=own)(self.rule)
             given, before = self._as_treatment(value, n), given
             if np.array_equal(given, before):
                 break
@@ -66,15 +70,6 @@ class Regime:
                 "true or false in each row, as is '~ ldl > 130'."
             )
         return (known == 1).reindex(range(n), fill_value=False).to_numpy()
-
-
-def _untreated_at_first(node: Node, treatment: str) -> Node:
-    """``node``, with 0 for the lags of the treatment that a period lacks."""
-    if node.function == "lag" and set(node.names()) == {treatment}:
-        return Node(
-            "call", None, (Node("name", "dplyr::coalesce"), node, Node("literal", 0)), node.text
-        )
-    return replace(node, parts=tuple(_untreated_at_first(each, treatment) for each in node.parts))
 
 
 def _regime(name: str, given: Any, length: int) -> Regime:
