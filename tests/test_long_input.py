@@ -27,7 +27,7 @@ BAD = {
     f"'y' is missing for s{NAMED}.*rows follow": {"data": spoilt(y=np.nan)},
     f"'a' is missing for s{NAMED} at 'visit' 2": {"data": spoilt(a=np.nan)},
     f"'a' is 2 for s{NAMED}.*0 or 1": {"data": spoilt(a=2)},
-    "'a' is 'no'": {"data": EVENT.assign(a="no")},
+    "'a' has one arm only": {"data": EVENT.assign(a="no")},
     f"'x' is missing for s{NAMED}.*missing='drop'": {"data": spoilt(x=np.nan)},
     "'x' has 1 infinite": {"data": spoilt(x=np.inf)},
     f"'w' changes within s{NAMED}": {"data": spoilt(w=9), "weights": "w"},

@@ -38,6 +38,7 @@ def ctmleLong(
     algorithm: str = "auto",
     keep: Any = None,
     missing: str = "raise",
+    treated: Any = None,
     weights: Any = None,
     id: Any = None,
     strata: Any = None,
@@ -62,16 +63,17 @@ def ctmleLong(
         The outcome's column. With a right side, each period's regression is that GLM, and the
         treatment and the losses have GLMs too. With none, all are learned and cross-fitted.
     A : str
-        A 0/1 treatment and its covariates. ``lag(x)`` and ``lag(x, 2)`` are the subject's earlier
-        values. ``.`` holds the covariates, their last values and the last treatment.
+        The treatment and its covariates. ``lag(x)`` and ``lag(x, 2)`` are the subject's earlier
+        values, and ``cumsum``, ``cummean``, ``cummax`` and ``cummin`` are over the rows so far.
+        ``.`` holds the covariates, their last values and the last treatment.
     data : data frame
         A row for each subject and period, in any order.
     subject, period : str
         Their columns. The periods are the sorted values of ``period``.
     regimes : dict, optional
-        Names for rules: 0 or 1, a list with a value for each period, or a formula on the row, in
-        which the treatment's lags are the regime's own. The first is the reference. By default
-        ``{"never": 0, "always": 1}``.
+        Names for rules: 0, 1 or a value of the treatment, a list of those by period, or a formula
+        on the row, in which the treatment's lags are the regime's own. The first is the reference.
+        By default ``{"never": 0, "always": 1}``.
     outcome : {"event", "final"}, optional
         An event ends its subject's rows. By default the kind is read from the data.
     times : period, periods or "all", optional

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ctmle.core import checks
 from ctmle.core.errors import InputError, one_analysis
@@ -23,9 +22,10 @@ from ctmle.inputs.design import check_weights_known, design_of_rows, warn_of_wea
 from ctmle.inputs.endings import read_endings
 from ctmle.inputs.long_formulas import OF_OUTCOME, OF_TREATMENT, LongFormulas, sides
 from ctmle.inputs.long_terms import Pool, lag_node
+from ctmle.inputs.long_treatment import Treatment
 from ctmle.inputs.panel import Panel
 from ctmle.inputs.period_order import places
-from ctmle.inputs.regimes import Regime, read_regimes
+from ctmle.inputs.regimes import Regime, read_regimes, read_rules
 from ctmle.inputs.request import Variables
 from ctmle.inputs.scope import Scope
 from ctmle.inputs.sources import check_is_a_table
@@ -49,19 +49,6 @@ class Layout:
     cause: Any
     regimes: Any
     times: Any
-
-
-def _treatment(name: str, column: pd.Series, panel: Panel) -> pd.Series:
-    label = f"The treatment {name!r}"
-    panel.complete(label, column, "Fill it in, or drop the subject's rows from there on.")
-    panel.refuse(
-        ~column.isin((0, 1)).to_numpy(dtype=bool),
-        lambda who, when, row: (
-            f"{label} is {column.iloc[[row]].tolist()[0]!r} for {who} at {when}. It must be 0 or "
-            "1: recode it."
-        ),
-    )
-    return pd.Series((column == 1).to_numpy(dtype=float))
 
 
 class _Reader:
@@ -90,7 +77,6 @@ class _Reader:
         endings = read_endings(
             f"the outcome {self.y!r}", whole.column(outcome), whole, layout.outcome, layout.cause
         )
-        self.regimes = read_regimes(layout.regimes, len(whole.periods))
         self.horizons, self.keep = self._horizons(whole), self.study.wanted("raise")[0]
         self.panel, self.endings, self.dropped = whole, endings, 0
         self._narrow(self.keep[whole.subject], self.horizons[-1] + 1)
@@ -98,10 +84,15 @@ class _Reader:
             self.y, self.a, endings.is_repeated, self.panel, self.scope, self.study.taken
         )
         self.models, self.kept = formulas.models(y_right, a_right, given)
-        rules = [(each.argument, Terms(((each.rule,),))) for each in self.regimes if each.rule]
-        for argument, terms in rules:
+        self.rules = read_rules(layout.regimes)
+        for argument, terms in self.rules.items():
             formulas.use(argument, terms)
-        self._settle_gaps([*self.models.values(), *(terms for _, terms in rules)])
+        self._settle_gaps([*self.models.values(), *self.rules.values()])
+        column, lengths = self.panel.column(self.table[self.a]), len(whole.periods)
+        self.treatment = Treatment.read(self.a, column, self.panel, given.treated)
+        self.regimes = read_regimes(
+            layout.regimes, self.treatment, (len(self.panel.periods), lengths)
+        )
 
     def _horizons(self, panel: Panel) -> list[int]:
         times, length = self.layout.times, len(panel.periods)
@@ -136,18 +127,20 @@ class _Reader:
         """A first period stands in for its own lags, which no model reads there."""
         panel = self.panel
         used = {name: panel.column(each) for name, each in self.scope.used.items()}
-        used[self.a] = _treatment(self.a, used[self.a], panel)
         everyone = np.ones(len(panel.rows), dtype=bool)
         if self.y in used:  # Only its lags are read, which are complete.
             used[self.y] = used[self.y].fillna(used[self.y].dropna().iloc[0])
         past = Past(panel.period, panel.previous, self.a)
-        return Evaluator(columns.Columns(used, everyone), self.environment, past=past)
+        evaluate = Evaluator(columns.Columns(used, everyone), self.environment, past=past)
+        return self.treatment.setting(evaluate, self.treatment.codes)
 
     def _histories(self, evaluate: Evaluator) -> Histories:
         panel, a, length = self.panel, self.a, len(self.panel.periods)
-        assigned = np.array([each.assigned(a, panel, evaluate) for each in self.regimes])
+        assigned = np.array(
+            [each.assigned(self.treatment, panel, evaluate) for each in self.regimes]
+        )
         _check_distinct(self.regimes, assigned)
-        pool = Pool(evaluate, a, assigned)
+        pool = Pool(evaluate, self.treatment, assigned)
         names = {argument: pool.add(argument, terms) for argument, terms in self.models.items()}
         present = pool.add("A", Terms(((name_node(a),),)))
         of_censoring = names.get("censoring", present + names[OF_TREATMENT])
@@ -157,7 +150,7 @@ class _Reader:
         own = {"outcome": of_outcome, "treatment": names[OF_TREATMENT], "censoring": of_censoring}
         plan = Plan(
             tuple(each.name for each in self.regimes),
-            tuple(each.described(a, length) for each in self.regimes),
+            tuple(each.described(self.treatment) for each in self.regimes),
             panel.labels,
             np.array(panel.periods),
             panel.names[1],
@@ -168,7 +161,7 @@ class _Reader:
             plan,
             panel.period,
             panel.subject,
-            evaluate.columns[a].to_numpy(),
+            self.treatment.codes,
             self.endings.y,
             self.endings.ended,
             assigned,
@@ -191,8 +184,8 @@ class _Reader:
         question = Question(
             self.a,
             self.y,
-            treated=1,
-            control=0,
+            treated=self.treatment.levels[1],
+            control=self.treatment.levels[0],
             event=endings.event,
             measure="risk" if histories.is_risk else "mean",
             subset=study.subset_text,

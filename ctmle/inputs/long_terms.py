@@ -1,11 +1,9 @@
 """The columns of the models of subjects' periods, each coded once for all periods."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from ctmle.core.histories import Columns
 from ctmle.core.memory import check_dense
@@ -15,6 +13,7 @@ from ctmle.formula.evaluation import Evaluator
 from ctmle.formula.lags import readings
 from ctmle.formula.own_rows import check_own_rows
 from ctmle.formula.syntax import Node, name_node
+from ctmle.inputs.long_treatment import Treatment
 from ctmle.kernels.arrays import Array
 
 _COPIES = 3
@@ -41,7 +40,7 @@ class _Column(NamedTuple):
 class Pool:
     """Gathers the models' columns. ``assigned`` (R, N) is each regime's ``treatment``."""
 
-    def __init__(self, evaluate: Evaluator, treatment: str, assigned: Array) -> None:
+    def __init__(self, evaluate: Evaluator, treatment: Treatment, assigned: Array) -> None:
         self._evaluate, self._treatment, self._assigned = evaluate, treatment, assigned
         self._columns: dict[str, _Column] = {}
 
@@ -51,9 +50,8 @@ class Pool:
             return []
         check_own_rows(argument, terms.variables(), self._evaluate)
         coding = Coding(argument, terms, self._evaluate)
-        matrix, varying = coding.matrix(), coding.terms_with([self._treatment])
-        own = (pd.Series(each, dtype=float) for each in self._assigned)
-        evaluators = (replace(self._evaluate, assigned={self._treatment: each}) for each in own)
+        matrix, varying = coding.matrix(), coding.terms_with([self._treatment.name])
+        evaluators = (self._treatment.setting(self._evaluate, each) for each in self._assigned)
         under = np.stack([coding.changed(varying, each) for each in evaluators], axis=1)
         by_column = dict(zip(matrix.columns_of(varying), under, strict=True))
         for term, product in zip(matrix.terms, terms.products, strict=True):
@@ -72,7 +70,7 @@ class Pool:
 
         def is_treatment(product: Product) -> bool:
             read = {name for node in product for name in node.names()}
-            return read.intersection(self._evaluate.columns) == {self._treatment}
+            return read.intersection(self._evaluate.columns) == {self._treatment.name}
 
         def places(own: Sequence[str]) -> Array:
             return np.array([names.index(name) for name in dict.fromkeys(own)], dtype=np.int64)
@@ -85,7 +83,7 @@ class Pool:
             np.flatnonzero([each.under is not None for each in found]),
             np.reshape(under, shape).swapaxes(0, 1),
             np.flatnonzero([is_treatment(each.product) for each in found]),
-            present=[each.product for each in found].index((name_node(self._treatment),)),
+            present=[each.product for each in found].index((name_node(self._treatment.name),)),
             kept=np.flatnonzero([frozenset(each.product) in wanted for each in found]),
             **{role: places(own) for role, own in models.items()},
         )

@@ -1,0 +1,53 @@
+"""Tables of periods as studies keep them: labels, gaps, skipped visits and competing deaths."""
+
+import numpy as np
+import pytest
+from periods import A, Y, cohort, long
+
+import ctmle
+
+EVENTS = cohort(n=800, periods=4)
+RULE = "~ x > 1 | lag(a) == 1"
+CLEAN = long(Y, A, data=EVENTS, regimes={"never": 0, "high": RULE, "always": 1})
+
+
+def labelled(control, treated):
+    return EVENTS.assign(a=np.array([control, treated], dtype=object)[EVENTS.a])
+
+
+@pytest.mark.parametrize("dtype", [object, "category"])
+@pytest.mark.parametrize(
+    ("levels", "treated", "regimes"),
+    [
+        (("No", "Yes"), None, (0, RULE, 1)),
+        ((False, True), None, (0, RULE, 1)),
+        (("placebo", "drug"), "drug", ("placebo", "~ x > 1 | lag(a) == 'drug'", ["drug"] * 4)),
+        (("placebo", "drug"), "drug", (0, "~ x > 1 | lag(a) != 'placebo'", "drug")),
+        (("placebo", "drug"), "drug", (0, "~ ifelse(cummax(x) > 1, 'drug', 'placebo')", 1)),
+        ((1, 2), 2, (1, "~ x > 1 | lag(a) == 2", 2)),
+    ],
+)
+def test_a_treatment_of_labels(levels, treated, regimes, dtype):
+    data, regimes = labelled(*levels), dict(zip(CLEAN.regimes, regimes, strict=True))
+    fit = long(Y, A, data=data.astype({"a": dtype}), treated=treated, regimes=regimes)
+    assert np.allclose(fit.means.estimate, CLEAN.means.estimate)
+    assert f"always (a = {1 if levels[1] is True else levels[1]} in every" in str(fit)
+
+
+def test_labels_in_a_model_follow_the_regime():
+    fit = long("y ~ a + x + I(lag(a) == 'p')", A, data=labelled("p", "d"), treated="d")
+    assert np.isclose(fit.effect().est, long("y ~ a + x + lag(a)", A, data=EVENTS).effect().est)
+
+
+def test_labels_that_do_not_say_which_is_treated():
+    with pytest.raises(ctmle.InputError, match="treated="):
+        long(Y, A, data=labelled("p", "d"))
+    with pytest.warns(ctmle.CTMLEWarning, match="1 means treated, which is a = 0"):
+        long(Y, A, data=EVENTS, treated=0, regimes={"on": 1})
+
+
+def test_a_regime_may_end_at_the_horizon():
+    fits = [long(Y, A, data=EVENTS, times=2, regimes={"r": r}) for r in ([0, 1], [0, 1, 0, 0])]
+    assert fits[0].means.equals(fits[1].means)
+    with pytest.raises(ctmle.InputError, match="has 2 values"):
+        long(Y, A, data=EVENTS, times=3, regimes={"r": [0, 1]})
