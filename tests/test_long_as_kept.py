@@ -51,3 +51,25 @@ def test_a_regime_may_end_at_the_horizon():
     assert fits[0].means.equals(fits[1].means)
     with pytest.raises(ctmle.InputError, match="has 2 values"):
         long(Y, A, data=EVENTS, times=3, regimes={"r": [0, 1]})
+
+
+@pytest.mark.parametrize("final", [False, True])
+@pytest.mark.parametrize("column", [None, "y", "a", "x"])
+def test_a_gap_after_the_horizon_is_not_read(column, final):
+    data = cohort(n=800, periods=4, final=final)
+    data = data.assign(y=data.x + data.a + np.sin(data.index)) if final else data
+    gaps = (data.visit == 3) & (data.who % 10 == 0)
+    holed = data[~gaps] if column is None else data.assign(**{column: data[column].mask(gaps)})
+    fits = [long("y ~ .", "a ~ .", data=each, times=2) for each in (data, holed)]
+    assert fits[0].means.equals(fits[1].means)
+
+
+@pytest.mark.parametrize("time", [3, 4])
+def test_a_skip_up_to_the_horizon_is_refused(time):
+    with pytest.raises(ctmle.InputError, match="skips the period 3"):
+        long(Y, A, data=EVENTS[(EVENTS.visit != 3) | (EVENTS.who % 10 > 0)], times=time)
+
+
+def test_a_period_without_any_outcome_is_named():
+    with pytest.raises(ctmle.InputError, match="outcome 'y' is missing in every row at visit 4"):
+        long(Y, A, data=EVENTS.assign(y=EVENTS.y.where(EVENTS.visit < 4)))

@@ -38,7 +38,9 @@ def _looks_like_an_event(values: pd.Series, is_early: Array, continues: Array) -
     return all(isinstance(each, int) for each in kinds) and not values[continues].any()
 
 
-def _event(label: str, values: pd.Series, known: Array, panel: Panel, cause: Any) -> Endings:
+def _event(
+    label: str, values: pd.Series, known: Array, panel: Panel, cause: Any, length: int
+) -> Endings:
     kinds, continues = binary.distinct(values), panel.continues[known]
     none: Any = 0
     if values.dtype != float:
@@ -53,7 +55,7 @@ def _event(label: str, values: pd.Series, known: Array, panel: Panel, cause: Any
         ),
     )
     panel.refuse(
-        ~known & panel.continues,
+        ~known & panel.continues & (panel.period < length),
         lambda who, when, _: (
             f"{label} is missing for {who} at {when}, which says that the subject was lost, but "
             f"rows follow. Fill in {none!r}, or drop the later rows."
@@ -81,8 +83,13 @@ def _event(label: str, values: pd.Series, known: Array, panel: Panel, cause: Any
     return Endings(y, ended, True, event, tuple(each for each in causes if each != event))
 
 
-def read_endings(label: str, column: pd.Series, panel: Panel, kind: Any, cause: Any) -> Endings:
-    """``column`` is on the panel's rows. ``kind`` is the caller's ``outcome``."""
+def read_endings(
+    label: str, column: pd.Series, panel: Panel, kind: Any, cause: Any, length: int
+) -> Endings:
+    """``column`` is on the panel's rows, of which the first ``length`` periods are asked about.
+
+    ``kind`` is the caller's ``outcome``.
+    """
     known = ~columns.is_missing(column)
     if not known.any():
         raise InputError(f"{label} is missing in every row. Check the column.")
@@ -95,13 +102,14 @@ def read_endings(label: str, column: pd.Series, panel: Panel, kind: Any, cause: 
             values, is_early, panel.continues[known]
         )
     if is_event:
-        return _event(label, values, known, panel, cause)
+        return _event(label, values, known, panel, cause, length)
     if cause is not None:
         raise InputError("cause names an event, which outcome='final' has not. Leave one out.")
     y = np.full(len(known), np.nan)
     y[known] = coded = binary.outcome(label, values, binary=False)
     earlier = panel.continues
-    is_repeated = known[earlier].all() and bool((y != y[panel.subject])[known].any())
-    is_repeated = bool(is_repeated and np.ptp(y[earlier]))
+    is_complete = known[earlier & (panel.period < length)].all()
+    is_repeated = is_complete and bool((y != y[panel.subject])[known].any())
+    is_repeated = bool(is_repeated and np.ptp(y[earlier & known]))
     event = binary.level_of_ones(values, coded)
     return Endings(y, np.zeros(len(y), dtype=bool), False, event, (), is_repeated)

@@ -74,12 +74,14 @@ class _Reader:
         if len({self.y, self.a, *whole.names}) < 4:
             raise InputError("Y, A, subject and period must be four different columns.")
         self.study = study_of_subjects(given.sampling, whole, self.table, aligner, self.environment)
-        endings = read_endings(
-            f"the outcome {self.y!r}", whole.column(outcome), whole, layout.outcome, layout.cause
-        )
         self.horizons, self.keep = self._horizons(whole), self.study.wanted("raise")[0]
+        label, length = f"the outcome {self.y!r}", self.horizons[-1] + 1
+        whole.check_unbroken(length)
+        endings = read_endings(
+            label, whole.column(outcome), whole, layout.outcome, layout.cause, length
+        )
         self.panel, self.endings, self.dropped = whole, endings, 0
-        self._narrow(self.keep[whole.subject], self.horizons[-1] + 1)
+        self._narrow(self.keep[whole.subject], length)
         formulas = LongFormulas(
             self.y, self.a, endings.is_repeated, self.panel, self.scope, self.study.taken
         )
@@ -221,9 +223,9 @@ def _check_outcome(name: str, histories: Histories) -> None:
             f"No subject has the event of {name!r} by {plan.clock} {plan.periods[-1]}. Use a later "
             "one of the times."
         )
-    for period in () if plan.is_event else plan.horizons:
+    for period in range(histories.length) if plan.is_event else plan.horizons:
         own = histories.y[histories.rows(period)]
-        if len(np.unique(own[~np.isnan(own)])) < 2:
+        if len(own) and len(np.unique(own[~np.isnan(own)])) < 2 - plan.is_event:
             what = "missing in every row" if np.isnan(own).all() else "the same in every row"
             raise InputError(
                 f"The outcome {name!r} is {what} at {plan.clock} {plan.periods[period]}. Check the "

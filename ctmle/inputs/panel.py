@@ -70,7 +70,15 @@ class Panel:
 
     @cached_property
     def continues(self) -> Array:
-        return np.bincount(self.previous + 1, None, len(self.rows) + 1)[1:] > 0
+        """The mask of the rows that are not their subject's last."""
+        return self.period < self.last[self.subject]
+
+    @cached_property
+    def last(self) -> Array:
+        """Each subject's last period."""
+        last = np.zeros(self.n, dtype=self.period.dtype)
+        np.maximum.at(last, self.subject, self.period)
+        return last
 
     def refuse(self, faulty: Array, message: Callable[[str, str, int], str]) -> None:
         """If any row is ``faulty``, raise a ``message`` of its subject, period and position."""
@@ -102,8 +110,14 @@ class Panel:
                 "subject's periods from their own entry."
             ),
         )
+
+    def check_unbroken(self, length: int) -> None:
+        """Refuse a skip of one of the first ``length`` periods. Later ones are not read."""
+        is_short = np.bincount(self.subject, self.period < length, self.n) < np.minimum(
+            length, self.last + 1
+        )
         self.refuse(
-            ~is_first & (self.previous < 0),
+            (self.period > 0) & (self.previous < 0) & is_short[self.subject],
             lambda who, when, row: (
                 f"{who} skips the period {self.labels[self.period[row] - 1]}, and comes back at "
                 f"{when}. Fill that period in, or drop the later rows to count the subject as lost."
