@@ -1,5 +1,7 @@
 """Tables of periods as studies keep them: labels, gaps, skipped visits and competing deaths."""
 
+import re
+
 import numpy as np
 import pytest
 from periods import A, Y, cohort, long
@@ -73,3 +75,30 @@ def test_a_skip_up_to_the_horizon_is_refused(time):
 def test_a_period_without_any_outcome_is_named():
     with pytest.raises(ctmle.InputError, match="outcome 'y' is missing in every row at visit 4"):
         long(Y, A, data=EVENTS.assign(y=EVENTS.y.where(EVENTS.visit < 4)))
+
+
+GAPS = (EVENTS.visit == 3) & (EVENTS.who % 4 == 0)
+HOLED = EVENTS.assign(x=EVENTS.x.mask(GAPS))
+
+
+def test_follow_up_that_a_gap_ended_is_counted(tmp_path):
+    fit = long(Y, A, data=HOLED, missing="drop")
+    fit.report(tmp_path / "page.html")
+    for text in (str(fit), (tmp_path / "page.html").read_text(encoding="utf-8")):
+        assert re.search(rf"{GAPS.sum()}\s+for\s+a\s+gap\s+in\s+x", text)
+
+
+def test_an_indicator_equals_filling_and_flagging_by_hand():
+    usual = HOLED.x.quantile(0.5, interpolation="lower")
+    by_hand = HOLED.assign(x=HOLED.x.fillna(usual), gap=GAPS * 1)
+    fit = long("y ~ a + x + lag(x)", "a ~ x + lag(a)", data=HOLED, missing="indicator")
+    same = long("y ~ a + x + lag(x) + gap + lag(gap)", "a ~ x + lag(a) + gap", data=by_hand)
+    assert np.allclose(fit.means.estimate, same.means.estimate)
+    assert f"x ({GAPS.sum()})" in str(fit)
+
+
+def test_a_rule_sees_the_gaps():
+    options = {"data": HOLED, "missing": "indicator"}
+    with pytest.warns(ctmle.CTMLEWarning, match="undecided"):
+        fit = long(Y, A, regimes={"r": "~ x > -1"}, **options)
+    assert fit.means.equals(long(Y, A, regimes={"r": "~ x > -1 & !is.na(x)"}, **options).means)

@@ -36,7 +36,8 @@ class Rows(Stored):
     ``y`` is the outcome where it is ``observed``, or the time followed. ``columns`` (k, n) are the
     candidate terms'. ``variables`` are the first of the caller's ``variable_count`` own. A call
     that describes its study has ``counts``, and ``filled`` counts each covariate's flags.
-    ``endings`` are as ``FollowUp.counts`` gives them, by the last horizon.
+    ``endings`` are as ``FollowUp.counts`` gives them, by the last horizon. ``cut`` counts the
+    subjects whose follow-up was ended by a gap in each covariate.
     """
 
     positions: Array
@@ -53,6 +54,7 @@ class Rows(Stored):
     counts: DesignCounts | None = None
     filled: tuple[tuple[str, int], ...] = ()
     endings: tuple[tuple[int, str, int], ...] = ()
+    cut: tuple[tuple[str, int], ...] = ()
 
     @classmethod
     def of(cls, sample: Sample, provenance: Provenance, y: Array) -> "Rows":
@@ -77,6 +79,7 @@ class Rows(Stored):
             provenance.covariate_count,
             counts if provenance.declared else None,
             provenance.filled,
+            cut=provenance.cut,
         )
 
     @property

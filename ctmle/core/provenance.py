@@ -15,7 +15,7 @@ class Provenance:
 
     ``whole`` is the design of all the input's rows, and ``declared`` names the arguments that
     describe the study. ``checksums`` tell whether two fits had the same data. ``filled`` counts the
-    gaps that were flagged in each covariate.
+    gaps that were flagged in each covariate, and ``cut`` the subjects whose follow-up a gap ended.
     """
 
     kept: Array
@@ -27,3 +27,4 @@ class Provenance:
     declared: tuple[str, ...]
     checksums: Mapping[str, int]
     filled: tuple[tuple[str, int], ...]
+    cut: tuple[tuple[str, int], ...] = ()

@@ -165,6 +165,7 @@ def _fitting(analysis: Analysis) -> Iterator[str]:
 
 def _inference(analysis: Analysis) -> Iterator[str]:
     rows, choice, interval = analysis.rows, analysis.account.choice, analysis.account.interval
+    yield from regimes.cut_short(rows)
     if rows.filled:
         yield "Any missing covariate was filled with its median or commonest value, and flagged."
     if not rows.observed.all():

@@ -169,6 +169,7 @@ def _notes(analysis: Analysis) -> Iterator[str]:
         yield "The starred interval is the robust one."
     dropped = f"; {rows.dropped:,} dropped for missing values" * bool(rows.dropped)
     yield f"Analysed: {design_line(analysis) or f'{rows.n:,} {analysis.units}'}{dropped}."
+    yield from regimes.cut_short(rows)
     if rows.filled:
         listed = ", ".join(f"{name} ({count:,})" for name, count in rows.filled[:8])
         more = f", and {len(rows.filled) - 8} more covariates" * (len(rows.filled) > 8)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
+from ctmle.analysis.rows import Rows
 from ctmle.analysis.value import Analysis
 from ctmle.core.histories import Plan
 from ctmle.core.models import Model
@@ -55,6 +56,12 @@ def endings(regimes: RegimeMeans) -> dict[str, int]:
     counts = {"had the event": events} if regimes.plan.is_event else {}
     counts |= {"had a competing event": competing} if competing else {}
     return counts | {"were lost": lost}
+
+
+def cut_short(rows: Rows) -> Iterator[str]:
+    if rows.cut:
+        listed = ", ".join(f"{count:,} for a gap in {name}" for name, count in rows.cut)
+        yield f"Subjects were counted as lost before a missing covariate: {listed}."
 
 
 def _outcome(analysis: Analysis, regimes: RegimeMeans) -> str:

@@ -54,9 +54,10 @@ def _subject_counts(analysis: Analysis, means: RegimeMeans, given: int) -> pd.Da
     plan, n, dropped = means.plan, analysis.rows.n, analysis.rows.dropped
     end = f"{plan.clock} {plan.periods[-1]}"
     counts = {"Given": given, "Outside the subset, or of weight 0": given - n - dropped}
-    counts["Dropped for missing values"] = dropped
+    counts["Dropped for missing values at entry"] = dropped
     counts[f"Analysed, with {means.rows:,} rows"] = n
     counts |= {f"… {what} by {end}": count for what, count in regimes.endings(means).items()}
+    counts |= {f"… of those, for a gap in {name}": count for name, count in analysis.rows.cut}
     for name, count in zip(plan.names, means.followers.counts[:, -1], strict=True):
         counts[f"… followed “{name}” through {end}"] = count
     return pd.DataFrame({"subjects": {label: f"{count:,}" for label, count in counts.items()}})

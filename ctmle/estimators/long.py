@@ -88,8 +88,9 @@ def ctmleLong(
         ``"ltmle"`` gives the estimate and the "ic" standard error of R's ltmle.
     keep : names or formula
         Terms that every model of the treatment holds, and of the losses if they are among its own.
-    missing : {"raise", "drop"}
-        With "drop", a subject counts as lost before the first row that lacks a covariate.
+    missing : {"raise", "drop", "indicator"}
+        With "drop", a subject counts as lost before the first row that lacks a covariate. With
+        "indicator" it is filled, and flagged in every model that reads it.
     weights : column name or vector, optional
         Sampling weights. Like id, strata and subset, they are the same in all of a subject's rows.
     gbound : float, optional

@@ -11,7 +11,11 @@ from ctmle.inputs.scope import Scope
 from ctmle.kernels.arrays import Array
 
 
-def _filled(name: str, column: pd.Series, absent: Array) -> pd.Series:
+def flag_name(name: str) -> str:
+    return f"is.na({name})"
+
+
+def filled(name: str, column: pd.Series, absent: Array) -> pd.Series:
     """With the median of numbers, or the commonest level."""
     known = columns.plain(f"Column {name!r}", columns.on_rows(column, ~absent))
     usual = np.quantile(known, 0.5, method="lower") if known.dtype == float else known.mode()[0]
@@ -26,7 +30,7 @@ def fill_gaps(scopes: Iterable[Scope], spared: Collection[str]) -> list[tuple[st
             if name in spared or not columns.has_gaps(column) or columns.may_hide_zeros(column):
                 continue
             if not (absent := columns.is_missing(column)).all():
-                scope.used[name] = _filled(name, column, absent)
+                scope.used[name] = filled(name, column, absent)
                 found.append((name, absent))
     return found
 
@@ -35,4 +39,4 @@ def flags(gaps: list[tuple[str, Array]], keep: Array) -> TermMatrix:
     """A 0/1 column for each covariate that has gaps in the rows to ``keep``."""
     own = [(name, absent[keep]) for name, absent in gaps if absent[keep].any()]
     values = np.reshape([absent for _, absent in own], (len(own), int(keep.sum()))).astype(float)
-    return TermMatrix.of_numbers(values, [f"is.na({name})" for name, _ in own])
+    return TermMatrix.of_numbers(values, [flag_name(name) for name, _ in own])

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ctmle.core import checks
 from ctmle.core.errors import InputError, one_analysis
@@ -14,12 +15,13 @@ from ctmle.core.sample import Sample
 from ctmle.core.terms import TermMatrix
 from ctmle.formula import columns
 from ctmle.formula.algebra import Terms
-from ctmle.formula.evaluation import Environment, Evaluator, may_fill_gaps
+from ctmle.formula.evaluation import Environment, Evaluator
 from ctmle.formula.lags import Past
 from ctmle.formula.syntax import name_node
-from ctmle.inputs import described
+from ctmle.inputs import described, long_gaps
 from ctmle.inputs.design import check_weights_known, design_of_rows, warn_of_weak_design
 from ctmle.inputs.endings import read_endings
+from ctmle.inputs.indicators import filled, flag_name
 from ctmle.inputs.long_formulas import OF_OUTCOME, OF_TREATMENT, LongFormulas, sides
 from ctmle.inputs.long_terms import Pool, lag_node
 from ctmle.inputs.long_treatment import Treatment
@@ -32,11 +34,6 @@ from ctmle.inputs.sources import check_is_a_table
 from ctmle.inputs.subjects import study_of_subjects
 from ctmle.inputs.tables import Aligner
 from ctmle.kernels.arrays import Array
-
-_FOR_GAPS = (
-    "Carry the last value forward, or impute and pool; or pass missing='drop' to count the subject "
-    "as lost before that period."
-)
 
 
 @dataclass(frozen=True)
@@ -57,7 +54,7 @@ class _Reader:
         if given.data is None:
             raise InputError("ctmleLong needs data=, with a row for each subject and period.")
         check_is_a_table(given.data)
-        checks.choice("missing", given.missing, ("raise", "drop"))
+        checks.choice("missing", given.missing, ("raise", "drop", "indicator"))
         aligner, self.environment = Aligner(), Environment.of_caller()
         self.table = aligner.table("data", given.data)
         self.scope = Scope(self.table, self.environment, aligner)
@@ -89,7 +86,9 @@ class _Reader:
         self.rules = read_rules(layout.regimes)
         for argument, terms in self.rules.items():
             formulas.use(argument, terms)
-        self._settle_gaps([*self.models.values(), *self.rules.values()])
+        self.cut: dict[str, int] = {}
+        self.filled: dict[str, Array] = {}
+        self._settle_gaps()
         column, lengths = self.panel.column(self.table[self.a]), len(whole.periods)
         self.treatment = Treatment.read(self.a, column, self.panel, given.treated)
         self.regimes = read_regimes(
@@ -107,28 +106,32 @@ class _Reader:
         self.panel, rows = self.panel.only(rows, length)
         self.endings = self.endings._replace(y=self.endings.y[rows], ended=self.endings.ended[rows])
 
-    def _settle_gaps(self, models: list[Terms]) -> None:
+    def _settle_gaps(self) -> None:
         """With missing="drop", a subject is lost before the first row that lacks a covariate."""
-        panel, variables = self.panel, (node for each in models for node in each.variables())
-        needed = {name for node in variables if not may_fill_gaps(node) for name in node.names()}
-        first_gap = np.full(panel.n, len(panel.periods))
-        for name, given in self.scope.used.items():
-            if name not in needed or name in (self.y, self.a):
-                continue
-            column = panel.column(given)
-            if self.given.missing == "raise":
-                panel.complete(f"The covariate {name!r}", column, _FOR_GAPS)
-            gaps = columns.is_missing(column)
-            np.minimum.at(first_gap, panel.subject[gaps], panel.period[gaps])
-        if not first_gap.any():
-            raise InputError("No subject's first row has every covariate. Fill the values in.")
-        self.keep[self.keep], self.dropped = first_gap > 0, int((first_gap == 0).sum())
-        self._narrow(panel.period < first_gap[panel.subject], len(panel.periods))
+        panel, used, missing = self.panel, self.scope.used, self.given.missing
+        names = long_gaps.needed([*self.models.values(), *self.rules.values()]) - {self.y, self.a}
+        gaps = long_gaps.gaps_of(used, names, panel)
+        if missing == "drop":
+            first, self.cut = long_gaps.first_gaps(gaps, panel)
+            self.keep[self.keep], self.dropped = first > 0, int((first == 0).sum())
+            self._narrow(panel.period < first[panel.subject], len(panel.periods))
+            return
+        for name in (name for name in gaps if missing == "raise" or gaps[name].all()):
+            panel.complete(f"The covariate {name!r}", panel.column(used[name]), long_gaps.FOR_GAPS)
+        long_gaps.warn_of_undecided(self.rules, gaps)
+        modelled = long_gaps.needed(self.models.values())
+        self.filled = {name: rows for name, rows in gaps.items() if name in modelled}
+        self.models = {
+            argument: long_gaps.with_flags(terms, self.filled)
+            for argument, terms in self.models.items()
+        }
 
-    def _evaluator(self) -> Evaluator:
+    def _evaluator(self, fills: bool) -> Evaluator:
         """A first period stands in for its own lags, which no model reads there."""
         panel = self.panel
         used = {name: panel.column(each) for name, each in self.scope.used.items()}
+        for name, rows in self.filled.items() if fills else ():
+            used |= {name: filled(name, used[name], rows), flag_name(name): pd.Series(rows * 1.0)}
         everyone = np.ones(len(panel.rows), dtype=bool)
         if self.y in used:  # Only its lags are read, which are complete.
             used[self.y] = used[self.y].fillna(used[self.y].dropna().iloc[0])
@@ -138,9 +141,8 @@ class _Reader:
 
     def _histories(self, evaluate: Evaluator) -> Histories:
         panel, a, length = self.panel, self.a, len(self.panel.periods)
-        assigned = np.array(
-            [each.assigned(self.treatment, panel, evaluate) for each in self.regimes]
-        )
+        known = self._evaluator(fills=False) if self.filled else evaluate
+        assigned = np.array([each.assigned(self.treatment, panel, known) for each in self.regimes])
         _check_distinct(self.regimes, assigned)
         pool = Pool(evaluate, self.treatment, assigned)
         names = {argument: pool.add(argument, terms) for argument, terms in self.models.items()}
@@ -174,7 +176,7 @@ class _Reader:
 
     def read(self) -> tuple[Sample, Provenance]:
         study, n, endings = self.study, self.panel.n, self.endings
-        models, evaluate = self.models, self._evaluator()
+        models, evaluate = self.models, self._evaluator(fills=True)
         check_weights_known(study.columns, self.keep)
         design = design_of_rows(study.whole, self.keep, self.given.sampling.subset is not None)
         warn_of_weak_design(design, study.columns)
@@ -195,14 +197,24 @@ class _Reader:
             competing=endings.competing,
         )
         read = dict.fromkeys(name for each in models.values() for name in each.names())
-        names = [name for name in read if name in evaluate.columns and name not in (self.a, self.y)]
-        given = {name: evaluate.columns[name] for name in names if name != self.panel.names[1]}
+        spared = (self.a, self.y, self.panel.names[1])
+        names = [name for name in read if name in self.scope.used and name not in spared]
+        seen = self._evaluator(fills=False) if self.filled else evaluate
+        given = {name: seen.columns[name] for name in names}
         variables = described.kept_variables(
             given, described.categories(models.values()), none, histories.period == 0
         )
-        declared = tuple(study.declared)
         return sample, Provenance(
-            self.keep, self.dropped, question, variables, len(given), study.whole, declared, {}, ()
+            self.keep,
+            self.dropped,
+            question,
+            variables,
+            len(given),
+            study.whole,
+            tuple(study.declared),
+            {},
+            tuple((name, int(rows.sum())) for name, rows in self.filled.items()),
+            tuple(self.cut.items()),
         )
 
 

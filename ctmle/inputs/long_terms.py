@@ -19,8 +19,11 @@ from ctmle.kernels.arrays import Array
 _COPIES = 3
 
 
-def lag_node(name: str) -> Node:
-    return Node("call", None, (name_node("lag"), name_node(name)), f"lag({name})")
+def lag_node(name: str, steps: int = 1) -> Node:
+    parts = (name_node("lag"), name_node(name))
+    if steps == 1:
+        return Node("call", None, parts, f"lag({name})")
+    return Node("call", None, (*parts, Node("literal", steps)), f"lag({name}, {steps})")
 
 
 def depth(product: Product) -> int:

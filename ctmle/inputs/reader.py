@@ -234,7 +234,10 @@ def _check_stored_columns(sources: Sources, sample: Sample, keep: Array) -> None
 def read(request: Request) -> tuple[Sample, Provenance]:
     """The sample of a call, and how it relates to the caller's data."""
     if request.given.missing == "indicator" and not request.merges_covariates:
-        raise InputError("missing='indicator' is ctmleAuto's. Here use 'drop', or impute and pool.")
+        raise InputError(
+            "missing='indicator' is ctmleAuto's and ctmleLong's. Here use 'drop', or impute and "
+            "pool."
+        )
     checks.choice("missing", request.given.missing, ("raise", "drop", "indicator"))
     with one_analysis():
         return _sample(Sources(request))
