@@ -33,6 +33,7 @@ def ctmleLong(
     outcome: str | None = None,
     times: Any = None,
     cause: Any = None,
+    competing: str | None = None,
     censoring: str | None = None,
     collaborative: bool = True,
     algorithm: str = "auto",

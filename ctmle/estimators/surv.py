@@ -84,6 +84,7 @@ def ctmleSurv(
     data: Any = None,
     times: Any = None,
     cause: Any = None,
+    competing: str | None = None,
     censored: Any = None,
     censoring: str | None = None,
     g1W: Any = None,
@@ -163,7 +164,7 @@ def ctmleSurv(
     steps = None if steps is None else checks.whole("steps", steps, 4, _MOST_STEPS)
     collaborative = checks.flag("collaborative", collaborative)
     call = Call.read_with_known_chance(
-        arguments, g1W, needs_candidates=False, outcome=TimeToEvent(cause, censored)
+        arguments, g1W, needs_candidates=False, outcome=TimeToEvent(cause, censored, competing)
     )
     is_stated = call.sample.outcome_design is not None
     if not collaborative and repeats != 1 and (is_stepwise or is_stated):

@@ -9,11 +9,23 @@ from ctmle.core import checks
 from ctmle.core.errors import InputError, listing
 from ctmle.formula import columns
 from ctmle.inputs import binary
+from ctmle.inputs.competing import both
 from ctmle.inputs.panel import Panel
 from ctmle.inputs.status import NO_EVENT
 from ctmle.kernels.arrays import Array
 
 _MOST_CAUSES = 10
+
+
+class Asked(NamedTuple):
+    """The caller's ``outcome`` as its ``kind``, and ``cause``. The first ``length`` periods are
+    asked about. The column ``competing`` marks the rows that are ``forestalled``."""
+
+    kind: Any
+    cause: Any
+    length: int
+    competing: str | None
+    forestalled: Array
 
 
 class Endings(NamedTuple):
@@ -38,10 +50,27 @@ def _looks_like_an_event(values: pd.Series, is_early: Array, continues: Array) -
     return all(isinstance(each, int) for each in kinds) and not values[continues].any()
 
 
-def _event(
-    label: str, values: pd.Series, known: Array, panel: Panel, cause: Any, length: int
-) -> Endings:
-    kinds, continues = binary.distinct(values), panel.continues[known]
+def _with_competing(found: Endings, panel: Panel, name: str, rows: Array) -> Endings:
+    panel.refuse(
+        rows & panel.continues,
+        lambda who, when, _: (
+            f"{who} has rows after its competing event, where {name!r} is 1 at {when}. Mark only "
+            "the period in which it came, and drop any later rows."
+        ),
+    )
+    panel.refuse(
+        rows & (found.y == 1),
+        lambda who, when, _: f"{who} has both the event and {name!r} at {when}. {both(name)}",
+    )
+    return found._replace(
+        y=np.where(rows, 0, found.y),
+        ended=found.ended | rows,
+        competing=found.competing + (name,) * bool((rows & ~found.ended).any()),
+    )
+
+
+def _event(label: str, values: pd.Series, known: Array, panel: Panel, asked: Asked) -> Endings:
+    kinds, continues, cause = binary.distinct(values), panel.continues[known], asked.cause
     none: Any = 0
     if values.dtype != float:
         none = values[continues].mode().iloc[0] if continues.any() else kinds[0]
@@ -55,7 +84,7 @@ def _event(
         ),
     )
     panel.refuse(
-        ~known & panel.continues & (panel.period < length),
+        ~known & panel.continues & (panel.period < asked.length) & ~asked.forestalled,
         lambda who, when, _: (
             f"{label} is missing for {who} at {when}, which says that the subject was lost, but "
             f"rows follow. Fill in {none!r}, or drop the later rows."
@@ -80,35 +109,34 @@ def _event(
         )
     event, y = causes[0 if cause is None else causes.index(cause)], np.full(len(known), np.nan)
     y[known] = columns.equals(values, event)
-    return Endings(y, ended, True, event, tuple(each for each in causes if each != event))
+    found = Endings(y, ended, True, event, tuple(each for each in causes if each != event))
+    if asked.competing is None:
+        return found
+    return _with_competing(found, panel, asked.competing, asked.forestalled)
 
 
-def read_endings(
-    label: str, column: pd.Series, panel: Panel, kind: Any, cause: Any, length: int
-) -> Endings:
-    """``column`` is on the panel's rows, of which the first ``length`` periods are asked about.
-
-    ``kind`` is the caller's ``outcome``.
-    """
+def read_endings(label: str, column: pd.Series, panel: Panel, asked: Asked) -> Endings:
+    """``column`` is on the panel's rows."""
     known = ~columns.is_missing(column)
+    named = [name for name in ("cause", "competing") if getattr(asked, name) is not None]
     if not known.any():
         raise InputError(f"{label} is missing in every row. Check the column.")
     values = columns.plain(label, columns.on_rows(column, known))
-    if kind is not None:
-        is_event = checks.choice("outcome", kind, ("event", "final")) == "event"
+    if asked.kind is not None:
+        is_event = checks.choice("outcome", asked.kind, ("event", "final")) == "event"
     else:
         is_early = panel.period[known] < len(panel.periods) - 1
-        is_event = cause is not None or _looks_like_an_event(
-            values, is_early, panel.continues[known]
-        )
+        is_event = bool(named) or _looks_like_an_event(values, is_early, panel.continues[known])
     if is_event:
-        return _event(label, values, known, panel, cause, length)
-    if cause is not None:
-        raise InputError("cause names an event, which outcome='final' has not. Leave one out.")
+        return _event(label, values, known, panel, asked)
+    if named:
+        raise InputError(
+            f"{named[0]} names an event, which outcome='final' has not. Leave one out."
+        )
     y = np.full(len(known), np.nan)
     y[known] = coded = binary.outcome(label, values, binary=False)
     earlier = panel.continues
-    is_complete = known[earlier & (panel.period < length)].all()
+    is_complete = known[earlier & (panel.period < asked.length)].all()
     is_repeated = is_complete and bool((y != y[panel.subject])[known].any())
     is_repeated = bool(is_repeated and np.ptp(y[earlier & known]))
     event = binary.level_of_ones(values, coded)

@@ -16,11 +16,11 @@ from ctmle.core.terms import TermMatrix
 from ctmle.formula import columns
 from ctmle.formula.algebra import Terms
 from ctmle.formula.evaluation import Environment, Evaluator
-from ctmle.formula.lags import Past
+from ctmle.formula.lags import Past, readings
 from ctmle.formula.syntax import name_node
-from ctmle.inputs import described, long_gaps
+from ctmle.inputs import competing, described, long_gaps
 from ctmle.inputs.design import check_weights_known, design_of_rows, warn_of_weak_design
-from ctmle.inputs.endings import read_endings
+from ctmle.inputs.endings import Asked, Endings, read_endings
 from ctmle.inputs.indicators import filled, flag_name
 from ctmle.inputs.long_formulas import OF_OUTCOME, OF_TREATMENT, LongFormulas, sides
 from ctmle.inputs.long_terms import Pool, lag_node
@@ -44,6 +44,7 @@ class Layout:
     period: Any
     outcome: Any
     cause: Any
+    competing: Any
     regimes: Any
     times: Any
 
@@ -74,26 +75,51 @@ class _Reader:
         self.horizons, self.keep = self._horizons(whole), self.study.wanted("raise")[0]
         label, length = f"the outcome {self.y!r}", self.horizons[-1] + 1
         whole.check_unbroken(length)
-        endings = read_endings(
-            label, whole.column(outcome), whole, layout.outcome, layout.cause, length
-        )
+        endings = read_endings(label, whole.column(outcome), whole, self._asked(whole, length))
         self.panel, self.endings, self.dropped = whole, endings, 0
         self._narrow(self.keep[whole.subject], length)
-        formulas = LongFormulas(
-            self.y, self.a, endings.is_repeated, self.panel, self.scope, self.study.taken
-        )
+        formulas = LongFormulas(self.y, self.a, endings.is_repeated, self.panel, self.scope, self.study.taken)
         self.models, self.kept = formulas.models(y_right, a_right, given)
         self.rules = read_rules(layout.regimes)
         for argument, terms in self.rules.items():
             formulas.use(argument, terms)
+        models = (*self.models.values(), *self.rules.values())
+        read = (each for terms in models for node in terms.variables() for each in readings(node))
+        present = {name for name, lag in read if not lag} - {self.a, *whole.names}
         self.cut: dict[str, int] = {}
         self.filled: dict[str, Array] = {}
         self._settle_gaps()
         column, lengths = self.panel.column(self.table[self.a]), len(whole.periods)
         self.treatment = Treatment.read(self.a, column, self.panel, given.treated)
+        self._warn_of_columns(whole, endings, present)
         self.regimes = read_regimes(
             layout.regimes, self.treatment, (len(self.panel.periods), lengths)
         )
+
+    def _asked(self, whole: Panel, length: int) -> Asked:
+        layout, name = self.layout, self.layout.competing
+        rows = np.zeros(len(whole.rows), dtype=bool)
+        if name is not None:
+            rows = competing.read_flag(name, self.scope)[whole.rows]
+            if name in (self.y, self.a, *whole.names):
+                raise InputError(
+                    f"competing={name!r} must be a column of its own. If the outcome has a code "
+                    "for each kind of event, pass cause= instead."
+                )
+            self.study.taken.add(name)
+        return Asked(layout.outcome, layout.cause, length, name, rows)
+
+    def _warn_of_columns(self, whole: Panel, endings: Endings, present: set[str]) -> None:
+        """All periods are read, since a column may tell of those after the last time."""
+        if self.layout.competing in self.scope.used:
+            raise InputError(
+                f"A formula reads {self.layout.competing!r}, the competing event, which comes "
+                "after the treatment. Remove it."
+            )
+        if endings.is_event:
+            is_loss = ~whole.continues & ~endings.ended
+            flags = competing.warn_of_a_flag(self.table, whole.rows, is_loss, present, False)
+            present = present - set(flags)
 
     def _horizons(self, panel: Panel) -> list[int]:
         times, length = self.layout.times, len(panel.periods)

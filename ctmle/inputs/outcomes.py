@@ -75,10 +75,11 @@ class PointOutcome:
 
 @dataclass(frozen=True)
 class TimeToEvent:
-    """R's ``Surv(time, status)``, of which ``cause`` is the event. ``censored`` is the caller's."""
+    """R's ``Surv(time, status)``, of which ``cause`` is the event. All three are the caller's."""
 
     cause: Any = None
     censored: Any = None
+    competing: Any = None
     has_arms: ClassVar[bool] = True
     advice_for_gaps: ClassVar[str] = ""
 
@@ -92,6 +93,8 @@ class TimeToEvent:
         if any(node.function == "tt" for node in right.walk()):
             raise InputError("tt() makes a covariate that varies in time. For that, use ctmleLong.")
         scope.use("Y", Terms(tuple((part,) for part in surv.time_and_status(left))))
+        if self.competing is not None:
+            surv.use_competing(left, self.competing, scope)
         return Variable("outcome", None, left, right if "~" in Y else None, tuple(scope.used))
 
     def read(
@@ -101,7 +104,7 @@ class TimeToEvent:
         time = surv.time_and_status(variable.left)[0]
         in_days = surv.in_days(time, scope)
         follow_up, event, competing = surv.follow_up(
-            variable.left, scope, keep, self.cause, self.censored
+            variable.left, scope, keep, self.cause, self.censored, self.competing
         )
         is_scaled = any(node.kind == "literal" for node in time.walk())
         question = replace(

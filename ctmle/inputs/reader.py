@@ -3,7 +3,7 @@
 The missing values of the columns that it uses give one mask of rows, before anything is computed.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -11,15 +11,17 @@ import pandas as pd
 
 from ctmle.core import checks
 from ctmle.core.errors import InputError, one_analysis
+from ctmle.core.follow_up import CENSORED
 from ctmle.core.provenance import Provenance
 from ctmle.core.question import Question
 from ctmle.core.sample import OutcomeDesign, Sample
 from ctmle.core.sampling import SamplingDesign
 from ctmle.core.terms import TermMatrix
 from ctmle.formula.coding import Coding
-from ctmle.formula.columns import on_rows
+from ctmle.formula.columns import is_missing, on_rows
 from ctmle.inputs import binary, folds, supplied
 from ctmle.inputs.checksums import checksums
+from ctmle.inputs.competing import warn_of_a_flag
 from ctmle.inputs.counterfactual import outcome_design
 from ctmle.inputs.derived import warn_of_derived
 from ctmle.inputs.described import kept_variables
@@ -142,6 +144,7 @@ def _sample(sources: Sources) -> tuple[Sample, Provenance]:
     if sample.folds is not None:
         sample.checked_folds(sample.folds)
     _check_stored_columns(sources, sample, keep)
+    _check_flags(sources, sample, keep, own_columns)
     return sample, Provenance(
         kept=keep,
         dropped=dropped,
@@ -229,6 +232,16 @@ def _check_stored_columns(sources: Sources, sample: Sample, keep: Array) -> None
         stored = design.fixed
         names = [design.names[j] for j in stored]
         warn_of_derived(design.observed[:, stored].T, names, sample.a, name, others)
+
+
+def _check_flags(sources: Sources, sample: Sample, keep: Array, used: Collection[str]) -> None:
+    """The rows that were dropped for a missing status may be deaths too."""
+    if sample.follow_up is None or sources.data.table is None:
+        return
+    is_loss = np.any([is_missing(each) for each in sources.outcome_scope.used.values()], axis=0)
+    is_loss[keep] = sample.follow_up.status == CENSORED
+    rows = np.flatnonzero(keep | is_loss)
+    warn_of_a_flag(sources.data.table, rows, is_loss[rows], used, needs_a_name=True)
 
 
 def read(request: Request) -> tuple[Sample, Provenance]:

@@ -16,6 +16,7 @@ from ctmle.formula.coding import vector
 from ctmle.formula.rounding import as_written, slack, tied
 from ctmle.formula.syntax import Node
 from ctmle.inputs import binary
+from ctmle.inputs.competing import both, read_flag
 from ctmle.inputs.scope import Scope
 from ctmle.inputs.status import meanings
 from ctmle.kernels.arrays import Array
@@ -102,22 +103,42 @@ def days(argument: str, value: Any, is_in_days: bool) -> Any:
     return np.reshape(np.asarray(pd.to_timedelta(items) / _DAY), np.shape(value))[()]
 
 
-def _everyones(node: Node, scope: Scope, n: int) -> pd.Series:
-    """The known statuses of all n rows of the input."""
+def use_competing(call: Node, name: Any, scope: Scope) -> None:
+    """Note the column ``competing``. Where it is 1, a missing status gets a stand-in."""
+    flags = read_flag(name, scope)
+    if name in scope.used:
+        raise InputError(
+            f"competing={name!r} must be a column of its own. If the status has a code for each "
+            "kind of event, pass cause= instead."
+        )
+    for each in (each for each in time_and_status(call)[1].names() if each in scope.used):
+        known = ~columns.is_missing(column := scope.used[each])
+        rows = np.where(flags & ~known, known.argmax(), np.arange(len(known)))
+        scope.used[each] = pd.Series(column.array.take(rows))
+    scope.used[name] = pd.Series(flags * 1.0)
+
+
+def _everyones(node: Node, scope: Scope, n: int) -> tuple[pd.Series, Array]:
+    """The known statuses of all n rows of the input, and their mask."""
     everyone = scope.sibling()
     everyone.use("Y", Terms(((node,),)))
-    values = pd.Series(everyone.evaluator(np.ones(n, dtype=bool))(node)).dropna()
-    return columns.plain(f"The status {node.text!r}", values.reset_index(drop=True))
+    values = pd.Series(everyone.evaluator(np.ones(n, dtype=bool))(node))
+    known = values.notna().to_numpy()
+    return columns.plain(f"The status {node.text!r}", columns.on_rows(values, known)), known
 
 
 def follow_up(
-    call: Node, scope: Scope, keep: Array, cause: Any, censored: Any
+    call: Node, scope: Scope, keep: Array, cause: Any, censored: Any, flag: str | None
 ) -> tuple[FollowUp, Any, tuple[Any, ...]]:
-    """The follow-up of the rows to ``keep``, the status that is the event, and those competing."""
+    """The follow-up of the rows to ``keep``, the status that is the event, and those competing.
+
+    The column ``flag`` marks further competing events.
+    """
     (time, status), evaluate, n = time_and_status(call), scope.evaluator(keep), int(keep.sum())
     room = _slack(time, scope)
     times = _times(time, vector(time, evaluate(time), n), room)
-    column, everyone = vector(status, evaluate(status), n), _everyones(status, scope, len(keep))
+    column = vector(status, evaluate(status), n)
+    everyone, known = _everyones(status, scope, len(keep))
     name = status.value if status.kind == "name" else ""
     found = meanings(f"The status {status.text!r}", name, everyone, cause, censored)
     levels = binary.distinct(column)
@@ -126,6 +147,14 @@ def follow_up(
         for each in levels
     ]
     positions = pd.Index(levels).get_indexer(np.asarray(column))
+    if flag is not None:
+        marked = evaluate.columns[flag].to_numpy() == 1
+        stated = np.where(known[keep], np.array(kinds)[positions], CENSORED)
+        if count := np.count_nonzero(marked & (stated == EVENT)):
+            raise InputError(f"{count:,} rows have both the event and {flag!r}. {both(flag)}")
+        if (further := marked & (stated == CENSORED)).any():
+            positions = np.where(further, len(levels), positions)
+            levels, kinds = [*levels, flag], [*kinds, COMPETING]
     competing = tuple(each for each, kind in zip(levels, kinds, strict=True) if kind == COMPETING)
     labels = Covariate(status.text, tuple(map(str, levels)), positions)
     return FollowUp(times, np.array(kinds)[positions], labels, room), found.event, competing

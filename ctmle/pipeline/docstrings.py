@@ -49,6 +49,7 @@ _SHARED = {
     "n_boot": "The number of bootstrap resamples.",
     "missing": '"raise", or "drop" to use the complete rows.',
     "treated": "The treatment's value that means treated, when it is not evident.",
+    "competing": "A 0/1 column that marks a competing event. There the outcome may be missing.",
     "engine": '"batched", or "statsmodels" to fit every regression there.',
     "n_jobs": "As in joblib. By default, one process, with a thread for each core.",
     "progress": "Whether to show a bar. By default, on long work in a terminal or notebook.",
