@@ -10,7 +10,7 @@ from ctmle.core.errors import InputError, listing
 from ctmle.formula import columns
 from ctmle.inputs import binary
 from ctmle.inputs.competing import both
-from ctmle.inputs.panel import Panel
+from ctmle.inputs.panel import EDITED, Panel
 from ctmle.inputs.status import NO_EVENT
 from ctmle.kernels.arrays import Array
 
@@ -30,7 +30,8 @@ class Asked(NamedTuple):
 
 class Endings(NamedTuple):
     """``y`` and ``ended`` are as in ``Histories``. ``event`` is the value that counts as 1, if one
-    does. A final outcome ``is_repeated`` if it is measured anew in every period."""
+    does. A final outcome ``is_repeated`` if it has a value in every period, which changes. It
+    ``seems_merged`` onto all of a subject's rows if it changes in next to no one."""
 
     y: Array
     ended: Array
@@ -38,6 +39,7 @@ class Endings(NamedTuple):
     event: Any
     competing: tuple[Any, ...] = ()
     is_repeated: bool = False
+    seems_merged: bool = False
 
 
 def _looks_like_an_event(values: pd.Series, is_early: Array, continues: Array) -> bool:
@@ -140,4 +142,6 @@ def read_endings(label: str, column: pd.Series, panel: Panel, asked: Asked) -> E
     is_repeated = is_complete and bool((y != y[panel.subject])[known].any())
     is_repeated = bool(is_repeated and np.ptp(y[earlier & known]))
     event = binary.level_of_ones(values, coded)
-    return Endings(y, np.zeros(len(y), dtype=bool), False, event, (), is_repeated)
+    filled = pd.Series(np.where(known, y, y[panel.subject]))
+    seems_merged = is_repeated and panel.share_changing(filled) <= EDITED
+    return Endings(y, np.zeros(len(y), dtype=bool), False, event, (), is_repeated, seems_merged)

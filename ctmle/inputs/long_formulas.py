@@ -10,6 +10,7 @@ from ctmle.core.errors import InputError, warn
 from ctmle.formula.algebra import Product, Terms, expand
 from ctmle.formula.lags import readings
 from ctmle.formula.syntax import Node, name_node, parse
+from ctmle.inputs.endings import Endings
 from ctmle.inputs.keep import kept_products
 from ctmle.inputs.long_terms import depth, lag_node
 from ctmle.inputs.panel import Panel
@@ -45,14 +46,14 @@ def _with_dot(node: Node, variables: list[Node]) -> Node:
 
 @dataclass(frozen=True)
 class LongFormulas:
-    """For the outcome ``y``, which may be ``is_repeated``, and the treatment ``a``.
+    """For the outcome ``y``, with its ``endings``, and the treatment ``a``.
 
     The design's columns are ``taken``. The ``scope`` notes the columns that are used.
     """
 
     y: str
     a: str
-    is_repeated: bool
+    endings: Endings
     panel: Panel
     scope: Scope
     taken: Collection[str]
@@ -71,17 +72,27 @@ class LongFormulas:
                 f"{argument} reads the present treatment {name!r}, which is not known before it is "
                 f"given. For that of the period before, write lag({name})."
             )
-        if name == self.y and not (lag and self.is_repeated):
+        if name == self.y and not (lag and self.endings.is_repeated):
             advice = (
                 f"For that of the period before, write lag({name})."
-                if self.is_repeated
+                if self.endings.is_repeated
                 else "Remove it: only an outcome that is measured anew in every period has a lag."
             )
             raise InputError(
                 f"{argument} reads the outcome {name!r}, which comes after the treatment. {advice}"
             )
+        if name == self.y:
+            self._warn_if_merged(f"So lag({name}) knows the outcome: remove it.")
         if name == self.panel.names[0]:
             raise InputError(f"{argument} reads the subject {name!r}, an identifier. Remove it.")
+
+    def _warn_if_merged(self, consequence: str) -> None:
+        if self.endings.seems_merged:
+            warn(
+                Code.HINDSIGHT,
+                f"The outcome {self.y!r} changes within next to no subject, as if a final value "
+                f"had been put on all their rows. {consequence}",
+            )
 
     @cached_property
     def _dot(self) -> list[Node]:
@@ -91,7 +102,10 @@ class LongFormulas:
         taken = {self.y, self.a, *panel.names, *self.taken}
         names = [name for name in table.names if name not in taken]
         changing = [name for name in names if panel.changes(panel.column(table[name])).any()]
-        changing += [self.y] * self.is_repeated
+        changing += [self.y] * (self.endings.is_repeated and not self.endings.seems_merged)
+        self._warn_if_merged(
+            f"So '.' leaves lag({self.y}) out. If it was measured anew in each period, add that."
+        )
         return [*map(name_node, names), *map(lag_node, [*changing, self.a])]
 
     def _terms(self, argument: str, right: Node, has_treatment: bool) -> Terms:

@@ -21,6 +21,7 @@ from ctmle.formula.syntax import name_node
 from ctmle.inputs import competing, described, long_gaps
 from ctmle.inputs.design import check_weights_known, design_of_rows, warn_of_weak_design
 from ctmle.inputs.endings import Asked, Endings, read_endings
+from ctmle.inputs.hindsight import warn_of_hindsight
 from ctmle.inputs.indicators import filled, flag_name
 from ctmle.inputs.long_formulas import OF_OUTCOME, OF_TREATMENT, LongFormulas, sides
 from ctmle.inputs.long_terms import Pool, lag_node
@@ -78,7 +79,7 @@ class _Reader:
         endings = read_endings(label, whole.column(outcome), whole, self._asked(whole, length))
         self.panel, self.endings, self.dropped = whole, endings, 0
         self._narrow(self.keep[whole.subject], length)
-        formulas = LongFormulas(self.y, self.a, endings.is_repeated, self.panel, self.scope, self.study.taken)
+        formulas = LongFormulas(self.y, self.a, endings, self.panel, self.scope, self.study.taken)
         self.models, self.kept = formulas.models(y_right, a_right, given)
         self.rules = read_rules(layout.regimes)
         for argument, terms in self.rules.items():
@@ -120,6 +121,8 @@ class _Reader:
             is_loss = ~whole.continues & ~endings.ended
             flags = competing.warn_of_a_flag(self.table, whole.rows, is_loss, present, False)
             present = present - set(flags)
+        events = endings.ended & (endings.y == 1)
+        warn_of_hindsight(self.table, whole, present, self.treatment, self.y, events)
 
     def _horizons(self, panel: Panel) -> list[int]:
         times, length = self.layout.times, len(panel.periods)

@@ -14,6 +14,9 @@ from ctmle.inputs.period_order import in_order, text_of_period
 from ctmle.inputs.scope import Scope
 from ctmle.kernels.arrays import Array
 
+EDITED = 0.02
+"""The share of the cells in which a copy of a column may differ from it."""
+
 
 def _key(argument: str, name: Any, scope: Scope) -> pd.Series:
     if not isinstance(name, str):
@@ -134,6 +137,11 @@ class Panel:
         values = column.to_numpy() if is_numeric else pd.factorize(column)[0]
         first = values[self.subject]
         return (values != first) & ~(np.isnan(values) & np.isnan(first))
+
+    def share_changing(self, column: pd.Series) -> float:
+        """Of the subjects with several rows, those in whom a ``column`` of these rows changes."""
+        changed = np.bincount(self.subject, self.changes(column), self.n)
+        return np.count_nonzero(changed) / max(np.count_nonzero(self.last), 1)
 
     def only(self, rows: Array, length: int) -> tuple["Panel", Array]:
         """The mask ``rows``, in the first so many periods; and the mask of those that are left."""

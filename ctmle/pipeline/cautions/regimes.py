@@ -31,27 +31,11 @@ def _warn_if_determined(histories: Histories) -> None:
         warn_if_determined(pooled, y, "The outcome")
 
 
-def _warn_if_derived(histories: Histories) -> None:
-    """Of a column, such as a dose, that has one value just where the period's treatment is 0."""
-    pool, is_treated = histories.columns, histories.a == 1
-    if min(is_treated.sum(), (~is_treated).sum()) < _FEW_FOLLOWERS:
-        return
-    for j in np.setdiff1d(np.flatnonzero(pool.depths == 0), pool.varying):
-        if np.array_equal(pool.values[j] != pool.values[j, is_treated.argmin()], is_treated):
-            warn(
-                Code.DERIVED,
-                f"{pool.names[j]!r} tells the period's treatment in every row. If it was computed "
-                "from that, the estimate is wrong: a stored column stays fixed under a regime. "
-                "Remove it, or use its lag.",
-            )
-
-
 def warn_of_regimes(sample: Sample, regimes: RegimeMeans, full: Followers) -> None:
     """Warn of few followers, few events, and poor overlap in the ``full`` weights."""
     histories, plan, own = sample.histories, regimes.plan, regimes.followers
     assert histories is not None
     _warn_if_determined(histories)
-    _warn_if_derived(histories)
     for k, name in enumerate(plan.names):
         end, count = f"{plan.clock} {plan.periods[-1]}", own.counts[k, -1]
         events = int(np.nansum(histories.y[histories.follows[k] & histories.is_due]))
