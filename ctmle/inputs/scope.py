@@ -12,6 +12,7 @@ from ctmle.formula.algebra import Terms
 from ctmle.formula.columns import Columns, has_gaps
 from ctmle.formula.evaluation import UNDEFINED, Environment, Evaluator, may_fill_gaps, may_make_gaps
 from ctmle.formula.syntax import Node
+from ctmle.inputs.levels import warn_of_absent_levels
 from ctmle.inputs.tables import Aligner, Gaps, Table, without
 from ctmle.kernels.arrays import Array
 
@@ -66,6 +67,8 @@ class Scope:
                     self.used[name] = self._aligner.vector(f"The variable {name!r}", value)
             elif value is UNDEFINED or name in alone or name not in needed:
                 raise self._unknown(argument, name)
+        for node in terms.variables():
+            warn_of_absent_levels(argument, node, self.used)
 
     def _note(self, node: Node, provided: set[str]) -> None:
         """Note what decides whether a variable is missing: its columns, or its own value."""

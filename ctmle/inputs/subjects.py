@@ -5,7 +5,10 @@ from typing import Any
 
 import pandas as pd
 
+from ctmle.core.cautions import Code
+from ctmle.core.errors import InputError, warn
 from ctmle.formula.evaluation import Environment
+from ctmle.formula.syntax import Node
 from ctmle.inputs.panel import Panel
 from ctmle.inputs.scope import Scope
 from ctmle.inputs.study import Sampling, StudyColumns
@@ -13,6 +16,21 @@ from ctmle.inputs.survey import ReplicateDesign, SurveyDesign
 from ctmle.inputs.tables import Aligner, Table, equal_columns
 
 _COLUMNS = ("weights", "id", "ids", "strata", "fpc", "subset")
+
+
+def _check_subset(condition: Node, panel: Panel, table: Table) -> None:
+    if panel.names[1] in condition.names():
+        raise InputError(
+            f"subset chooses subjects by their first row, so it cannot read {panel.names[1]!r}. To "
+            "end at an earlier period, pass times=."
+        )
+    for name in (name for name in dict.fromkeys(condition.names()) if name in table):
+        if panel.changes(panel.column(table[name])).any():
+            warn(
+                Code.CODING,
+                f"subset reads {name!r}, which changes within subjects. It keeps all rows of those "
+                "whose first row is in it. To say so, store that first value as a column.",
+            )
 
 
 def study_of_subjects(
@@ -48,5 +66,7 @@ def study_of_subjects(
                 "stratum and a subset belong to the subject: repeat the first row's value."
             ),
         )
+    if "subset" in study.formulas:
+        _check_subset(study.formulas["subset"], panel, table)
     study.taken.update(copied)
     return study
