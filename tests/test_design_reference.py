@@ -30,6 +30,7 @@ def test_every_case_is_recorded():
 @pytest.mark.filterwarnings("ignore:.*positivity")
 @pytest.mark.parametrize("engine", ["batched", "statsmodels"])
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.filterwarnings("ignore:The treatment follows the strata")
 def test_tmle_gives_rs_answer(name, engine, survey):
     case, expected = CASES[name], EXPECTED[name]
     fit = ctmle.tmle(**case | {"data": survey}, engine=engine)

@@ -32,6 +32,7 @@ from ctmle.inputs.regimes import Regime, read_regimes, read_rules
 from ctmle.inputs.request import Variables
 from ctmle.inputs.scope import Scope
 from ctmle.inputs.sources import check_is_a_table
+from ctmle.inputs.strata import give_strata_to_the_dot, warn_of_unmodelled_strata
 from ctmle.inputs.subjects import study_of_subjects
 from ctmle.inputs.tables import Aligner
 from ctmle.kernels.arrays import Array
@@ -79,6 +80,8 @@ class _Reader:
         endings = read_endings(label, whole.column(outcome), whole, self._asked(whole, length))
         self.panel, self.endings, self.dropped = whole, endings, 0
         self._narrow(self.keep[whole.subject], length)
+        starts = whole.column(self.table[self.a])[: whole.n]
+        give_strata_to_the_dot(self.study, self.scope, (y_right, a_right), starts)
         formulas = LongFormulas(self.y, self.a, endings, self.panel, self.scope, self.study.taken)
         self.models, self.kept = formulas.models(y_right, a_right, given)
         self.rules = read_rules(layout.regimes)
@@ -212,6 +215,9 @@ class _Reader:
         histories = self._histories(evaluate)
         _check_outcome(self.y, histories)
         none, a = TermMatrix.of_numbers(np.empty((0, n)), ()), histories.a[:n]
+        if study.strata_name not in self.scope.used:
+            pool = histories.columns
+            warn_of_unmodelled_strata(study, design, a, pool.values[pool.at(0, pool.treatment), :n])
         lengths = np.bincount(histories.subject).astype(float)
         sample = Sample(lengths, a, np.ones(n, dtype=bool), design, none, none, histories=histories)
         question = Question(

@@ -31,6 +31,7 @@ from ctmle.inputs.outcomes import PointOutcome
 from ctmle.inputs.request import Request, ScopedTerms
 from ctmle.inputs.scope import Scope
 from ctmle.inputs.sources import Sources
+from ctmle.inputs.strata import warn_of_unmodelled_strata
 from ctmle.inputs.tables import Gaps, complete_rows
 from ctmle.inputs.used_rows import rows_used
 from ctmle.inputs.variable import Variable
@@ -145,6 +146,8 @@ def _sample(sources: Sources) -> tuple[Sample, Provenance]:
         sample.checked_folds(sample.folds)
     _check_stored_columns(sources, sample, keep)
     _check_flags(sources, sample, keep, own_columns)
+    if study.strata_name not in own_columns and not predictions.keys() - {"Q", "pDelta1"}:
+        warn_of_unmodelled_strata(study, design, a, sample.candidates.values)
     return sample, Provenance(
         kept=keep,
         dropped=dropped,

@@ -46,6 +46,11 @@ class Request:
     many_arms: bool = False
     counts_all: bool = False
 
+    @property
+    def is_default(self) -> bool:
+        """Whether the estimator is ctmleAuto or ctmleSurv."""
+        return self.merges_covariates or self.outcome.has_arms
+
 
 @dataclass(frozen=True)
 class ScopedTerms:

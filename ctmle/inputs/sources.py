@@ -16,6 +16,7 @@ from ctmle.inputs.described import categories
 from ctmle.inputs.keep import kept_products
 from ctmle.inputs.request import Request, ScopedTerms, is_formula
 from ctmle.inputs.scope import Scope
+from ctmle.inputs.strata import give_strata_to_the_dot
 from ctmle.inputs.study import StudyColumns
 from ctmle.inputs.tables import Aligner, Table, equal_columns
 from ctmle.inputs.variable import Variable
@@ -40,6 +41,12 @@ class Sources:
         if set(self.outcome.names) & set(self.treatment.names):
             raise InputError("Y and A use the same column. Give the outcome, then the treatment.")
 
+        if request.is_default and self.data.table:
+            rights = (self.outcome.right, self.treatment.right)
+            given, names = self.treatment.given, self.treatment.names
+            arms = self.data.table[names[0]] if given is None and names else given
+            if arms is not None:
+                give_strata_to_the_dot(self.study, self.data, rights, arms)
         formula = self.treatment_formula()
         if formula and request.given.Wg is not None:
             raise InputError("The formula for A and Wg both list the candidate terms. Give one.")

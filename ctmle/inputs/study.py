@@ -1,5 +1,6 @@
 """Finding what the arguments that describe a study refer to: its design, subset and gaps."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -75,6 +76,7 @@ class StudyColumns:
         self.taken: set[str] = set()
         named, design = given.columns(), given.design
         self._subset_name = given.subset if isinstance(given.subset, str) else ""
+        self._names: dict[str, list[str]] = {}
         self.declared = list(dict.fromkeys([*given.declared, *named]))
         for argument, value in named.items():
             self._read(argument, value)
@@ -121,12 +123,23 @@ class StudyColumns:
             )
         if isinstance(value, str):
             self.columns[argument] = (f"{argument} {value!r}", self._scope.column(argument, value))
-            self.taken.add(value)
+            self._take(argument, [value])
         else:
             column = self._aligner.vector(argument, value)
             label = argument if column.name is None else f"{argument} {str(column.name)!r}"
             self.columns[argument] = (label, column)
-            self.taken.update(equal_columns(column, table) if table else ())
+            self._take(argument, equal_columns(column, table) if table else ())
+
+    def _take(self, argument: str, names: Iterable[str]) -> None:
+        self._names[argument] = list(names)
+        self.taken.update(self._names[argument])
+
+    @property
+    def strata_name(self) -> str | None:
+        """The table's column of the strata, if it has no other part in the design."""
+        others = {name for key, own in self._names.items() if key != "strata" for name in own}
+        own = self._names.get("strata", ())
+        return next((name for name in own if name not in others and name[:1] != "<"), None)
 
     def _compute(self, argument: str, node: Node) -> None:
         """A formula that is not one column's name. R's ``~1`` and ``~0`` say that there is none."""
