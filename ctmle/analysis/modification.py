@@ -18,6 +18,7 @@ from ctmle.core.sampling import SamplingDesign
 from ctmle.core.stored import Stored
 from ctmle.formula.bases import NaturalSplines
 from ctmle.inference.bands import band_quantile
+from ctmle.inference.eventless import eventless_size, half_widths, reach
 from ctmle.inference.projection import projected
 from ctmle.kernels.arrays import Array
 from ctmle.learners.ridge import logistic_mode
@@ -37,6 +38,7 @@ class Modification(Stored):
 
     ``quantiles`` (2, m) make the intervals and the band of the ``errors``. A curve has its spline's
     ``size``. ``overall`` is the fit's own difference, and ``gaps`` counts rows without the value.
+    ``eventless`` (2, m) has each arm's signed size in a level where none had the event, or all.
     """
 
     question: Question
@@ -50,6 +52,13 @@ class Modification(Stored):
     overall: float | None
     gaps: int
     cautions: tuple[str, ...]
+    eventless: Array | None = None
+
+    def limits(self, simultaneous: bool) -> tuple[Array, Array]:
+        quantile = self.quantiles[int(simultaneous)]
+        sizes = np.zeros((2, 1)) if self.eventless is None else self.eventless
+        down, up = half_widths(quantile * self.errors, [[-1], [1]] * reach(sizes, quantile))
+        return self.estimates - down, self.estimates + up
 
 
 class _Fit(NamedTuple):
@@ -232,6 +241,33 @@ def _warn_if_thin(name: str, values: tuple[Any, ...], worth: Array) -> None:
             )
 
 
+def _eventless(
+    scores: Scores, y: Array, levels: Array, name: str, labels: tuple[Any, ...]
+) -> Array:
+    """(2, m), for the masks of the ``levels`` (m, n)."""
+    weights = scores.inverse * scores.counted * scores.design.weights
+    sizes = np.array([[eventless_size(y, own * level) for level in levels] for own in weights])
+    if bare := [label for label, own in zip(labels, sizes.T, strict=True) if own.any()]:
+        warn(
+            Code.FEW_ROWS,
+            f"Where {name!r} is {listing(bare, 5)}, no row of an arm has the event, or all do. The "
+            "interval there is widened for that; the test is not, and may be far too sure.",
+        )
+    return sizes
+
+
+def _doubt(analysis: Analysis, scores: Scores) -> float:
+    """Where the arms overlap poorly, any variance that the fit has beyond these scores' own."""
+    messages = [text for code, text in analysis.cautions if code == Code.OVERLAP.name]
+    for message in messages:
+        warn(Code.OVERLAP, message)
+    if not messages or (overall := analysis.estimates.get("difference")) is None:
+        return 0.0
+    everyone = np.ones(len(scores.residuals))
+    whole = _fitted(scores, lambda x: x[None], everyone, everyone > 0)
+    return max(overall.variance - scores.design.variance(whole.curves[0]), 0)
+
+
 def modification(analysis: Analysis, name: Any, at: Any) -> Modification:
     scores, variable = scores_of(analysis, "effect_by"), covariate(analysis, name, "effect_by")
     x = np.asarray(variable.values, dtype=float)
@@ -256,7 +292,10 @@ def modification(analysis: Analysis, name: Any, at: Any) -> Modification:
         lines = fit.basis(points)
         worth, df = _worth(scores, fit, lines)
         _warn_if_thin(name, values, worth)
-    covariance = lines.T @ scores.design.covariance(fit.curves) @ lines
+        doubt, eventless = _doubt(analysis, scores), None
+        if analysis.question.measure == "risk" and not is_curve:
+            eventless = _eventless(scores, analysis.rows.y, x == points[:, None], name, values)
+    covariance = lines.T @ scores.design.covariance(fit.curves) @ lines + doubt
     unit = np.sqrt(np.diag(covariance).max()) or 1.0
     levels = np.array([[0.975], [ndtr(band_quantile(covariance / unit**2))]])
     overall = analysis.estimates.get("difference")
@@ -272,4 +311,5 @@ def modification(analysis: Analysis, name: Any, at: Any) -> Modification:
         None if overall is None else overall.value,
         int(np.isnan(x).sum()),
         tuple(message for _, message in cautions),
+        eventless,
     )

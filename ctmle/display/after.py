@@ -18,10 +18,9 @@ def difference_of(question: Question) -> str:
 
 
 def frame(found: Modification) -> pd.DataFrame:
-    half, band = found.quantiles * found.errors
     columns = {"value": list(found.values), "estimate": found.estimates, "se": found.errors}
-    columns |= {"lower": found.estimates - half, "upper": found.estimates + half}
-    columns |= {"band_lower": found.estimates - band, "band_upper": found.estimates + band}
+    columns |= zip(("lower", "upper"), found.limits(False), strict=True)
+    columns |= zip(("band_lower", "band_upper"), found.limits(True), strict=True)
     return pd.DataFrame(columns, copy=True)
 
 

@@ -169,7 +169,9 @@ def contrast(first: Result, second: Result, scale: str = "difference") -> Estima
         origin = f"{len(resamples)} paired bootstrap resamples"
     df = math.inf if one.strata is None else int(np.subtract(*count_units(present, strata)))
     df = max(first.df, second.df) if one.replicates else df
-    wald = Wald(float(of.of(values)), variance, df, is_ratio)
+    wald = Wald(
+        float(of.of(values)), variance, df, is_ratio, of.eventless(first._wald, second._wald)
+    )
     per_unit = _per_unit(first, second, one, other, is_ratio)
     asked = first._analysis.question, second._analysis.question
     return Estimate.of("contrast", scale, wald, f"Contrast ({scale})", origin, per_unit, asked)

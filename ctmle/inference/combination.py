@@ -35,6 +35,11 @@ class Contrast:
         with np.errstate(invalid="ignore"):
             return scaled[0] - scaled[1]
 
+    def eventless(self, first: Wald, second: Wald) -> tuple[tuple[float, float], ...]:
+        slopes = self._scaled(np.array([first.value, second.value]))[1] * (1, -1)
+        both = zip(slopes.tolist(), (first, second), strict=True)
+        return tuple((slope * k, size) for slope, own in both for k, size in own.eventless)
+
     def variance(
         self, values: Array, totals: Array, deviations: Callable[[Array], Array], between: Array
     ) -> float:
@@ -57,4 +62,5 @@ def pooled(estimates: Sequence[Wald]) -> Wald:
     if complete < math.inf:
         observed = (complete + 1) / (complete + 3) * complete * (1 - share)
         df = df * observed / (df + observed)
-    return Wald(float(values.mean()), float(total), float(df), estimates[0].is_ratio)
+    eventless = estimates[0].eventless if all(each.eventless for each in estimates) else ()
+    return Wald(float(values.mean()), float(total), float(df), estimates[0].is_ratio, eventless)

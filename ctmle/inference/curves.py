@@ -1,7 +1,7 @@
 """Inference from two risk curves and their covariance: intervals, a band, and effects."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,38 +11,49 @@ import pandas as pd
 from ctmle.core.follow_up import Grid
 from ctmle.core.stored import Stored
 from ctmle.inference.bands import band_quantile
-from ctmle.inference.intervals import Wald
+from ctmle.inference.eventless import half_widths, reach
+from ctmle.inference.intervals import Wald, critical_value
 from ctmle.kernels.arrays import Array
 
 
 class Readings(NamedTuple):
-    """The arms' ``values`` (H, 2) at H times, and their ``covariance`` (H, 2, 2)."""
+    """The arms' ``values`` (H, 2) at H times, and their ``covariance`` (H, 2, 2).
+
+    ``eventless`` (H, 2) has the signed size behind a risk that no one had, which counts ``scale``
+    times in the value.
+    """
 
     values: Array
     covariance: Array
     df: float
+    eventless: Array
+    scale: float = 1.0
 
     def linear(self, slopes: Sequence[float], h: int = 0) -> Wald:
         """The arms' values at the time ``h``, summed by ``slopes``."""
         variance = float(np.dot(slopes, self.covariance[h] @ slopes))
-        return Wald(float(self.values[h] @ slopes), max(variance, 0), self.df)
+        wald = Wald(float(self.values[h] @ slopes), max(variance, 0), self.df)
+        return wald.with_eventless(np.multiply(slopes, self.scale), self.eventless[h])
 
     def ratio(self) -> Wald | None:
         """Of the first treated value to the control's; None if either is 0."""
         control, treated = self.values[0]
-        if min(control, treated) <= 1e-12:
+        if min(control, treated) <= 1e-12 or (self.scale * self.eventless[0]).max() > 0:
             return None
-        variance = self.linear((-1 / control, 1 / treated)).variance
-        return Wald(float(np.log(treated / control)), variance, self.df, is_ratio=True)
+        wald = self.linear((-1 / control, 1 / treated))
+        return replace(wald, value=float(np.log(treated / control)), is_ratio=True)
 
 
-def risk_limits(values: Array, errors: Array, quantile: float) -> tuple[Array, Array]:
+def risk_limits(
+    values: Array, errors: Array, quantile: float, eventless: Array
+) -> tuple[Array, Array]:
     """Limits of some curves' risks (k, H), symmetric on the scale of log(-log(1 - risk)).
 
     Before a curve's first event the upper limit is that event's, since a risk cannot fall. After
-    its last survivor, likewise, the lower limit is the last one known.
+    its last survivor, likewise, the lower limit is the last one known. Where there is none to
+    borrow, it is Wilson's for the ``eventless`` size.
     """
-    inside = (values > 1e-12) & (values < 1 - 1e-9)
+    inside = (values > 1e-12) & (values < 1 - 1e-9) & (eventless == 0)
     risks = np.where(inside, values, 0.5)
     hazard = -np.log1p(-risks)
     factor = np.exp(np.minimum(quantile * errors / ((1 - risks) * hazard), 50))
@@ -50,6 +61,9 @@ def risk_limits(values: Array, errors: Array, quantile: float) -> tuple[Array, A
     upper = np.where(inside, -np.expm1(-hazard * factor), 1)
     later = np.minimum.accumulate(upper[:, ::-1], axis=1)[:, ::-1]
     earlier = np.maximum.accumulate(lower, axis=1)
+    down, up = half_widths(quantile * errors, reach(eventless, quantile)[None])
+    earlier = np.where((earlier == 0) & (eventless < 0), (values - down).clip(0), earlier)
+    later = np.where((later == 1) & (eventless > 0), (values + up).clip(None, 1), later)
     return np.where(inside, lower, earlier), np.where(inside, upper, later)
 
 
@@ -66,6 +80,7 @@ class RiskCurves(Stored):
 
     ``events`` has each arm's sorted times of the event and their weights, (2, m). They share out a
     period's rise in the risk. Release 0.3.0 kept none, and its rise is a straight line.
+    ``known`` (2, T) is the effective number whose fate is known at each end.
     """
 
     grid: Grid
@@ -73,6 +88,7 @@ class RiskCurves(Stored):
     covariance: Array
     df: float
     events: tuple[Array, ...] | None = None
+    known: Array | None = None
 
     @classmethod
     def over_splits(
@@ -85,17 +101,17 @@ class RiskCurves(Stored):
         """Over both arms and all times."""
         return band_quantile(self.covariance)
 
-    def _limits(self, values: Array, errors: Array, simultaneous: bool) -> tuple[Array, Array]:
-        factor = self._band_quantile / 1.96 if simultaneous else 1
-        return risk_limits(values, errors, Wald(0, 1, self.df).half_width() * factor)
+    def _limits(self, read: Readings, errors: Array, simultaneous: bool) -> tuple[Array, Array]:
+        quantile = critical_value(self.df) * (self._band_quantile / 1.96 if simultaneous else 1)
+        return risk_limits(read.values.T, errors, quantile, read.eventless.T)
 
     def table(self, times: Sequence[float] = (), with_band: bool = True) -> pd.DataFrame:
         """A row for each arm, at each of the grid's ends and of some further ``times``."""
         every = np.union1d(self.grid.ends, times)
         read = self.at(every)
         risks, errors = read.values.T, np.sqrt(np.einsum("haa->ah", read.covariance).clip(0))
-        figures = [risks, errors, *self._limits(risks, errors, False)]
-        figures += self._limits(risks, errors, True) if with_band else ()
+        figures = [risks, errors, *self._limits(read, errors, False)]
+        figures += self._limits(read, errors, True) if with_band else ()
         names = ("risk", "se", "lower", "upper", "band_lower", "band_upper")
         columns = {name: each.T.ravel() for name, each in zip(names, figures, strict=False)}
         return pd.DataFrame({"time": every.repeat(2), "arm": np.tile([0, 1], len(every))} | columns)
@@ -128,10 +144,13 @@ class RiskCurves(Stored):
         covariance = np.einsum("hae,haebf,hbf->hab", weights, block, weights)
         rises = risks[..., 1] - risks[..., 0] * (k > 0)[:, None]
         covariance[:, [0, 1], [0, 1]] += rises**2 * variances
-        return Readings((weights * risks).sum(axis=2), covariance, self.df)
+        values = (weights * risks).sum(axis=2)
+        known = np.zeros_like(values) if self.known is None else self.known[:, k].T
+        signs = (values <= 1e-12) * 1 - (values >= 1 - 1e-9)
+        return Readings(values, covariance, self.df, known * signs)
 
     def area(self, time: float) -> Readings:
-        """The area under each curve, up to ``time``."""
+        """The area under each curve, up to ``time``. Unseen events would come halfway there."""
         ends = self.grid.ends
         lengths, k = np.tile((time - self.grid.jumps).clip(0), (2, 1)), ends.searchsorted(time)
         for arm, (when, weights) in enumerate(self.events or () if time < ends[k] else ()):
@@ -139,7 +158,11 @@ class RiskCurves(Stored):
             lengths[arm, k] = own @ (time - when).clip(0) / (own.sum() or 1)
         both = (np.eye(2)[:, :, None] * -np.diff(lengths, append=0)).reshape(2, -1)
         return Readings(
-            (both @ self.risks.ravel())[None], (both @ self.covariance @ both.T)[None], self.df
+            (both @ self.risks.ravel())[None],
+            (both @ self.covariance @ both.T)[None],
+            self.df,
+            self.at([time]).eventless.clip(0),
+            time / 2,
         )
 
     def quantiles(self, risk: float) -> Array:

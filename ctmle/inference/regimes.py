@@ -10,7 +10,7 @@ from ctmle.core.histories import Plan
 from ctmle.core.stored import Stored
 from ctmle.inference.bands import band_quantile
 from ctmle.inference.curves import Readings, risk_limits
-from ctmle.inference.intervals import Wald
+from ctmle.inference.intervals import Wald, critical_value
 from ctmle.kernels.arrays import Array
 
 
@@ -32,7 +32,8 @@ class RegimeMeans(Stored):
     """The ``values`` (R, H) at a plan's horizons, and their ``covariance``, regime by regime.
 
     The subjects had so many ``rows``. Their ``endings`` count the events, the competing events and
-    the losses. With ``as_ltmle`` a risk's interval is symmetric, as R's is.
+    the losses. With ``as_ltmle`` a risk's interval is symmetric, as R's is. ``events`` (R, H) are
+    those of the followers, and ``eventless`` is their signed size where none had one, or all.
     """
 
     plan: Plan
@@ -44,6 +45,12 @@ class RegimeMeans(Stored):
     endings: tuple[int, int, int]
     is_risk: bool
     as_ltmle: bool
+    events: Array | None = None
+    eventless: Array | None = None
+
+    @property
+    def _sizes(self) -> Array:
+        return np.zeros_like(self.values) if self.eventless is None else self.eventless
 
     def pair(self, regime: int, h: int) -> Readings:
         """The reference and the ``regime``, at the horizon ``h`` from 0."""
@@ -52,6 +59,7 @@ class RegimeMeans(Stored):
             self.values.ravel()[None, places],
             self.covariance[np.ix_(places, places)][None],
             self.df,
+            self._sizes.ravel()[None, places],
         )
 
     def at_the_end(self) -> dict[str, Wald]:
@@ -71,10 +79,10 @@ class RegimeMeans(Stored):
 
     def limits(self, simultaneous: bool = False) -> tuple[Array, Array]:
         """(R, H) each, at 95%."""
-        quantile = Wald(0, 1, self.df).half_width()
+        quantile = critical_value(self.df)
         quantile *= self._band_quantile / 1.96 if simultaneous else 1
         if self.is_risk and not self.as_ltmle:
-            return risk_limits(self.values, self.errors, quantile)
+            return risk_limits(self.values, self.errors, quantile, self._sizes)
         lower, upper = (self.values + sign * quantile * self.errors for sign in (-1, 1))
         return (lower.clip(0, 1), upper.clip(0, 1)) if self.is_risk else (lower, upper)
 

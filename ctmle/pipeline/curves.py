@@ -9,7 +9,7 @@ from ctmle.analysis.rows import Rows
 from ctmle.analysis.value import Analysis, Fitted
 from ctmle.core.cautions import Code
 from ctmle.core.errors import warn
-from ctmle.core.follow_up import EVENT, FollowUp
+from ctmle.core.follow_up import CENSORED, EVENT, FollowUp
 from ctmle.core.sample import Sample
 from ctmle.inference.curves import RiskCurves
 from ctmle.kernels.arrays import Array
@@ -29,6 +29,19 @@ def _events(follow_up: FollowUp, a: Array, weights: Array) -> tuple[Array, ...]:
     order = order[follow_up.status[order] == EVENT]
     both = np.stack([follow_up.time[order], weights[order]])
     return both[:, a[order] == 0], both[:, a[order] == 1]
+
+
+def _known(follow_up: FollowUp, a: Array, weights: Array, ends: Array) -> Array:
+    """(2, T): each arm's effective number of those who were not censored before each end."""
+    until = np.where(
+        follow_up.status == CENSORED, ends.searchsorted(follow_up.time, "right"), len(ends)
+    )
+    sums, squares = (
+        np.array([np.bincount(until, own * (a == arm), len(ends) + 1) for arm in (0, 1)])
+        for own in (weights, weights**2)
+    )
+    sums, squares = (each[:, :0:-1].cumsum(axis=1)[:, ::-1] for each in (sums, squares))
+    return (sums**2 / squares.clip(1e-300)).clip(1)
 
 
 def _adjusting(sample: Sample, fit: CurveFit) -> Adjusting | None:
@@ -62,6 +75,8 @@ def result(run: Run) -> SurvivalResult:
         method.grid, [fit.risks for fit in fits], [fit.covariance for fit in fits], sample.design.df
     )
     inverse = 1 / np.where(sample.a == 1, g, 1 - g)
+    known = _known(sample.follow_up, sample.a, sample.weights * inverse, method.grid.ends)
+    curves = replace(curves, known=known)
     if not method.grid.exact:
         curves = replace(
             curves, events=_events(sample.follow_up, sample.a, sample.weights * inverse)

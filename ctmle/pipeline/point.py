@@ -11,6 +11,7 @@ from ctmle.analysis.value import Analysis, Fitted
 from ctmle.core.cautions import Code
 from ctmle.core.errors import warn
 from ctmle.core.options import RULES, SMALLEST_BOUND
+from ctmle.inference.eventless import eventless_size
 from ctmle.inference.intervals import Wald
 from ctmle.inference.variance import Inference, effects
 from ctmle.kernels.arrays import Array
@@ -92,6 +93,13 @@ def _account(run: Run, inference: Inference) -> Account:
     )
 
 
+def _allowing_for_no_events(fit: Fit, estimates: dict[str, Wald]) -> dict[str, Wald]:
+    sample, weights = fit.problem.sample, fit.problem.targeting.arm_weights(fit.final.g)
+    sizes = [eventless_size(sample.y, own * sample.weights) for own in weights]
+    slopes = {"EY0": (1, 0), "EY1": (0, 1), "difference": (-1, 1)}
+    return {k: own.with_eventless(slopes.get(k, (0, 0)), sizes) for k, own in estimates.items()}
+
+
 def result(run: Run) -> Result:
     """The first split's fit, laid out as R does, with the inference from them all."""
     fits, fit, design = run.fits, run.fits[0], run.sample.design
@@ -115,6 +123,8 @@ def result(run: Run) -> Result:
             needed_g=None if fit.final_label in (FULL, KNOWN) else stacked.needed_g,
         )
         means = np.mean([each.stacked.arms.means for each in fits], axis=0)
+        if problem.settings.binomial:
+            estimates = _allowing_for_no_events(fit, estimates)
         question = replace(question, over_covariates=stacked.over_covariates)
         question = replace(question, measure="risk" if problem.settings.binomial else "mean")
     if len(fits) > 1:

@@ -9,6 +9,7 @@ from ctmle.core.histories import Histories
 from ctmle.core.models import Kind, Model
 from ctmle.core.sample import Sample
 from ctmle.inference.curves import mean_over_splits
+from ctmle.inference.eventless import eventless_size
 from ctmle.inference.intervals import Wald
 from ctmle.inference.regimes import Followers, RegimeMeans
 from ctmle.kernels.arrays import Array
@@ -44,6 +45,22 @@ def _followers(histories: Histories, fit: LongFit, weighting: Weighting) -> Foll
         figures[..., 2:],
         np.array(throughout),
     )
+
+
+def _events(histories: Histories, fit: LongFit) -> tuple[Array, Array]:
+    """(R, H) each: the followers' events, and their signed size where none had one, or all."""
+    plan, weights = histories.plan, fit.problem.sample.weights[histories.subject]
+    events, sizes = np.zeros((2, len(plan.names), len(plan.horizons)))
+    for regime, follows in enumerate(histories.follows):
+        own = weights * fit.weights.inverses(fit.chosen, regime)[0][0]
+        for h, horizon in enumerate(plan.horizons):
+            is_last = (histories.period == horizon) | (
+                histories.ended & (histories.period < horizon)
+            )
+            rows = follows & histories.is_seen & is_last
+            events[regime, h] = histories.y[rows].sum()
+            sizes[regime, h] = eventless_size(histories.y[rows], own[rows])
+    return events, sizes * (not fit.as_ltmle)
 
 
 def _endings(histories: Histories) -> tuple[int, int, int]:
@@ -116,6 +133,7 @@ def result(run: Run) -> LongResult:
         _endings(histories),
         histories.is_risk,
         first.as_ltmle,
+        *(_events(histories, first) if histories.is_risk else ()),
     )
     is_lost = bool((~histories.is_seen | (histories.may_continue & ~histories.continues)).any())
     account = Account(

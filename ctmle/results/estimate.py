@@ -29,6 +29,7 @@ class Estimate(WaldFields):
     _origin: str
     _log_risk_ratio_per_unit: float
     _questions: tuple[Question, ...] = ()
+    _eventless: tuple[tuple[float, float], ...] = ()
 
     @classmethod
     def of(
@@ -46,12 +47,12 @@ class Estimate(WaldFields):
         A contrast has two ``questions``, and an earlier release's pickle none.
         """
         figures = (wald.estimate, wald.df, wald.variance, wald.is_ratio)
-        return cls(method, estimand, *figures, heading, origin, per_unit, questions)
+        return cls(method, estimand, *figures, heading, origin, per_unit, questions, wald.eventless)
 
     @property
     def _wald(self) -> Wald:
         value = math.log(self.est) if self._is_ratio else self.est
-        return Wald(value, self._variance, self.df, self._is_ratio)
+        return Wald(value, self._variance, self.df, self._is_ratio, self._eventless)
 
     def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
         """The 1 - ``alpha`` interval."""

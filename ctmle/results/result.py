@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
 from typing import Any
@@ -48,7 +48,8 @@ class Result(RFields, WaldFields):
     @property
     def _wald(self) -> Wald:
         is_ratio = self._analysis.estimand.is_ratio
-        return Wald(math.log(self.est) if is_ratio else self.est, self.var_psi, self.df, is_ratio)
+        value = math.log(self.est) if is_ratio else self.est
+        return replace(self._analysis.answer, value=value, variance=self.var_psi)
 
     @property
     def _is_rs(self) -> bool:

@@ -104,7 +104,7 @@ class SurvivalResult(BaseResult):
         """
         time = self._time(time)
         area = self._curves.area(time)
-        means = area._replace(values=time - area.values)
+        means = area._replace(values=time - area.values, scale=-area.scale)
         if (ratio := means.ratio()) is None:
             raise InputError(f"An arm has no time without the event by {time:g}. Use a later time.")
         slopes = {"untreated": (1, 0), "treated": (0, 1), "difference": (-1, 1)}

@@ -28,6 +28,7 @@ def warn_of_fit(fit: Fit, reporting: Reporting) -> None:
     if fit.stacked is None:
         warn_of_least_squares(fit)
         warn_of_floored_risks(fit)
+        _warn_of_no_events(fit)
     else:
         warn_of_few_events(fit)
     warn_of_positivity(fit, reporting.variance)
@@ -86,6 +87,19 @@ def warn_of_positivity(fit: Fit, variance: str) -> None:
             f"{found}: the arms overlap poorly (positivity), and the interval may be too narrow. "
             f"{advice}",
         )
+
+
+def _warn_of_no_events(fit: Fit) -> None:
+    """R's interval stays, and takes such an arm's risk for known."""
+    sample = fit.problem.sample
+    for arm in fit.problem.estimand.arms if np.isin(sample.y, (0, 1)).all() else ():
+        if not np.ptp(y := sample.y[sample.observed & (sample.a == arm)]):
+            warn(
+                Code.FEW_ROWS,
+                f"{'All' if y[0] else 'None'} of the {len(y):,} {('control', 'treated')[arm]} rows "
+                "have the event, so this interval is too narrow and the p-value too small. "
+                "ctmleAuto's allow for that.",
+            )
 
 
 def warn_of_few_events(fit: Fit) -> None:
