@@ -75,7 +75,7 @@ def tmle(
 
     Parameters
     ----------
-    g1W : vector or learner
+    g1W : number, vector or learner
         The propensity score, or its learner. By default a logistic regression on all terms.
 
     Examples

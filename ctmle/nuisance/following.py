@@ -223,7 +223,15 @@ class Following:
 
     def given(self, columns: Array | None = None) -> Chances:
         """With some of the ``columns``, beside those kept and the treatments; or with all."""
-        return chances_of(self.histories, *(self._chance(node, columns) for node in self._nodes))
+        treatment, *losses = self._nodes
+        is_full = columns is None or np.isin(treatment.columns, columns).all()
+        own = self.of_own_treatment if is_full else self._chance(treatment, columns)
+        return chances_of(self.histories, own, *(self._chance(node, columns) for node in losses))
+
+    @cached_property
+    def of_own_treatment(self) -> Array:
+        """(N): the chance of the treatment that each row had, given all columns."""
+        return self._chance(self._nodes[0], None)
 
     def models(self) -> list[Model]:
         """The stacks that have been fitted."""

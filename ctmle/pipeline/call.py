@@ -118,7 +118,7 @@ class Call:
         if not score.is_glm:
             arguments.refuse_keep("g is not the logistic regression on all terms")
         if not score.learners:
-            return cls.read(arguments, {"g1W": g1W}, needs_candidates=False), score
+            return cls._read_supplied(arguments, g1W, needs_candidates=False), score
         call = cls.read(arguments, learns_g=True)
         call.check_learners(score.learners)
         return call, score
@@ -134,14 +134,18 @@ class Call:
                 "it estimated, leave g1W out."
             )
         arguments.refuse_keep("g1W is known")
-        if isinstance(g1W, Number | np.bool_):
-            chance, call = checks.number("g1W", g1W, 0, 1), cls.read(arguments, **more)
-            supplied = {**call.sample.supplied, "g1W": np.full(call.sample.n, chance)}
-            call = replace(call, sample=replace(call.sample, supplied=supplied))
-        else:
-            call = cls.read(arguments, {"g1W": g1W}, **more)
+        call = cls._read_supplied(arguments, g1W, **more)
         check_known_chance(call.sample)
         return call
+
+    @classmethod
+    def _read_supplied(cls, arguments: Arguments, g1W: Any, **more: Any) -> "Call":
+        """``g1W`` is each row's chance, or one number for all."""
+        if not isinstance(g1W, Number | np.bool_):
+            return cls.read(arguments, {"g1W": g1W}, **more)
+        chance, call = checks.number("g1W", g1W, 0, 1), cls.read(arguments, **more)
+        supplied = {**call.sample.supplied, "g1W": np.full(call.sample.n, chance)}
+        return replace(call, sample=replace(call.sample, supplied=supplied))
 
     @classmethod
     def read_periods(cls, arguments: Arguments, layout: Layout) -> "Call":

@@ -105,7 +105,7 @@ def result(run: Run) -> SurvivalResult:
             Rows.of(sample, run.provenance, sample.y),
             endings=sample.follow_up.counts(method.times[-1]),
         ),
-        Fitted(g, inverse),
+        Fitted(g, inverse, full_g=first.full_score.g),
         account,
         curves.at_the_end(),
         tuple(curves.risks[:, -1].tolist()),

@@ -128,7 +128,7 @@ def result(run: Run) -> LongResult:
         means,
         covariance,
         _df(sample, first),
-        _followers(histories, first, first.chosen),
+        _followers(histories, first, first.last),
         len(histories.a),
         _endings(histories),
         histories.is_risk,
@@ -147,12 +147,7 @@ def result(run: Run) -> LongResult:
         adjusting=_adjusting(histories, first, regimes.df, is_lost),
         cap=first.chosen.cap,
     )
-    full = (
-        regimes.followers
-        if first.chosen is first.last
-        else _followers(histories, first, first.last)
-    )
-    warn_of_regimes(sample, regimes, full)
+    warn_of_regimes(sample, regimes, first.weights.following.of_own_treatment)
     control, treated = np.mean([fit.influence for fit in fits], axis=0)[[0, -1]]
     return LongResult(
         Analysis(

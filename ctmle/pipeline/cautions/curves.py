@@ -8,6 +8,7 @@ from ctmle.core.cautions import Code
 from ctmle.core.errors import warn
 from ctmle.core.follow_up import CENSORED, EVENT
 from ctmle.core.sample import Sample
+from ctmle.inference.overlap import POOR, share_unsupported
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.matrices import dense
 from ctmle.pipeline.cautions.determined import warn_if_determined
@@ -114,12 +115,14 @@ def warn_of_curves(sample: Sample, fit: CurveFit) -> None:
                 f"{_SMALL_CHANCE:.0%} chance of staying uncensored to time {horizons[-1]:g}. Their "
                 "risk rests on the hazard's model. Use an earlier horizon.",
             )
-    chances = np.stack([1 - fit.score.g, fit.score.g])
-    least = np.array(fit.floors)
-    if (share := sample.design.mean(np.any(chances <= least[:, None], axis=0) * 1.0)) > _MANY_ROWS:
-        warn(
-            Code.OVERLAP,
-            f"{share:.0%} of the propensity scores sit at gbound={least.max():.3g}: the arms "
-            "overlap poorly (positivity), and the intervals may be too narrow. Consider another "
-            "population, by subset=.",
+        share = share_unsupported(
+            score.g if arm else 1 - score.g, own, sample.weights, fit.floors[arm]
         )
+        if share > POOR:
+            warn(
+                Code.OVERLAP,
+                f"Given all covariates, {share:.0%} of the rows have almost no chance of the {name} "
+                "arm: the arms overlap poorly (positivity). Their risk there rests on the hazard's "
+                "model, and the intervals may be too narrow. Consider another population, by "
+                "subset=.",
+            )

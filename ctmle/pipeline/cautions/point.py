@@ -6,6 +6,7 @@ from ctmle.core.cautions import Code
 from ctmle.core.errors import warn
 from ctmle.core.options import Reporting
 from ctmle.core.parallel import running_with
+from ctmle.inference.eventless import effective_size
 from ctmle.kernels.arrays import Array
 from ctmle.pipeline.cautions.determined import warn_of_a_determined_outcome
 from ctmle.pipeline.cautions.overfitting import warn_of_overfit, warn_of_overfitted_scores
@@ -35,17 +36,13 @@ def warn_of_fit(fit: Fit, reporting: Reporting) -> None:
     warn_of_overfit(fit, reporting.variance)
 
 
-def _effective_rows(weights: Array) -> float:
-    return float(weights.sum() ** 2 / np.einsum("i,i", weights, weights))
-
-
 def _few_rows_carry_an_arm(targeting: Targeting, g: Array) -> str | None:
     """What to say if weighting leaves an arm with the worth of few rows."""
     weights = targeting.weights
-    population = _effective_rows(weights * targeting.population)
+    population = effective_size(weights * targeting.population)
     for arm in targeting.estimand.scored_arms:
         inverse = targeting.arm_weights(g)[arm]
-        left, before = _effective_rows(weights * inverse), _effective_rows(weights * (inverse > 0))
+        left, before = effective_size(weights * inverse), effective_size(weights * (inverse > 0))
         if left < min(_SHARE_LEFT * before, population / 2, _ROWS_ENOUGH):
             return (
                 f"A few rows carry the {('control', 'treated')[arm]} arm's weight, so that even "
@@ -66,6 +63,21 @@ def _poor_overlap(targeting: Targeting, g: Array, which: str) -> str | None:
     return f"{share:.0%} of the {which}{among}{times} sit at gbound={gbound:.3g}"
 
 
+def _bound_above_an_arm(targeting: Targeting, g: Array) -> str | None:
+    """What to say if scores are bounded only because their arm is small."""
+    for arm in targeting.estimand.scored_arms:
+        share = np.average(targeting.a == arm, weights=targeting.weights)
+        floor, chances = targeting.limits.floors[arm], g if arm else 1 - g
+        bounded = np.average(chances <= floor * (1 + 1e-9), weights=targeting.weights)
+        if share < 2 * floor and bounded > 0.1:
+            return (
+                f"Only {share:.1%} of the rows are {('controls', 'treated')[arm]}, so "
+                f"{bounded:.0%} of the scores sit at gbound={floor:.3g}. The bound then sets the "
+                "weights, hides any lack of positivity, and can narrow the interval. Lower gbound."
+            )
+    return None
+
+
 def warn_of_positivity(fit: Fit, variance: str) -> None:
     """Warn when the arms overlap poorly in the estimand's population."""
     if fit.stacked is not None:
@@ -76,6 +88,8 @@ def warn_of_positivity(fit: Fit, variance: str) -> None:
                 "There the estimate rests on the outcome's model. See plot_balance, and consider "
                 "another population, by estimand= or subset=.",
             )
+    elif found := _bound_above_an_arm(fit.problem.targeting, fit.final.g):
+        warn(Code.TUNING, found)
     elif found := _poor_overlap(fit.problem.targeting, fit.final.g, "selected propensity scores"):
         advice = (
             "The bootstrap allows for their variance, but not for the bias of bounding them."

@@ -8,8 +8,11 @@ from ctmle.core.histories import Histories
 from ctmle.core.sample import Sample
 from ctmle.core.sampling import SamplingDesign
 from ctmle.core.terms import TermMatrix
-from ctmle.inference.regimes import Followers, RegimeMeans
+from ctmle.inference.overlap import POOR, share_unsupported
+from ctmle.inference.regimes import RegimeMeans
+from ctmle.kernels.arrays import Array
 from ctmle.pipeline.cautions.determined import warn_if_determined
+from ctmle.search.agreement import least_chance
 
 _FEW_FOLLOWERS, _FEW_EFFECTIVE, _FEW_EVENTS = 20, 8, 5
 _MANY_BOUNDED = 0.3
@@ -31,8 +34,26 @@ def _warn_if_determined(histories: Histories) -> None:
         warn_if_determined(pooled, y, "The outcome")
 
 
-def warn_of_regimes(sample: Sample, regimes: RegimeMeans, full: Followers) -> None:
-    """Warn of few followers, few events, and poor overlap in the ``full`` weights."""
+def _unsupported(sample: Sample, regime: int, chances: Array) -> tuple[float, int]:
+    """Of those who kept to a regime so far, the largest share that could hardly go on; and when."""
+    histories, shares = sample.histories, []
+    assert histories is not None
+    follows = histories.follows[regime]
+    so_far = (histories.previous < 0) | follows[histories.previous]
+    for part in map(histories.rows, range(histories.length)):
+        rows = part.start + np.flatnonzero(so_far[part])
+        own, weights = follows[rows], sample.weights[histories.subject[rows]]
+        floor = least_chance(sample.n) * min(2 * np.average(own, weights=weights), 1)
+        share = share_unsupported(
+            np.where(own, chances[rows], 1 - chances[rows]), own, weights, floor
+        )
+        shares.append(share * (own.sum() >= _FEW_FOLLOWERS))
+    return max(shares), int(np.argmax(shares))
+
+
+def warn_of_regimes(sample: Sample, regimes: RegimeMeans, chances: Array) -> None:
+    """Of few followers, few events, and poor overlap. ``chances`` (N) are of the rows' own
+    treatments, given all covariates."""
     histories, plan, own = sample.histories, regimes.plan, regimes.followers
     assert histories is not None
     _warn_if_determined(histories)
@@ -59,10 +80,19 @@ def warn_of_regimes(sample: Sample, regimes: RegimeMeans, full: Followers) -> No
                 f"Only {events} of those who follow the regime {name!r} have the event, so its "
                 "intervals are rough. Report the counts beside them.",
             )
-        if full.bounded[k, -1] > _MANY_BOUNDED:
+        share, period = _unsupported(sample, k, chances)
+        if share > POOR:
             warn(
                 Code.OVERLAP,
-                f"Given all covariates, {full.bounded[k, -1]:.0%} of those who follow the regime "
+                f"Given all covariates, {share:.0%} of those who could follow the regime {name!r} "
+                f"at {plan.clock} {plan.periods[period]} have almost no chance to: the overlap is "
+                "poor (positivity). For them the estimate rests on the outcome's model, and its "
+                "interval may be too narrow. Use a regime that they can follow, or subset=.",
+            )
+        elif own.bounded[k, -1] > _MANY_BOUNDED:
+            warn(
+                Code.OVERLAP,
+                f"Given all covariates, {own.bounded[k, -1]:.0%} of those who follow the regime "
                 f"{name!r} through {end} have their weight bounded. The weights then adjust for "
                 "less, and the estimate leans on the outcome's model. Use earlier times, or a "
                 "lower gbound.",
