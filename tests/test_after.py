@@ -108,6 +108,7 @@ def test_it_stays_within_the_data_and_warns_of_a_thin_arm():
         assert len(plain(rare).effect_by("group").to_frame()) == 3
 
 
+@pytest.mark.filterwarnings("ignore:No confounder can be")
 def test_few_values_and_gaps_get_an_answer():
     data = cohort(800).eval("k = site % 3").assign(x=lambda d: d.x.mask(d.index < 30))
     fit = ctmle.ctmleAuto("y", "a ~ x + k", data=data, missing="indicator", seed=1)

@@ -1,6 +1,8 @@
 """How far an omitted confounder could move a fit, and how strong the measured ones are."""
 
+import math
 import re
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +12,8 @@ from ctmle.analysis.rows import Rows
 from ctmle.analysis.scores import Scores, covariate, scores_of
 from ctmle.analysis.value import Analysis
 from ctmle.core import checks
-from ctmle.core.errors import InputError, one_analysis
+from ctmle.core.cautions import Code
+from ctmle.core.errors import InputError, one_analysis, recorded, warn
 from ctmle.core.question import Question
 from ctmle.core.stored import Stored
 from ctmle.core.terms import TermMatrix
@@ -19,12 +22,13 @@ from ctmle.inference.sensitivity import e_value
 from ctmle.kernels.arrays import Array
 from ctmle.search.refitting import refitted
 
-_STRONGEST = 0.999
+_STRONGEST, _MOST_COLUMNS = 0.999, 500
 
 
 @dataclass(frozen=True, eq=False)
 class Confounding(Stored):
-    """The bounds at one strength. ``measured`` has each benchmark's name, ``cf_y`` and ``cf_d``."""
+    """The bounds at one strength. ``measured`` has each benchmark's name, and that ``multiple`` of
+    its ``cf_y`` and ``cf_d``."""
 
     question: Question
     omitted: Omitted
@@ -33,6 +37,8 @@ class Confounding(Stored):
     rho: float
     measured: tuple[tuple[str, float, float], ...]
     e_value: tuple[float, float] | None
+    multiple: float = 1.0
+    cautions: tuple[str, ...] = ()
 
 
 def _squares(scores: Scores) -> tuple[Array, Array]:
@@ -54,18 +60,19 @@ def _omitted(analysis: Analysis, scores: Scores) -> Omitted:
     sigma2, nu2 = design.mean(residuals), design.mean(weights)
     scale = float(np.sqrt(sigma2 * nu2))
     curve = (sigma2 * weights + nu2 * residuals) / (2 * scale or 1)
-    covariance = design.covariance([analysis.influence["difference"], curve])
-    return Omitted(analysis.answer, scale, float(covariance[1, 1]), float(covariance[0, 1]))
+    covariance = design.covariance([analysis.influence["difference"], curve - design.mean(curve)])
+    most = 1.0 if analysis.question.measure == "risk" else math.inf
+    return Omitted(analysis.answer, scale, float(covariance[1, 1]), float(covariance[0, 1]), most)
 
 
-def _without(rows: Rows, name: str | None) -> TermMatrix:
-    """The covariates but one: as the caller has them, or of very many, their terms' columns."""
+def _without(rows: Rows, names: Collection[str]) -> TermMatrix:
+    """The other covariates: as the caller has them, or of very many, their terms' columns."""
     if rows.variable_count > len(rows.variables):
-        own = re.compile(rf"(?<![\w.]){re.escape(name or '')}(?![\w.])")
-        kept = [j for j, each in enumerate(rows.column_names) if not (name and own.search(each))]
+        own = re.compile(rf"(?<![\w.])({'|'.join(map(re.escape, names))})(?![\w.])")
+        kept = [j for j, each in enumerate(rows.column_names) if not (names and own.search(each))]
         return TermMatrix.of_numbers(rows.columns[kept], [rows.column_names[j] for j in kept])
     columns = [np.empty((0, rows.n))]
-    for variable in (rows.with_values(each) for each in rows.variables if each.name != name):
+    for variable in (rows.with_values(each) for each in rows.variables if each.name not in names):
         x = np.asarray(variable.values, dtype=float)
         gaps, levels = np.isnan(x), np.arange(1, len(variable.levels))[:, None]
         columns.append(x == levels if variable.levels else np.where(gaps, np.nanmedian(x), x)[None])
@@ -74,30 +81,74 @@ def _without(rows: Rows, name: str | None) -> TermMatrix:
     return TermMatrix.of_numbers(values, [f"V{j}" for j in range(len(values))])
 
 
-def _share(gain: float) -> float:
-    return float(np.clip(gain, 0, _STRONGEST))
+def _groups(analysis: Analysis, benchmark: Any) -> dict[str, list[str]]:
+    """The covariates that are left out together, by the benchmark's name."""
+
+    def names(given: Any) -> list[str]:
+        return [
+            covariate(analysis, each, "benchmark").name for each in checks.one_or_several(given)
+        ]
+
+    if not isinstance(benchmark, Mapping):
+        return {name: [name] for name in ([] if benchmark is None else names(benchmark))}
+    groups = {str(name): names(own) for name, own in benchmark.items()}
+    for name in (name for name, own in groups.items() if not own):
+        raise InputError(f"benchmark's group {name!r} is empty. List its covariates.")
+    return groups
 
 
-def _measured(analysis: Analysis, names: list[str]) -> tuple[tuple[str, float, float], ...]:
-    """What each covariate adds to the default learners, which are fitted with it and without."""
+def _warn_if_implied(analysis: Analysis, name: str, group: list[str]) -> None:
+    """As one of a full set of dummies is, by the others."""
+    others = _without(analysis.rows, group)
+    if len(others.names) > min(_MOST_COLUMNS, analysis.rows.n / 2):
+        return
+    x = np.vstack([np.ones(analysis.rows.n), others.dense()]).T
+    own = np.nan_to_num([covariate(analysis, each, "benchmark").values for each in group]).T
+    left = own - x @ np.linalg.lstsq(x, own, rcond=None)[0]
+    if (left.var(axis=0) <= 1e-8 * own.var(axis=0)).all():
+        warn(
+            Code.CODING,
+            f"The benchmark {name!r} can be computed from the other covariates, as one of a set of "
+            "dummies can, so it adds nothing to them. Leave the set out together, as in "
+            f"benchmark={{'group': [{group[0]!r}, ...]}}.",
+        )
+
+
+def _measured(
+    analysis: Analysis, groups: dict[str, list[str]], multiple: float
+) -> Iterator[tuple[str, float, float]]:
+    """What each group adds to the default learners, which are fitted with it and without."""
     rows, choice = analysis.rows, analysis.account.choice
 
-    def squares(name: str | None) -> Array:
-        x, folds = _without(rows, name), None if choice is None else choice.folds
+    def squares(names: list[str]) -> Array:
+        x, folds = _without(rows, names), None if choice is None else choice.folds
         fits = refitted(rows.y, rows.a, rows.observed, rows.design, x, folds)
-        return rows.design.mean(np.array(_squares(Scores.of(analysis, *fits))))
+        return rows.design.mean(np.array(_squares(Scores.of(analysis, *fits, bounded=False))))
 
-    with one_analysis():
-        sigma2, nu2 = squares(None) if names else (1, 1)
-        shorts = {name: squares(name) for name in names}
-    return tuple(
-        (name, _share(own[0] / (sigma2 or 1) - 1), _share(nu2 / own[1] - 1))
-        for name, own in shorts.items()
-    )
+    sigma2, nu2 = squares([]) if groups else (1, 1)
+    for name, group in groups.items():
+        _warn_if_implied(analysis, name, group)
+        short = squares(group)
+        gains = multiple * np.array([short[0] / (sigma2 or 1) - 1, nu2 / short[1] - 1])
+        if gains.max() > _STRONGEST:
+            warn(
+                Code.IMPOSSIBLE,
+                f"No confounder can be {as_strong(multiple)} {name!r}: it would explain "
+                f"{gains.max():.0%} of what is left. The share is set to {_STRONGEST:.1%}, and "
+                f"those bounds say nothing. Pass a strength under {multiple / gains.max():.2g}.",
+            )
+        cf_y, cf_d = gains.clip(0, _STRONGEST).tolist()
+        yield name, cf_y, cf_d
 
 
-def confounding(analysis: Analysis, cf_y: Any, cf_d: Any, rho: Any, benchmark: Any) -> Confounding:
-    scores = scores_of(analysis, "sensitivity")
+def as_strong(multiple: float) -> str:
+    return f"{multiple:g} times " * (multiple != 1) + "as strong as"
+
+
+def confounding(
+    analysis: Analysis, cf_y: Any, cf_d: Any, rho: Any, benchmark: Any, strength: Any = 1
+) -> Confounding:
+    scores = scores_of(analysis, "sensitivity", bounded=False)
     if analysis.estimand.is_ratio:
         raise InputError(
             f"sensitivity bounds a difference, not estimand={analysis.estimand.name!r}. Fit with "
@@ -105,8 +156,16 @@ def confounding(analysis: Analysis, cf_y: Any, cf_d: Any, rho: Any, benchmark: A
         )
     cf_y, cf_d = checks.number("cf_y", cf_y, 0, 1, "[)"), checks.number("cf_d", cf_d, 0, 1, "[)")
     rho = checks.number("rho", rho, -1, 1, "[]")
-    given = [] if benchmark is None else checks.one_or_several(benchmark)
-    names = list(dict.fromkeys(covariate(analysis, each, "benchmark").name for each in given))
+    groups, multiple = (
+        _groups(analysis, benchmark),
+        checks.number("strength", strength, 0, math.inf),
+    )
+    if multiple != 1 and not groups:
+        raise InputError(
+            "strength is a multiple of a benchmark's. Name one, as in benchmark='age'."
+        )
+    with recorded() as cautions, one_analysis():
+        measured = tuple(_measured(analysis, groups, multiple))
     per_unit = analysis.log_risk_ratio_per_unit()
     values = None if np.isnan(per_unit) else e_value(analysis.answer, per_unit, 0.05)
     return Confounding(
@@ -115,6 +174,8 @@ def confounding(analysis: Analysis, cf_y: Any, cf_d: Any, rho: Any, benchmark: A
         cf_y,
         cf_d,
         rho,
-        _measured(analysis, names),
+        measured,
         values and (values.estimate, values.limit),
+        multiple,
+        tuple(message for _, message in cautions),
     )

@@ -30,11 +30,14 @@ class Scores:
     design: SamplingDesign
 
     @classmethod
-    def of(cls, analysis: Analysis, q: Array, g: Array, leverages: Array | None) -> "Scores":
-        """With the analysis's own bounds on ``g``."""
+    def of(
+        cls, analysis: Analysis, q: Array, g: Array, leverages: Array | None, bounded: bool = True
+    ) -> "Scores":
+        """With the analysis's own bounds on ``g``; or else no row weighs more than all together."""
         rows, among, observed = analysis.rows, analysis.estimand.among, analysis.fitted.p_observed
         arms, observed = np.stack([1 - g, g]), np.ones_like(q) if observed is None else observed
         floors = np.array([[each or _TINY] for each in analysis.account.floors])
+        floors = floors if bounded else np.minimum(floors, 1 / rows.n)
         inverse = (1 if among is None else arms[among]) / np.maximum(arms * observed, floors)
         if among is not None:
             inverse[among] = 1 / np.maximum(observed[among], floors.max())
@@ -49,7 +52,7 @@ class Scores:
         )
 
 
-def scores_of(analysis: Analysis, caller: str) -> Scores:
+def scores_of(analysis: Analysis, caller: str, bounded: bool = True) -> Scores:
     """With the full g, whichever was chosen."""
     account, fitted = analysis.account, analysis.fitted
     if account.fluctuation is None or analysis.call is None:
@@ -68,7 +71,8 @@ def scores_of(analysis: Analysis, caller: str) -> Scores:
         )
     q = fitted.q if fitted.held_out is None else fitted.held_out
     g = fitted.g if fitted.full_g is None else fitted.full_g
-    return Scores.of(analysis, q, g, fitted.leverages)
+    g = g if bounded or fitted.unbounded_g is None else fitted.unbounded_g
+    return Scores.of(analysis, q, g, fitted.leverages, bounded)
 
 
 def covariate(analysis: Analysis, name: object, argument: str) -> Covariate:

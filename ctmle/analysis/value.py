@@ -30,6 +30,7 @@ class Fitted(Stored):
     A stacked fit has each outcome's ``implied`` weight (2, n) on each side of the estimate, and
     a ``held_out`` fit (2, n) whose residuals are too small by their ``leverages`` alone.
     Unless it chose the full score, ``needed_g`` is that on the outcome's covariates.
+    A plain TMLE keeps its ``unbounded_g``.
     """
 
     g: Array
@@ -41,6 +42,7 @@ class Fitted(Stored):
     held_out: Array | None = None
     leverages: Array | None = None
     needed_g: Array | None = None
+    unbounded_g: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from ctmle.analysis.confounding import Confounding
+from ctmle.analysis.confounding import Confounding, as_strong
 from ctmle.analysis.modification import Modification
 from ctmle.core.question import Question
 from ctmle.display.numbers import decimals, decimals_for, p_text, rounded
@@ -101,8 +101,9 @@ def confounding_sentences(found: Confounding) -> list[str]:
     return [
         first,
         *(
-            f"A confounder as strong as {name} ({_percent(cf_y)} and {_percent(cf_d)}) would leave "
-            f"it {ends(cf_y, cf_d)}."
+            f"A confounder {as_strong(found.multiple)} {name} ({_percent(cf_y)} and "
+            f"{_percent(cf_d)}) would leave it {ends(cf_y, cf_d)}."
             for name, cf_y, cf_d in found.measured
         ),
+        *(f"Caution: {each}" for each in found.cautions),
     ]

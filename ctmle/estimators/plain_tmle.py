@@ -26,6 +26,7 @@ def fit_tmle(score: OneScore, sample: Sample, settings: Settings, source: FoldSo
         problem.target(problem.targeting.bounded(g)),
         models=(score.model(sample, settings),),
         glm_terms=score.glm_terms(sample, settings),
+        unbounded_g=g,
         learned_g=score.to_check(g, sample, settings, source),
     )
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ctmle.core.stored import Stored
-from ctmle.inference.intervals import Wald
+from ctmle.inference.intervals import Wald, critical_value
 from ctmle.kernels.arrays import Array
 
 
@@ -18,25 +18,28 @@ def strength(cf_y: Array | float, cf_d: Array | float, rho: float) -> Array:
 class Omitted(Stored):
     """An ``estimate``, whose bias is at most a confounder's ``strength`` times the ``scale`` σν.
 
-    The scale has a ``variance``, and a ``covariance`` with the estimate.
+    The scale has a ``variance``, and a ``covariance`` with the estimate. No effect can be larger
+    than ``most``.
     """
 
     estimate: Wald
     scale: float
     variance: float
     covariance: float
+    most: float = math.inf
 
     def bound(self, strength: Array | float, side: float) -> Array:
         """The lower for the ``side`` -1, and the upper for 1."""
-        return self.estimate.value + side * self.scale * np.asarray(strength)
+        bound = self.estimate.value + side * self.scale * np.asarray(strength)
+        return np.clip(bound, -self.most, self.most)
 
     def limit(self, strength: Array | float, side: float) -> Array:
         """That bound's one-sided 95% limit."""
         variance = self.estimate.variance + strength * (
             strength * self.variance + 2 * side * self.covariance
         )
-        quantile = Wald(0, 1, self.estimate.df).half_width(0.1)
-        return self.bound(strength, side) + side * quantile * np.sqrt(np.maximum(variance, 0))
+        half = critical_value(self.estimate.df, 0.1) * np.sqrt(np.maximum(variance, 0))
+        return np.clip(self.bound(strength, side) + side * half, -self.most, self.most)
 
     @property
     def nearer(self) -> float:

@@ -109,7 +109,9 @@ def result(run: Run) -> Result:
     means = np.mean([each.problem.targeting.arm_means(each.final.offset) for each in fits], axis=0)
     influence = {problem.estimand.row: inference.curve}
     inverse = final.arm_weights.sum(axis=0)
-    fitted = Fitted(fit.final.g, inverse, final.q, problem.targeting.p_observed)
+    fitted = Fitted(
+        fit.final.g, inverse, final.q, problem.targeting.p_observed, unbounded_g=fit.unbounded_g
+    )
     if stacked is not None:
         implied, a = stacked.implied, run.sample.a
         if not problem.estimand.is_mean:  # Each arm's mean leans on the other arm's outcomes too.

@@ -95,7 +95,12 @@ class BaseResult(Holder):
         return EffectCurve(modification(self._analysis, name, at))
 
     def sensitivity(
-        self, cf_y: float = 0.03, cf_d: float = 0.03, rho: float = 1, benchmark: Any = None
+        self,
+        cf_y: float = 0.03,
+        cf_d: float = 0.03,
+        rho: float = 1,
+        benchmark: Any = None,
+        strength: float = 1,
     ) -> Sensitivity:
         """Bounds on a difference if a confounder is missing, for ``ctmleAuto`` and ``tmle``.
 
@@ -106,10 +111,13 @@ class BaseResult(Holder):
             inverse-probability weight.
         rho : float
             The correlation of those two parts. 1 is the worst case.
-        benchmark : name or names, optional
-            Covariates whose own strength to measure. Each takes a further fit.
+        benchmark : name, names or dict, optional
+            Covariates whose own strength to measure. Each takes a further fit. A dict names groups
+            that are left out together, as in ``{"race": ["black", "other"]}``.
+        strength : float
+            The multiple of each benchmark's strength that the confounder has.
         """
-        return Sensitivity(confounding(self._analysis, cf_y, cf_d, rho, benchmark))
+        return Sensitivity(confounding(self._analysis, cf_y, cf_d, rho, benchmark, strength))
 
     def report(
         self,

@@ -238,7 +238,7 @@ class Fit:
     With ``held_out_g`` (n) it uses a cross-validated D*: that g, and held-out residuals.
     A ``stacked`` fit brings its own influence curves.
     ``models`` are those of the treatment, and any others that the method fitted itself.
-    ``learned_g`` is a g that learners fitted to its own rows.
+    ``learned_g`` is a g that learners fitted to its own rows, and ``unbounded_g`` a plain TMLE's.
     ``again(folds, source)`` repeats the selection, and only that, on other folds.
     """
 
@@ -253,6 +253,7 @@ class Fit:
     plain_variance: bool = False
     held_out_g: Array | None = None
     learned_g: LearnedScore | None = None
+    unbounded_g: Array | None = None
     stacked: Stacked | None = None
     warnings: tuple[str, ...] = ()
     again: Callable[[Array, FoldSource], "Fit"] | None = None

@@ -121,8 +121,8 @@ def warn_of_curves(sample: Sample, fit: CurveFit) -> None:
         if share > POOR:
             warn(
                 Code.OVERLAP,
-                f"Given all covariates, {share:.0%} of the rows have almost no chance of the {name} "
-                "arm: the arms overlap poorly (positivity). Their risk there rests on the hazard's "
-                "model, and the intervals may be too narrow. Consider another population, by "
-                "subset=.",
+                f"Given all covariates, {share:.0%} of the rows have almost no chance of the "
+                f"{name} arm: the arms overlap poorly (positivity). Their risk there rests on the "
+                "hazard's model, and the intervals may be too narrow. Consider another population, "
+                "by subset=.",
             )
