@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ctmle.core.histories import Columns
-from ctmle.core.memory import check_dense
+from ctmle.core.memory import check_dense, check_memory
 from ctmle.formula.algebra import Product, Terms
 from ctmle.formula.coding import Coding
 from ctmle.formula.evaluation import Evaluator
@@ -54,6 +54,12 @@ class Pool:
         check_own_rows(argument, terms.variables(), self._evaluate)
         coding = Coding(argument, terms, self._evaluate)
         matrix, varying = coding.matrix(), coding.terms_with([self._treatment.name])
+        regimes, count = len(self._assigned), len(matrix.columns_of(varying))
+        check_memory(
+            f"{argument}, with {count:,} columns that differ among {regimes} regimes,",
+            8 * _COPIES * regimes * count * matrix.n,
+            "Use fewer regimes in one call, or fewer terms with the treatment.",
+        )
         evaluators = (self._treatment.setting(self._evaluate, each) for each in self._assigned)
         under = np.stack([coding.changed(varying, each) for each in evaluators], axis=1)
         by_column = dict(zip(matrix.columns_of(varying), under, strict=True))

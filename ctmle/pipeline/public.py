@@ -39,8 +39,8 @@ _ELSEWHERE = {
     **dict.fromkeys(("subject", "period", "regimes"), "A treatment that changes needs ctmleLong."),
     **dict.fromkeys(
         ("Anodes", "Lnodes", "Cnodes", "Ynodes", "abar", "rule", "survivalOutcome"),
-        "ctmleLong takes a row for each subject and period, and regimes=. docs/regimes.md brings "
-        "ltmle's wide files over.",
+        "ctmleLong takes a row for each subject and period, and regimes=. wide_to_periods makes "
+        "them from ltmle's wide file.",
     ),
     "g_SL_library": "It selects its own g. For a Super Learner of g, use tmle, ctmleTruncation or "
     "ctmleAuto.",
@@ -56,6 +56,10 @@ _ONLY_IN_R = (
 
 class UnknownArgument(InputError, TypeError):
     """Python's error for an unknown keyword, and ours."""
+
+
+class OutOfMemory(InputError, MemoryError):
+    """Python's error for work that outgrew the memory, and ours."""
 
 
 def _advice(name: str, known: Collection[str]) -> str:
@@ -80,8 +84,13 @@ def public(function: Function) -> Function:
             raise UnknownArgument(
                 f"{function.__name__} has no argument {name!r}. {_advice(name, known)}"
             )
-        with recorded() as warnings:
-            result = function(*arguments, **options)
+        try:
+            with recorded() as warnings:
+                result = function(*arguments, **options)
+        except MemoryError as error:
+            raise OutOfMemory(
+                f"{function.__name__} ran out of memory. Use fewer terms, regimes, times or rows."
+            ) from error
         if not isinstance(result, BaseResult):
             return result
         given = dict(zip(known, arguments, strict=False)) | options
