@@ -102,3 +102,17 @@ def test_a_rule_sees_the_gaps():
     with pytest.warns(ctmle.CTMLEWarning, match="undecided"):
         fit = long(Y, A, regimes={"r": "~ x > -1"}, **options)
     assert fit.means.equals(long(Y, A, regimes={"r": "~ x > -1 & !is.na(x)"}, **options).means)
+
+
+def test_the_report_has_each_regimes_events_and_the_risk_ratio(tmp_path):
+    page = CLEAN.report(tmp_path / "page.html").read_text(encoding="utf-8")
+    events = int(EVENTS.y[EVENTS.groupby("who").a.cummin() == 1].sum())
+    assert re.search(rf"event while following “always”\D*{events}<", page)
+    assert f"a risk ratio of {CLEAN.effect(scale='ratio').est:.2f}" in page
+
+
+def test_regimes_that_outgrow_the_memory_are_refused(monkeypatch):
+    monkeypatch.setattr("ctmle.core.memory.available_bytes", lambda: 2**26)
+    regimes = {f"over {k}": f"~ x > {k / 50}" for k in range(50)}
+    with pytest.raises(ctmle.InputError, match="fewer regimes"):
+        long("y ~ a * (x + z + w)", A, data=cohort(n=10_000), regimes=regimes)

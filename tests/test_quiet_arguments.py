@@ -76,3 +76,9 @@ def test_a_level_that_no_row_has(condition):
 def test_it_is_noticed_in_any_formula():
     with pytest.warns(ctmle.CTMLEWarning, match="no row of 'sex' is 'M'"):
         ctmle.tmle("x ~ a + z", "a ~ z", data=EVENTS, subset="~ sex == 'M' | k == 1")
+
+
+@pytest.mark.parametrize("condition", ["z > 0", "z <= 0", "k == 1", "k != 1"])
+def test_a_condition_as_the_treatment_prints_to_a_pipe_on_windows(condition):
+    fit = ctmle.ctmleAuto("x", f"I({condition}) ~ w", data=EVENTS, seed=1)
+    assert condition.replace("==", "=").encode() in str(fit).encode("cp1252")

@@ -65,3 +65,22 @@ def test_bad_input_is_refused():
     ):
         with pytest.raises(InputError, match=message):
             call()
+
+
+@pytest.mark.filterwarnings("ignore:Only")
+def test_a_median_on_a_plateau_that_the_horizon_cuts():
+    data = pd.DataFrame({"t": np.r_[1:11, 40:50, 1:20, 49], "s": 1, "a": np.repeat([0, 1], 20)})
+    cut, whole = (
+        ctmle.ctmleSurv("Surv(t, s) ~ a", "a ~ 1", data=data, times=[k]) for k in (30, 45)
+    )
+    assert whole.quantiles().estimate["untreated"] == 25
+    with pytest.warns(ctmle.CTMLEWarning, match="untreated curve is flat at 0.5"):
+        cut.quantiles()
+
+
+def test_beside_competing_events_no_time_is_called_free_of_the_event():
+    data = pd.DataFrame(
+        {"t": np.arange(300) % 20 + 1, "s": np.arange(300) % 3, "a": np.arange(300) // 150}
+    )
+    fit = ctmle.ctmleSurv("Surv(t, s) ~ a", "a ~ 1", data=data, times=[10], cause=1)
+    assert "time lost to the event" in str(fit.effect(scale="rmst"))

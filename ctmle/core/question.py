@@ -5,6 +5,8 @@ from typing import Any
 
 from ctmle.core.stored import Stored
 
+_IN_ASCII = str.maketrans({"≠": "!=", "≤": "<=", "≥": ">="})
+
 
 @dataclass(frozen=True)
 class Question(Stored):
@@ -47,9 +49,10 @@ class Question(Stored):
 
     @property
     def arm_names(self) -> tuple[str, str]:
-        """What to call the control arm and the treated one, after "if"."""
+        """What to call the control arm and the treated one, after "if". Any pipe can print it."""
         if self.condition and not isinstance(self.treated, str):
-            return self.condition
+            control, treated = (each.translate(_IN_ASCII) for each in self.condition)
+            return control, treated
         if self.treated in (1, None) or str(self.treated).lower() in ("yes", "true", "treated"):
             return "untreated", "treated"
         return f"not given {self.treated}", f"given {self.treated}"

@@ -97,9 +97,11 @@ def answer(analysis: Analysis, regimes: RegimeMeans, population: str) -> str:
     for k, name in enumerate(plan.names[1:], start=1):
         wald = regimes.pair(k, h).linear((-1, 1))
         estimate, interval, _ = tested(wald, digits)
+        ratio = regimes.pair(k, h).ratio() if regimes.is_risk else None
+        relative = ", and a risk ratio of {} ({})".format(*tested(ratio, 2)) if ratio else ""
         sentences.append(
             f"Under “{name}” it would be {rounded(regimes.values[k, h], digits)}: a difference of "
-            f"{estimate} (95% interval {interval}; {p_text(wald.p_value)})."
+            f"{estimate} (95% interval {interval}; {p_text(wald.p_value)}){relative}."
         )
     low, high = (rounded(each[0, h], digits) for each in regimes.limits())
     alone = f" (95% interval {low} to {high})" * (not sentences)

@@ -57,9 +57,11 @@ def _subject_counts(analysis: Analysis, means: RegimeMeans, given: int) -> pd.Da
     counts["Dropped for missing values at entry"] = dropped
     counts[f"Analysed, with {means.rows:,} rows"] = n
     counts |= {f"… {what} by {end}": count for what, count in regimes.endings(means).items()}
-    counts |= {f"… of those, for a gap in {name}": count for name, count in analysis.rows.cut}
-    for name, count in zip(plan.names, means.followers.counts[:, -1], strict=True):
-        counts[f"… followed “{name}” through {end}"] = count
+    counts |= {f"… of those lost, for a gap in {name}": count for name, count in analysis.rows.cut}
+    for k, name in enumerate(plan.names):
+        counts[f"… followed “{name}” through {end}"] = means.followers.counts[k, -1]
+        if means.events is not None:
+            counts[f"… had the event while following “{name}”"] = int(means.events[k, -1])
     return pd.DataFrame({"subjects": {label: f"{count:,}" for label, count in counts.items()}})
 
 

@@ -24,6 +24,8 @@ _HEADINGS = {
     "ratio": "Risk ratio at",
     "rmst": "Difference in mean time without the event, up to",
 }
+_TIME_LOST = "Reduction in the mean time lost to the event, up to"
+"""Beside competing events: the area above the curve would count the dead as free of the event."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,7 +77,8 @@ class SurvivalResult(BaseResult):
         ----------
         scale : {"difference", "ratio", "rmst"}
             Of the risks; or the difference in the restricted mean time without the event, which is
-            the area above the risk curve.
+            the area above the risk curve. Beside competing events, read that as the reduction in
+            the time lost to this event.
         """
         scale, curves, time = (
             checks.choice("scale", scale, _HEADINGS),
@@ -93,14 +96,17 @@ class SurvivalResult(BaseResult):
             per_unit = log_risk_ratio_per_unit(tuple(risks.values[0]), None)
         interval = self._analysis.account.interval
         origin = "the influence curve" if interval.reruns is None else interval.rerun_on
-        heading, question = f"{_HEADINGS[scale]} {time:g}", self._analysis.question
+        question = self._analysis.question
+        what = _TIME_LOST if scale == "rmst" and question.has_competing else _HEADINGS[scale]
+        heading = f"{what} {time:g}"
         asked = (replace(question, times=(time,)),)
         return Estimate.of(self.method, scale, wald, heading, origin, per_unit, asked)
 
     def restricted_means(self, time: float | None = None) -> pd.DataFrame:
         """Each arm's mean time without the event up to ``time``, their difference and their ratio.
 
-        By default that is the last horizon. The ratio's ``se`` is that of its logarithm.
+        By default that is the last horizon. The ratio's ``se`` is that of its logarithm. Beside
+        competing events it is the time not lost to this event, which counts time after those too.
         """
         time = self._time(time)
         area = self._curves.area(time)
@@ -118,6 +124,12 @@ class SurvivalResult(BaseResult):
         Where it is not ``reached`` by the last horizon the time is infinite, and so is a limit.
         """
         times = self._curves.quantiles(checks.number("risk", risk, 0, 1))
+        for arm in np.flatnonzero(np.abs(self._curves.risks[:, -1] - risk) <= 1e-9):
+            warn(
+                Code.FOLLOW_UP,
+                f"The {('untreated', 'treated')[arm]} curve is flat at {risk:g} up to the last "
+                "horizon, and its time is the middle of that stretch. Later times may move it.",
+            )
         table = pd.DataFrame(
             times, pd.Index(["untreated", "treated"], name="arm"), ["estimate", "lower", "upper"]
         )
