@@ -37,7 +37,8 @@ class Rows(Stored):
     candidate terms'. ``variables`` are the first of the caller's ``variable_count`` own. A call
     that describes its study has ``counts``, and ``filled`` counts each covariate's flags.
     ``endings`` are as ``FollowUp.counts`` gives them, by the last horizon. ``cut`` counts the
-    subjects whose follow-up was ended by a gap in each covariate.
+    subjects whose follow-up was ended by a gap in each covariate. ``labels`` and ``clusters`` are
+    as in ``Provenance``.
     """
 
     positions: Array
@@ -55,6 +56,8 @@ class Rows(Stored):
     filled: tuple[tuple[str, int], ...] = ()
     endings: tuple[tuple[int, str, int], ...] = ()
     cut: tuple[tuple[str, int], ...] = ()
+    labels: Array | None = None
+    clusters: Array | None = None
 
     @classmethod
     def of(cls, sample: Sample, provenance: Provenance, y: Array) -> "Rows":
@@ -80,6 +83,8 @@ class Rows(Stored):
             counts if provenance.declared else None,
             provenance.filled,
             cut=provenance.cut,
+            labels=provenance.labels,
+            clusters=provenance.clusters,
         )
 
     @property

@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ctmle.analysis.account import Account, CallText
+from ctmle.analysis.people import People
 from ctmle.analysis.rows import Joint, Rows
 from ctmle.core.errors import InputError
 from ctmle.core.question import Question
@@ -75,6 +77,10 @@ class Analysis(Stored):
     @property
     def answer(self) -> Wald:
         return self.estimates[self.estimand.row]
+
+    @cached_property
+    def people(self) -> People | None:
+        return People.of(self.rows)
 
     @property
     def description(self) -> str:

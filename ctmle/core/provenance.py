@@ -16,6 +16,7 @@ class Provenance:
     ``whole`` is the design of all the input's rows, and ``declared`` names the arguments that
     describe the study. ``checksums`` tell whether two fits had the same data. ``filled`` counts the
     gaps that were flagged in each covariate, and ``cut`` the subjects whose follow-up a gap ended.
+    ``labels`` are hashes of the sample's index or subjects, and ``clusters`` of its distinct ids.
     """
 
     kept: Array
@@ -27,4 +28,6 @@ class Provenance:
     declared: tuple[str, ...]
     checksums: Mapping[str, int]
     filled: tuple[tuple[str, int], ...]
+    labels: Array
+    clusters: Array
     cut: tuple[tuple[str, int], ...] = ()

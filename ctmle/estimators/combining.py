@@ -12,6 +12,7 @@ from ctmle.analysis.pooling import SAME_CALL, check_one_question
 from ctmle.analysis.rows import Joint
 from ctmle.core import checks
 from ctmle.core.errors import InputError, listing
+from ctmle.core.question import Question
 from ctmle.core.sampling import count_units
 from ctmle.inference.combination import Contrast, pooled
 from ctmle.inference.intervals import Wald
@@ -25,8 +26,9 @@ from ctmle.targeting.estimands import ESTIMANDS
 def _joint_part(argument: str, fit: Any) -> Joint:
     if not isinstance(fit, Result):
         raise InputError(
-            f"{argument} must be the result of an estimator, not {type(fit).__name__}. With "
-            "imputed data, take the contrast within each imputation, then pool."
+            f"{argument} must be the result of an estimator, not {type(fit).__name__}. Of "
+            "ctmleSurv or ctmleLong, contrast each fit's effect(). With imputed data, take the "
+            "contrast within each imputation, then pool."
         )
     if (joint := fit._analysis.joint) is None:
         raise InputError(f"{argument} was saved by ctmle 0.1.0, without its design. Fit it again.")
@@ -108,11 +110,65 @@ def _per_unit(first: Result, second: Result, one: Joint, other: Joint, is_ratio:
     return log_risk_ratio_per_unit((first.est, second.est), own.outcome()[1])
 
 
-def contrast(first: Result, second: Result, scale: str = "difference") -> Estimate:
-    """Compare two fits on the same data frame, such as two arms' means or two subgroups' effects.
+def _shared(first: Result | Estimate, second: Result | Estimate) -> str | None:
+    one, other = (
+        each._people if isinstance(each, Estimate) else each._analysis.people
+        for each in (first, second)
+    )
+    return one.shared_with(other) if one and other else "people, for all that they record"
 
-    Its variance comes from their joint influence curves under the design or, if both were
-    bootstrapped with the same integer ``seed`` and ``n_boot``, from their paired resamples.
+
+def _questions(fit: Result | Estimate) -> tuple[Question, ...]:
+    return (fit._analysis.question,) if isinstance(fit, Result) else fit._questions
+
+
+def _of_two_groups(first: Result | Estimate, second: Result | Estimate, scale: str) -> Estimate:
+    if shared := _shared(first, second):
+        raise InputError(
+            f"first and second share {shared}, so their errors are not independent. Contrast the "
+            "effect() of two separate groups, and with imputed data do so before you pool."
+        )
+    own = [
+        ESTIMANDS[each.estimand].scale if each.estimand in ESTIMANDS else each.estimand
+        for each in (first, second)
+    ]
+    if own[0] != own[1]:
+        raise InputError(
+            f"first estimates the {first.estimand} and second the {second.estimand}, which are on "
+            "different scales. Ask both for the same."
+        )
+    wald = Contrast(first._wald.is_ratio, scale == "ratio").of_independent(
+        first._wald, second._wald
+    )
+    if not np.isfinite(wald.value):
+        raise InputError(
+            f"The estimates, {first.est:.4g} and {second.est:.4g}, differ in sign, so their ratio "
+            "has no interval. Use scale='difference'."
+        )
+    heading, asked = f"Contrast ({scale})", _questions(first) + _questions(second)
+    return Estimate.of("contrast", scale, wald, heading, "two independent groups", math.nan, asked)
+
+
+def _are_two_groups(first: Any, second: Any) -> bool:
+    """Whether they have no joint influence curve to give a covariance."""
+    if isinstance(first, Estimate) and isinstance(second, Estimate):
+        return True
+    if not (isinstance(first, Result) and isinstance(second, Result)):
+        return False
+    one, other = first._analysis.joint, second._analysis.joint
+    are_apart = one and other and difference_between(one.checksums, other.checksums)
+    return bool(are_apart and not _shared(first, second))
+
+
+def contrast(
+    first: Result | Estimate, second: Result | Estimate, scale: str = "difference"
+) -> Estimate:
+    """Compare two fits, such as two arms' means or two subgroups' effects.
+
+    On one data frame, its variance comes from their joint influence curves under the design or, if
+    both were bootstrapped with the same integer ``seed`` and ``n_boot``, from their paired
+    resamples. Fits to separate groups are independent, and may be the ``effect()`` of ``ctmleSurv``
+    or ``ctmleLong``.
 
     Parameters
     ----------
@@ -130,7 +186,10 @@ def contrast(first: Result, second: Result, scale: str = "difference") -> Estima
     -0.24
     """
     is_ratio = checks.choice("scale", scale, ("difference", "ratio")) == "ratio"
+    if _are_two_groups(first, second):
+        return _of_two_groups(first, second, scale)
     one, other = _joint_part("first", first), _joint_part("second", second)
+    assert isinstance(first, Result) and isinstance(second, Result)
     if ESTIMANDS[first.estimand].scale != ESTIMANDS[second.estimand].scale:
         raise InputError(
             f"first estimates the {first.estimand} and second the {second.estimand}, which are on "
@@ -204,10 +263,7 @@ def pool(fits: Iterable[Result | Estimate]) -> Estimate:
                 f"The fits differ in {field.replace('_heading', 'what they estimate')}: "
                 f"{listing(values)}. {SAME_CALL}"
             )
-    asked = [
-        (each._analysis.question,) if isinstance(each, Result) else each._questions
-        for each in items
-    ]
+    asked = list(map(_questions, items))
     for questions in zip(*filter(None, asked), strict=False):
         check_one_question(questions)
     what = estimand = items[0].estimand

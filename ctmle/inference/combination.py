@@ -35,6 +35,17 @@ class Contrast:
         with np.errstate(invalid="ignore"):
             return scaled[0] - scaled[1]
 
+    def of_independent(self, first: Wald, second: Wald) -> Wald:
+        """With Welch and Satterthwaite's degrees of freedom."""
+        values = np.array([first.value, second.value])
+        parts = self._scaled(values)[1] ** 2 * (first.variance, second.variance)
+        spread = float(np.sum(parts**2 / (first.df, second.df)))
+        variance = float(parts.sum())
+        df = variance**2 / spread if spread else math.inf
+        return Wald(
+            float(self.of(values)), variance, df, self.is_ratio, self.eventless(first, second)
+        )
+
     def eventless(self, first: Wald, second: Wald) -> tuple[tuple[float, float], ...]:
         slopes = self._scaled(np.array([first.value, second.value]))[1] * (1, -1)
         both = zip(slopes.tolist(), (first, second), strict=True)

@@ -7,6 +7,8 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
+from ctmle.kernels.arrays import Array
+
 _MOST_COLUMNS = 30
 _COLUMN = "column "
 
@@ -32,6 +34,13 @@ def checksums(
         sums[role] = sum(map(_checksum, parts))
     cheap = (each for each in named.items() if not isinstance(each[1].dtype, pd.SparseDtype))
     return sums | {_COLUMN + name: _checksum(part) for name, part in islice(cheap, _MOST_COLUMNS)}
+
+
+def hashed(labels: pd.Index | pd.Series) -> Array:
+    """A number for each label, the same for 7 and 7.0."""
+    values = np.asarray(labels)
+    values = values.astype(float) if values.dtype.kind in "iu" else values
+    return pd.util.hash_array(values, categorize=False).astype(np.uint32)
 
 
 def same_outcome(one: Mapping[str, int], other: Mapping[str, int]) -> bool:

@@ -19,6 +19,7 @@ from ctmle.formula.evaluation import Environment, Evaluator
 from ctmle.formula.lags import Past, readings
 from ctmle.formula.syntax import name_node
 from ctmle.inputs import competing, described, long_gaps
+from ctmle.inputs.checksums import hashed
 from ctmle.inputs.design import check_weights_known, design_of_rows, warn_of_weak_design
 from ctmle.inputs.endings import Asked, Endings, read_endings
 from ctmle.inputs.hindsight import warn_of_hindsight
@@ -249,6 +250,8 @@ class _Reader:
             tuple(study.declared),
             {},
             tuple((name, int(rows.sum())) for name, rows in self.filled.items()),
+            hashed(self.panel.subjects),
+            study.clusters(self.keep),
             tuple(self.cut.items()),
         )
 

@@ -20,7 +20,7 @@ from ctmle.core.terms import TermMatrix
 from ctmle.formula.coding import Coding
 from ctmle.formula.columns import is_missing, on_rows
 from ctmle.inputs import binary, folds, supplied
-from ctmle.inputs.checksums import checksums
+from ctmle.inputs.checksums import checksums, hashed
 from ctmle.inputs.competing import warn_of_a_flag
 from ctmle.inputs.counterfactual import outcome_design
 from ctmle.inputs.derived import warn_of_derived
@@ -144,6 +144,7 @@ def _sample(sources: Sources) -> tuple[Sample, Provenance]:
         sample = replace(sample, further_covariates=further if further.terms else None)
     if sample.folds is not None:
         sample.checked_folds(sample.folds)
+    index = sources.aligner.index
     _check_stored_columns(sources, sample, keep)
     _check_flags(sources, sample, keep, own_columns)
     if study.strata_name not in own_columns and not predictions.keys() - {"Q", "pDelta1"}:
@@ -157,6 +158,8 @@ def _sample(sources: Sources) -> tuple[Sample, Provenance]:
         whole=study.whole,
         declared=tuple(study.declared),
         checksums=sums,
+        labels=hashed((pd.RangeIndex(len(keep)) if index is None else index)[keep]),
+        clusters=study.clusters(keep),
         filled=tuple((name, count) for name, rows in gaps if (count := int(rows[keep].sum()))),
     )
 

@@ -12,6 +12,7 @@ from ctmle.formula.algebra import Terms
 from ctmle.formula.coding import vector
 from ctmle.formula.columns import is_missing, on_rows
 from ctmle.formula.syntax import Node, parse_one_sided
+from ctmle.inputs.checksums import hashed
 from ctmle.inputs.design import Labelled, indicator, numbers, whole_design
 from ctmle.inputs.scope import Scope
 from ctmle.inputs.survey import ReplicateDesign, SurveyDesign, with_replicates
@@ -164,6 +165,15 @@ class StudyColumns:
             raise InputError(f"{label} must give one value for each of the {n} rows.")
         self.columns[argument] = (label, pd.Series(value))
         self.taken.update(scope.used)
+
+    def clusters(self, keep: Array) -> Array:
+        """Hashes of the ids in the rows to ``keep``."""
+        own = (
+            on_rows(self.columns["id"][1], keep)
+            if "id" in self.columns
+            else pd.Series([], dtype=int)
+        )
+        return hashed(own.drop_duplicates())
 
     @property
     def subset_text(self) -> str | None:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from ctmle.analysis.people import People
 from ctmle.analysis.wald_fields import WaldFields
 from ctmle.core import checks
 from ctmle.core.errors import InputError
@@ -30,6 +31,7 @@ class Estimate(WaldFields):
     _log_risk_ratio_per_unit: float
     _questions: tuple[Question, ...] = ()
     _eventless: tuple[tuple[float, float], ...] = ()
+    _people: People | None = None
 
     @classmethod
     def of(
@@ -41,13 +43,16 @@ class Estimate(WaldFields):
         origin: str,
         per_unit: float,
         questions: tuple[Question, ...],
+        people: People | None = None,
     ) -> "Estimate":
         """``per_unit`` is as in ``inference.sensitivity``, or NaN where there is no E-value.
 
         A contrast has two ``questions``, and an earlier release's pickle none.
         """
         figures = (wald.estimate, wald.df, wald.variance, wald.is_ratio)
-        return cls(method, estimand, *figures, heading, origin, per_unit, questions, wald.eventless)
+        return cls(
+            method, estimand, *figures, heading, origin, per_unit, questions, wald.eventless, people
+        )
 
     @property
     def _wald(self) -> Wald:

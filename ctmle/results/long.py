@@ -109,7 +109,9 @@ class LongResult(BaseResult):
         )
         origin = "the influence curve" if interval.reruns is None else interval.rerun_on
         asked = replace(question, treated=plan.rules[k], control=plan.rules[0])
-        return Estimate.of(self.method, scale, wald, heading, origin, math.nan, (asked,))
+        return Estimate.of(
+            self.method, scale, wald, heading, origin, math.nan, (asked,), self._analysis.people
+        )
 
     def to_frame(self) -> pd.DataFrame:
         """Each regime's difference from the reference at each time, with ``compare``'s columns."""

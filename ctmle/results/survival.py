@@ -100,7 +100,9 @@ class SurvivalResult(BaseResult):
         what = _TIME_LOST if scale == "rmst" and question.has_competing else _HEADINGS[scale]
         heading = f"{what} {time:g}"
         asked = (replace(question, times=(time,)),)
-        return Estimate.of(self.method, scale, wald, heading, origin, per_unit, asked)
+        return Estimate.of(
+            self.method, scale, wald, heading, origin, per_unit, asked, self._analysis.people
+        )
 
     def restricted_means(self, time: float | None = None) -> pd.DataFrame:
         """Each arm's mean time without the event up to ``time``, their difference and their ratio.
