@@ -1,11 +1,12 @@
-"""Write the simulated data set "statins", and print its true risks.
+"""Write the simulated data sets "statins" and "statin_visits", and print their true risks.
 
-Usage: python benchmarks/statins.py data/statins.csv
+Usage: python benchmarks/statins.py data/statins.csv data/statin_visits.csv
 """
 
 import sys
 
 import numpy as np
+import pandas as pd
 from arena.case import flip
 from arena.periods import table, true_means
 from scipy.special import expit
@@ -33,12 +34,31 @@ def cohort(rng, n, treat):
         }
 
 
+def dated(years, rng):
+    """The same patients as a clinic would keep them: each year's visit comes before that year."""
+    own, n = years.groupby("patient"), years["patient"].max()
+
+    def each(low, high):
+        return rng.integers(low, high, n)[years["patient"] - 1]
+
+    event, last = own["event"].transform("last"), own["year"].transform("max")
+    entered = pd.Timestamp("2012-01-01") + pd.to_timedelta(each(0, 1500), "D")
+    days = 365 * (years["year"] - 1) - rng.integers(0, 60, len(years))
+    followed = 365 * last - each(0, 300) * (event != "none")
+    visits = years.drop(columns=["year", "event"])
+    visits.insert(1, "date", entered + pd.to_timedelta(days.to_numpy(), "D"))
+    left = entered + pd.to_timedelta(followed.to_numpy(), "D")
+    return visits.assign(entered=entered, left=left, event=event)
+
+
 def main():
     names = {"subject": "patient", "period": "year", "A": "statin", "Y": "event"}
     data = table(cohort, 3000, np.random.default_rng(1)).rename(columns=names)
     data["event"] = data["event"].map({0: "none", 1: "infarction", 2: "death"})
     data = data.assign(patient=data["patient"] + 1).astype({"ldl": int})
-    data.sort_values(["patient", "year"]).to_csv(sys.argv[1], index=False)
+    data = data.sort_values(["patient", "year"])
+    data.to_csv(sys.argv[1], index=False)
+    dated(data, np.random.default_rng(2)).to_csv(sys.argv[2], index=False)
     for name, regime in REGIMES.items():
         print(name, true_means(cohort, regime).round(3))
 

@@ -29,6 +29,7 @@ from ctmle.estimators.surv import ctmleSurv
 from ctmle.estimators.table_one import table_one
 from ctmle.estimators.truncation import ctmleTruncation
 from ctmle.inputs.survey import svrepdesign, svydesign
+from ctmle.records.periods import person_periods
 from ctmle.results.long import LongResult
 from ctmle.results.result import Result
 from ctmle.results.survival import SurvivalResult
@@ -66,6 +67,7 @@ __all__ = [
     "cv_glmnet",
     "hdps",
     "load_data",
+    "person_periods",
     "plot_balance",
     "plot_curves",
     "plot_effect",

@@ -6,6 +6,8 @@ import pandas as pd
 
 from ctmle.core import checks
 
+_NAMES = ("nhefs", "nhefs_deaths", "lalonde", "statins", "statin_visits")
+
 
 def _directory() -> Path:
     """An installed package holds the data. In a checkout they lie beside it."""
@@ -18,10 +20,11 @@ def load_data(name: str, *, complete_cases: bool = True) -> pd.DataFrame:
 
     Parameters
     ----------
-    name : {"nhefs", "nhefs_deaths", "lalonde", "statins"}
+    name : {"nhefs", "nhefs_deaths", "lalonde", "statins", "statin_visits"}
         NHEFS, on quitting smoking (``qsmk``) and weight gain (``wt82_71``) or the ``months`` to
         ``death``; the LaLonde sample of the NSW experiment, on job training (``treat``) and
-        earnings (``re78``); or a simulated cohort with a row for each patient and year.
+        earnings (``re78``); or a simulated cohort with a row for each patient and year, or for
+        each dated visit.
     complete_cases : bool
         Whether to leave out the 63 people of NHEFS whose outcome is missing.
 
@@ -31,8 +34,9 @@ def load_data(name: str, *, complete_cases: bool = True) -> pd.DataFrame:
     >>> load_data("nhefs").shape, load_data("nhefs", complete_cases=False).shape
     ((1566, 11), (1629, 11))
     """
-    name = checks.choice("name", name, ("nhefs", "nhefs_deaths", "lalonde", "statins"))
-    frame = pd.read_csv(_directory() / f"{name}.csv")
+    name = checks.choice("name", name, _NAMES)
+    dates = ["date", "entered", "left"] if name == "statin_visits" else False
+    frame = pd.read_csv(_directory() / f"{name}.csv", parse_dates=dates)
     return (
         frame.dropna(ignore_index=True) if checks.flag("complete_cases", complete_cases) else frame
     )

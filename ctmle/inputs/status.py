@@ -85,6 +85,21 @@ def _doubt(label: str, name: str, present: list[Any], found: Meanings) -> None:
     warn(Code.CODING, f"In {label[0].lower()}{label[1:]}, {reason}. {_SAY_WHICH}{example}.")
 
 
+def censored_values(label: str, name: str, column: pd.Series, censored: Any) -> list[Any]:
+    """Those of ``meanings``, where no one event is of interest yet."""
+    present = binary.distinct(column)
+    levels = list(column.cat.categories) if columns.is_factor(column) else present
+    if censored is not None:
+        return _stated(label, levels, censored)
+    has_one_event = len(levels) == 2 and (levels[0] != 0 or levels[1] == 1)
+    is_coded = all(isinstance(each, int) for each in levels) and levels != [1, 2]
+    if levels == [0]:
+        return levels
+    return meanings(
+        label, name, column, None if has_one_event and not is_coded else levels[-1], None
+    ).censored
+
+
 def meanings(label: str, name: str, column: pd.Series, cause: Any, censored: Any) -> Meanings:
     """Of a status ``column`` in all rows of the input, since a subset may lack some values.
 
