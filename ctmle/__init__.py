@@ -30,6 +30,7 @@ from ctmle.estimators.table_one import table_one
 from ctmle.estimators.truncation import ctmleTruncation
 from ctmle.inputs.survey import svrepdesign, svydesign
 from ctmle.records.periods import person_periods
+from ctmle.records.wide import wide_to_periods
 from ctmle.results.long import LongResult
 from ctmle.results.result import Result
 from ctmle.results.survival import SurvivalResult
@@ -68,6 +69,7 @@ __all__ = [
     "hdps",
     "load_data",
     "person_periods",
+    "wide_to_periods",
     "plot_balance",
     "plot_curves",
     "plot_effect",

@@ -1,0 +1,277 @@
+"""``wide_to_periods``: from the wide file of R's ltmle to a row for each subject and period."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ctmle.core import checks
+from ctmle.core.cautions import Code
+from ctmle.core.errors import InputError, listing, warn
+from ctmle.formula import columns
+from ctmle.inputs import binary
+from ctmle.kernels.arrays import Array
+from ctmle.records.frames import as_frame, check_named
+
+_OWN = ("id", "period", "A", "Y")
+
+
+@dataclass(frozen=True)
+class _Timeline:
+    """Where each node stands in time. In ltmle's files that is the order of the columns."""
+
+    places: Mapping[str, float]
+    treatments: Sequence[str]
+    is_the_files: bool
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, A: list[str], C: list[str], Y: list[str]) -> "_Timeline":
+        """Columns that are grouped by kind stand for a treatment, a loss and an outcome in turn."""
+        places = {name: float(j) for j, name in enumerate(frame.columns)}
+        in_turn = [each for each in (A, C, Y) if len(each) == len(A) > 1]
+        spans = sorted((places[each[0]], places[each[-1]]) for each in in_turn)
+        is_grouped = len(spans) > 1 and all(
+            a[1] < b[0] for a, b in zip(spans, spans[1:], strict=False)
+        )
+        is_rising = all((np.diff([places[name] for name in each]) > 0).all() for each in (A, C, Y))
+        if is_rising and not is_grouped and places[Y[-1]] > places[A[-1]]:
+            return cls(places, A, True)
+        if len(C) not in (0, len(A)) or len(Y) not in (1, len(A)):
+            raise InputError(
+                "The nodes' columns are not in the order of time. Put them so, as ltmle needs, or "
+                "give a Cnode and a Ynode for each Anode."
+            )
+        nodes = ((A, 0.25), (C, 0.5), (Y, 0.75))
+        places = {k: len(A) - len(own) + t + at for own, at in nodes for t, k in enumerate(own)}
+        return cls(places, A, False)
+
+    def treatments_before(self, name: str) -> int:
+        return sum(self.places[each] < self.places[name] for each in self.treatments)
+
+    def by_period(self, key: str, given: Any) -> list[str | None]:
+        """A covariate's column in each period: the one that comes before its treatment."""
+        names, length = checks.one_or_several(given), len(self.treatments)
+        if not self.is_the_files or self._is_grouped(names):
+            if len(names) != length:
+                raise InputError(
+                    f"Lnodes[{key!r}] has {len(names)} columns for {length} Anodes. Give one for "
+                    "each, or None where it was not measured."
+                )
+            return names
+        found: list[str | None] = [None] * length
+        for name in filter(None, names):
+            if (period := self.treatments_before(name)) == length or found[period]:
+                raise InputError(
+                    f"Lnodes[{key!r}] has {name!r}, which is not the only one before some Anode. "
+                    "Within a period the covariates come first: leave out any that follows the "
+                    "last treatment, and give each measurement a name of its own."
+                )
+            found[period] = name
+        return found
+
+    def _is_grouped(self, names: list[str | None]) -> bool:
+        return len(names) > 1 and len({self.treatments_before(k) for k in names if k}) == 1 < sum(
+            map(bool, names)
+        )
+
+
+def _is_censored(name: str, column: pd.Series) -> tuple[Array, Array]:
+    """The masks of the rows that are censored, and of those that are not."""
+    text = column.astype(str).str.strip().str.lower()
+    lost = (text == "censored").to_numpy(dtype=bool, na_value=False) | columns.equals(column, 0)
+    return lost, (text == "uncensored").to_numpy(dtype=bool, na_value=False) | columns.equals(
+        column, 1
+    )
+
+
+def _refuse(ids: pd.Series, rows: Array, column: pd.Series, remedy: str) -> None:
+    if rows.any():
+        who, value = (each.iloc[[int(rows.argmax())]].tolist()[0] for each in (ids, column))
+        raise InputError(
+            f"{column.name!r} is {value!r} for the subject {who!r}, who is still followed. {remedy}"
+        )
+
+
+def _followed(
+    frame: pd.DataFrame,
+    ids: pd.Series,
+    timeline: _Timeline,
+    C: list[str],
+    Y: list[str],
+    is_event: bool,
+) -> tuple[Array, Array]:
+    """Where each subject was censored, and where they had the event; infinite if never."""
+    lost, ended = np.full((2, len(frame)), np.inf)
+    for name in sorted([*timeline.treatments, *C, *Y], key=timeline.places.__getitem__):
+        column, place, here = frame[name], timeline.places[name], np.isinf(np.minimum(lost, ended))
+        if name in C:
+            goes, stays = _is_censored(name, column)
+            remedy = "A Cnode is 'censored' or 'uncensored', or 0 and 1 for those."
+            _refuse(ids, here & ~goes & ~stays, column, remedy)
+            lost[here & goes] = place
+            continue
+        _refuse(
+            ids,
+            here & columns.is_missing(column),
+            column,
+            "Fill it in, or mark the loss in Cnodes.",
+        )
+        if name in Y and is_event:
+            ones, remedy = (
+                columns.equals(column, 1),
+                "An event is 0 or 1. For a measurement, pass survivalOutcome=False.",
+            )
+            _refuse(ids, here & ~ones & ~columns.equals(column, 0), column, remedy)
+            ended[here & ones] = place
+    return lost, ended
+
+
+def _baseline(
+    frame: pd.DataFrame, nodes: list[str], timeline: _Timeline, keys: list[str]
+) -> list[str]:
+    names = [name for name in frame.columns if name not in nodes and name != "id"]
+    for name in (name for name in (*keys, *_OWN) if [*names, *keys, *_OWN].count(name) > 1):
+        raise InputError(f"The result would have two columns called {name!r}. Rename one.")
+    if timeline.is_the_files and (late := [k for k in names if timeline.treatments_before(k)]):
+        warn(
+            Code.HINDSIGHT,
+            f"{listing(late)} stand after the first Anode but are no nodes, so they are kept as "
+            "baseline columns. Put any that was measured later into Lnodes, or leave it out.",
+        )
+    return names
+
+
+def _stacked(
+    frame: pd.DataFrame, names: Sequence[str | None], period: Array, subject: Array
+) -> pd.Series:
+    """Each row's value, from the column of its period."""
+    own = [name for name in names if name]
+    places = np.array([own.index(name) if name else -1 for name in names])[period]
+    values = pd.concat([frame[name] for name in own], ignore_index=True).array
+    return pd.Series(
+        values.take(np.where(places < 0, -1, places * len(frame) + subject), allow_fill=True)
+    )
+
+
+def wide_to_periods(
+    data: Any,
+    Anodes: Any,
+    Ynodes: Any,
+    Lnodes: Mapping[str, Any] | None = None,
+    Cnodes: Any = None,
+    survivalOutcome: bool | None = None,
+) -> pd.DataFrame:
+    """The table that ``ctmleLong`` reads, from the wide file of R's ltmle.
+
+    As there, the order of the columns is that of time, and whatever follows a censoring or an event
+    is ignored. The result has ``id``, ``period``, the baseline, the keys of ``Lnodes``, ``A`` and
+    ``Y``. ``id`` is that column of the data, or else counts its rows from 1.
+
+    Parameters
+    ----------
+    Anodes, Ynodes : names
+        A treatment for each period, and the outcomes. One outcome is final; several are an event.
+    Lnodes : dict, optional
+        Each changing covariate's columns, as in ``{"ldl": ["ldl1", "ldl2"]}``. Each belongs to the
+        period of the treatment that follows it. Where there is none, it is missing.
+    Cnodes : names, optional
+        Each is "censored" or "uncensored", or 0 and 1 for those.
+    survivalOutcome : bool, optional
+        False if several outcomes can come and go; True if a single one is an event.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from ctmle import wide_to_periods
+    >>> wide = pd.DataFrame({"age": [60, 70], "A1": [0, 1], "C1": ["uncensored", "censored"],
+    ...                      "Y1": [0, 0], "A2": [1, 0], "Y2": [1, 0]})
+    >>> wide_to_periods(wide, Anodes=["A1", "A2"], Ynodes=["Y1", "Y2"], Cnodes=["C1"])
+       id  period  age  A    Y
+    0   1       1   60  0  0.0
+    1   1       2   60  1  1.0
+    2   2       1   70  1  NaN
+    """
+    frame, Lnodes = as_frame("data", data), {} if Lnodes is None else Lnodes
+    if not isinstance(Lnodes, Mapping):
+        raise InputError(
+            "Lnodes must name each covariate's columns, as in {'ldl': ['ldl1', 'ldl2']}."
+        )
+    given = {"Anodes": Anodes, "Cnodes": [] if Cnodes is None else Cnodes, "Ynodes": Ynodes}
+    given |= {f"Lnodes[{key!r}]": own for key, own in Lnodes.items()}
+    lists = {role: checks.one_or_several(own) for role, own in given.items()}
+    roles = {
+        f"{role}[{j}]": k
+        for role, own in lists.items()
+        for j, k in enumerate(own)
+        if k is not None or role[0] != "L"
+    }
+    check_named(frame, roles)
+    for role in (role for role, own in lists.items() if not any(own) and role != "Cnodes"):
+        raise InputError(f"{role} is empty. Name its columns.")
+    A, C, Y = lists["Anodes"], lists["Cnodes"], lists["Ynodes"]
+    is_event = (
+        len(Y) > 1 if survivalOutcome is None else checks.flag("survivalOutcome", survivalOutcome)
+    )
+    ids = frame["id"] if "id" in frame else pd.Series(np.arange(1, len(frame) + 1))
+    if ids.duplicated().any() or ids.isna().any():
+        raise InputError("'id' does not tell the rows apart. If it holds clusters, rename it.")
+    timeline = _Timeline.of(frame, A, C, Y)
+    covariates = {key: timeline.by_period(key, own) for key, own in Lnodes.items()}
+    outcomes: list[str | None] = [None] * len(A)
+    for name in Y:
+        if (period := timeline.treatments_before(name) - 1) < 0 or outcomes[period]:
+            raise InputError(
+                f"The Ynode {name!r} must follow an Anode of its own. Add one, or leave it out."
+            )
+        outcomes[period] = name
+    baseline = _baseline(frame, [*roles.values()], timeline, [*covariates])
+    lost, ended = _followed(frame, ids, timeline, C, Y, is_event)
+    subject, period, is_untreated = _rows(timeline, covariates, lost, ended)
+    table = {"id": ids.array.take(subject), "period": period + 1}
+    table |= {name: frame[name].array.take(subject) for name in baseline}
+    table |= {key: _stacked(frame, own, period, subject) for key, own in covariates.items()}
+    treatment = _stacked(frame, A, period, subject)
+    if is_untreated.any():
+        treatment = treatment.mask(is_untreated, treatment.shift().where(period > 0, 0))
+    # A period without a Ynode ends just before the next treatment.
+    closes = [
+        timeline.places[k] if k else timeline.places[a]
+        for k, a in zip(outcomes, [*A[1:], A[-1]], strict=True)
+    ]
+    y, is_seen = (
+        _stacked(frame, outcomes, period, subject),
+        lost[subject] > np.array(closes)[period],
+    )
+    known = is_seen & y.notna().to_numpy()
+    numbers = np.where(is_seen & is_event, 0.0, np.nan)
+    if known.any():
+        numbers[known] = binary.outcome("A Ynode", columns.plain("A Ynode", y[known]), binary=False)
+    return pd.DataFrame(table | {"A": treatment, "Y": numbers})
+
+
+def _rows(
+    timeline: _Timeline, covariates: Mapping[str, list[str | None]], lost: Array, ended: Array
+) -> tuple[Array, Array, Array]:
+    """Each row's subject and period, and whether it was censored before its treatment."""
+    treated = np.array([timeline.places[name] for name in timeline.treatments])
+    starts = treated.copy()
+    for own in covariates.values() if timeline.is_the_files else ():
+        measured = [
+            timeline.places[k] if k and timeline.treatments_before(k) == t else np.inf
+            for t, k in enumerate(own)
+        ]
+        starts = np.minimum(starts, measured)
+    starts[0] = -np.inf
+    subject, period = np.nonzero((starts < lost[:, None]) & (treated < ended[:, None]))
+    is_untreated = lost[subject] < treated[period]
+    if is_untreated.any():
+        warn(
+            Code.CODING,
+            f"{is_untreated.sum():,} subjects are censored after a period's covariates but before "
+            "its treatment. So that those covariates can explain the loss, they keep their last "
+            "treatment and are lost during that period. The models then differ a little from "
+            "ltmle's.",
+        )
+    return subject, period, is_untreated
