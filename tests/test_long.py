@@ -133,6 +133,7 @@ def test_either_model_being_right_is_enough(Y, A, final):
     assert abs(np.diff(crude.estimate - truth)) > 3 * np.hypot(*crude.se)
 
 
+@pytest.mark.filterwarnings("ignore:.*the overlap is poor")
 def test_an_instrument_is_left_out_and_the_error_falls():
     truth, errors, covered = np.diff(truths(final=True))[0], [], 0
     for seed in range(25):
@@ -164,6 +165,7 @@ def test_a_bend_that_the_treatment_follows_is_adjusted_for():
     assert stated.effect().est > 4 * stated.effect().se
 
 
+@pytest.mark.filterwarnings("ignore:.*the overlap is poor")
 def test_the_interval_is_widened_for_the_choice():
     fit = long(Y, A, data=cohort(instrument=1.5))
     analysis = fit._analysis
@@ -194,6 +196,7 @@ def test_trans_design_has_its_published_risks():
     assert_allclose(tran_risks(6)[0, [0, -1]], [0.232, 0.490], atol=0.0015)
 
 
+@pytest.mark.filterwarnings("ignore:.*the overlap is poor")
 def test_a_rule_reads_its_own_past():
     rules = {"late": [0, 1, 1], "turn": "~ visit == 2 | lag(a) == 1"}
     data = cohort(n=1000)

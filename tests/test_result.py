@@ -152,7 +152,8 @@ def test_results_pickled_by_release_0_3_0_open_whole(tmp_path):
         assert f"{text}\n" == (REFERENCE / "results-0.3.0.txt").read_text()
     treated, control, greedy, curves, bootstrapped = fits
     assert str(ctmle.contrast(treated, control)) == str(estimates[0])
-    assert [str(curves.effect(4)), str(curves.effect(3, "rmst"))] == list(map(str, estimates[1:]))
+    assert str(curves.effect(4)) == str(estimates[1])
+    pd.testing.assert_frame_equal(curves.effect(3, "rmst").to_frame(), estimates[2].to_frame())
     for table, columns in zip((curves.curves, treated.effects), stored["tables"], strict=True):
         pd.testing.assert_frame_equal(table.reset_index(drop=True), pd.DataFrame(columns))
     assert len(treated.splits) == 2 and greedy.outcome_model.params.size == 3

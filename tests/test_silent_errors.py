@@ -133,7 +133,7 @@ def test_as_numeric_keeps_the_codes_of_unused_levels(df):
     assert_same_fit(analyse(data, A="a ~ as.numeric(grade)"), analyse(data, A="a ~ k"))
 
 
-@pytest.mark.filterwarnings("ignore:A few rows carry")
+@pytest.mark.filterwarnings("ignore:A few rows carry", "ignore:(None|All) of the")
 def test_nonsense_with_an_interval_warns(df):
     with pytest.warns(CTMLEWarning, match="TMLE has no width"):
         ctmle.tmle("y ~ a", "a ~ x", data=df.assign(y=df.a))

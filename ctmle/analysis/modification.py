@@ -57,7 +57,7 @@ class Modification(Stored):
     def limits(self, simultaneous: bool) -> tuple[Array, Array]:
         quantile = self.quantiles[int(simultaneous)]
         sizes = np.zeros((2, 1)) if self.eventless is None else self.eventless
-        down, up = half_widths(quantile * self.errors, [[-1], [1]] * reach(sizes, quantile))
+        down, up = half_widths(quantile * self.errors, np.c_[[-1, 1]] * reach(sizes, quantile))
         return self.estimates - down, self.estimates + up
 
 

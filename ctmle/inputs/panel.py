@@ -141,7 +141,7 @@ class Panel:
     def share_changing(self, column: pd.Series) -> float:
         """Of the subjects with several rows, those in whom a ``column`` of these rows changes."""
         changed = np.bincount(self.subject, self.changes(column), self.n)
-        return np.count_nonzero(changed) / max(np.count_nonzero(self.last), 1)
+        return float(np.count_nonzero(changed) / (np.count_nonzero(self.last) or 1))
 
     def only(self, rows: Array, length: int) -> tuple["Panel", Array]:
         """The mask ``rows``, in the first so many periods; and the mask of those that are left."""

@@ -71,6 +71,17 @@ class _Timeline:
             found[period] = name
         return found
 
+    def outcomes(self, names: list[str]) -> list[str | None]:
+        """The Ynode of each period: the one that comes after its treatment."""
+        found: list[str | None] = [None] * len(self.treatments)
+        for name in names:
+            if (period := self.treatments_before(name) - 1) < 0 or found[period]:
+                raise InputError(
+                    f"The Ynode {name!r} must follow an Anode of its own. Add one, or leave it out."
+                )
+            found[period] = name
+        return found
+
     def _is_grouped(self, names: list[str | None]) -> bool:
         return len(names) > 1 and len({self.treatments_before(k) for k in names if k}) == 1 < sum(
             map(bool, names)
@@ -219,13 +230,7 @@ def wide_to_periods(
         raise InputError("'id' does not tell the rows apart. If it holds clusters, rename it.")
     timeline = _Timeline.of(frame, A, C, Y)
     covariates = {key: timeline.by_period(key, own) for key, own in Lnodes.items()}
-    outcomes: list[str | None] = [None] * len(A)
-    for name in Y:
-        if (period := timeline.treatments_before(name) - 1) < 0 or outcomes[period]:
-            raise InputError(
-                f"The Ynode {name!r} must follow an Anode of its own. Add one, or leave it out."
-            )
-        outcomes[period] = name
+    outcomes = timeline.outcomes(Y)
     baseline = _baseline(frame, [*roles.values()], timeline, [*covariates])
     lost, ended = _followed(frame, ids, timeline, C, Y, is_event)
     subject, period, is_untreated = _rows(timeline, covariates, lost, ended)

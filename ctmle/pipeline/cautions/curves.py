@@ -115,13 +115,11 @@ def warn_of_curves(sample: Sample, fit: CurveFit) -> None:
                 f"{_SMALL_CHANCE:.0%} chance of staying uncensored to time {horizons[-1]:g}. Their "
                 "risk rests on the hazard's model. Use an earlier horizon.",
             )
-        share = share_unsupported(
-            score.g if arm else 1 - score.g, own, sample.weights, fit.floors[arm]
-        )
-        if share > POOR:
+        apart = share_unsupported(score.g if arm else 1 - score.g, own, sample.weights)
+        if apart > POOR:
             warn(
                 Code.OVERLAP,
-                f"Given all covariates, {share:.0%} of the rows have almost no chance of the "
+                f"Given all covariates, {apart:.0%} of the rows have almost no chance of the "
                 f"{name} arm: the arms overlap poorly (positivity). Their risk there rests on the "
                 "hazard's model, and the intervals may be too narrow. Consider another population, "
                 "by subset=.",

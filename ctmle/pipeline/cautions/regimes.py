@@ -12,7 +12,6 @@ from ctmle.inference.overlap import POOR, share_unsupported
 from ctmle.inference.regimes import RegimeMeans
 from ctmle.kernels.arrays import Array
 from ctmle.pipeline.cautions.determined import warn_if_determined
-from ctmle.search.agreement import least_chance
 
 _FEW_FOLLOWERS, _FEW_EFFECTIVE, _FEW_EVENTS = 20, 8, 5
 _MANY_BOUNDED = 0.3
@@ -43,10 +42,7 @@ def _unsupported(sample: Sample, regime: int, chances: Array) -> tuple[float, in
     for part in map(histories.rows, range(histories.length)):
         rows = part.start + np.flatnonzero(so_far[part])
         own, weights = follows[rows], sample.weights[histories.subject[rows]]
-        floor = least_chance(sample.n) * min(2 * np.average(own, weights=weights), 1)
-        share = share_unsupported(
-            np.where(own, chances[rows], 1 - chances[rows]), own, weights, floor
-        )
+        share = share_unsupported(np.where(own, chances[rows], 1 - chances[rows]), own, weights)
         shares.append(share * (own.sum() >= _FEW_FOLLOWERS))
     return max(shares), int(np.argmax(shares))
 
