@@ -14,7 +14,7 @@ from scipy.io import mmwrite
 from workloads import claims_data, in_new_process, peak_mib, print_row, timed
 
 import ctmle
-from ctmle.learners import glmnet
+from ctmle.learners.lasso import glmnet
 
 SEARCHES = {
     "lasso": (ctmle.ctmleGlmnet, {}),

@@ -11,29 +11,29 @@ from ctmle.datasets import load_data
 from ctmle.display.after_plots import plot_effect, plot_sensitivity
 from ctmle.display.curve_plot import plot_curves
 from ctmle.display.plots import plot_balance, plot_forest, plot_overlap, plot_path, plot_splits
-from ctmle.estimators.auto import ctmleAuto
-from ctmle.estimators.bound import bound
-from ctmle.estimators.combining import contrast, pool
-from ctmle.estimators.comparison import compare
-from ctmle.estimators.cv_glmnet import cv_glmnet
-from ctmle.estimators.discrete import ctmleDiscrete
-from ctmle.estimators.general import ctmleGeneral
-from ctmle.estimators.gn_sequence import build_gn_seq
-from ctmle.estimators.hal import ctmleHAL
-from ctmle.estimators.lasso import ctmleGlmnet
-from ctmle.estimators.long import ctmleLong
-from ctmle.estimators.oal import ctmleOAL
-from ctmle.estimators.plain_tmle import tmle
-from ctmle.estimators.super_learner import ctmleSL
-from ctmle.estimators.surv import ctmleSurv
-from ctmle.estimators.table_one import table_one
-from ctmle.estimators.truncation import ctmleTruncation
 from ctmle.inputs.survey import svrepdesign, svydesign
+from ctmle.longitudinal.function import ctmleLong
+from ctmle.pipeline.table_one import table_one
+from ctmle.point.function import ctmleAuto
+from ctmle.port.functions.bound import bound
+from ctmle.port.functions.comparison import compare
+from ctmle.port.functions.cv_glmnet import cv_glmnet
+from ctmle.port.functions.discrete import ctmleDiscrete
+from ctmle.port.functions.general import ctmleGeneral
+from ctmle.port.functions.gn_sequence import build_gn_seq
+from ctmle.port.functions.hal import ctmleHAL
+from ctmle.port.functions.lasso import ctmleGlmnet
+from ctmle.port.functions.oal import ctmleOAL
+from ctmle.port.functions.plain_tmle import tmle
+from ctmle.port.functions.super_learner import ctmleSL
+from ctmle.port.functions.truncation import ctmleTruncation
 from ctmle.records.periods import person_periods
 from ctmle.records.wide import wide_to_periods
+from ctmle.results.combining import contrast, pool
 from ctmle.results.long import LongResult
 from ctmle.results.result import Result
 from ctmle.results.survival import SurvivalResult
+from ctmle.survival.function import ctmleSurv
 
 if TYPE_CHECKING:
     from ctmle import studies

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import settings
 from scipy.special import expit
 
-from ctmle.learners import glmnet
+from ctmle.learners.lasso import glmnet
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_info
 import ctmle
 from ctmle import CTMLEWarning, InputError, studies
 from ctmle.core import parallel
-from ctmle.search import agreement
+from ctmle.engine import choice as agreement
 
 FIGURES = ["estimate", "se", "lower", "upper", "pvalue"]
 

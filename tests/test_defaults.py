@@ -10,8 +10,8 @@ from sklearn.linear_model import LogisticRegression, Ridge
 
 import ctmle
 from ctmle import CTMLEWarning, InputError, studies
+from ctmle.engine import outcome as learned_outcome
 from ctmle.learners import ridge
-from ctmle.nuisance import learned_outcome
 
 LEARNED = "Surv(t, status)"
 
@@ -115,7 +115,7 @@ def test_the_printed_full_g_is_what_collaborative_false_gives():
 
 @pytest.mark.parametrize("collaborative", [True, False])
 def test_repeats_refit_a_learned_hazard(collaborative, monkeypatch):
-    from ctmle.search import survival
+    from ctmle.survival import method as survival
 
     folds, original = [], survival.learned_hazards
     monkeypatch.setattr(survival, "learned_hazards", lambda *a: folds.append(a[-1]) or original(*a))

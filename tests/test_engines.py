@@ -9,7 +9,7 @@ from scipy import special
 
 import ctmle
 from ctmle.kernels import elementary, logistic, solvers
-from ctmle.nuisance import propensity
+from ctmle.port.nuisance import propensity
 
 pytestmark = pytest.mark.filterwarnings("ignore::ctmle.CTMLEWarning")
 

@@ -14,11 +14,11 @@ from scipy.special import expit
 
 import ctmle
 from ctmle import CTMLEWarning, studies
+from ctmle.engine import targeting as sequential
 from ctmle.kernels.solvers import glm_coefficients, logistic_coefficients
-from ctmle.nuisance.sequential_regressions import Regressions
-from ctmle.search import longitudinal
+from ctmle.longitudinal import method as longitudinal
+from ctmle.longitudinal.regressions import Regressions
 from ctmle.studies.periods import tran_risks
-from ctmle.targeting import sequential
 
 FOLDER = Path(__file__).parent / "reference" / "long"
 CASES, EXPECTED = (json.loads((FOLDER / f"{n}.json").read_text()) for n in ("cases", "expected"))

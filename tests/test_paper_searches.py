@@ -11,8 +11,8 @@ from scipy.special import expit, logit
 from sklearn.linear_model import LogisticRegression
 
 import ctmle
-from ctmle.learners.glmnet import PathOptions, lasso_path
-from ctmle.targeting.fluctuation import Targeting
+from ctmle.learners.lasso.glmnet import PathOptions, lasso_path
+from ctmle.port.targeting.fluctuation import Targeting
 
 pytestmark = pytest.mark.filterwarnings("ignore:The smallest lambda")
 

@@ -50,7 +50,7 @@ def test_a_bootstrap_on_dask_is_the_serial_one(df, client):
     with joblib.parallel_config("dask"):
         distributed = analyse(df, **BOOTSTRAP)
     assert_same_fit(distributed, analyse(df, **BOOTSTRAP))
-    assert client.run(lambda: "ctmle.search.stepwise" in sys.modules).popitem()[1]
+    assert client.run(lambda: "ctmle.port.search.stepwise" in sys.modules).popitem()[1]
 
 
 def test_a_study_on_dask_sends_its_data_once_and_outlives_a_worker(client, tmp_path):

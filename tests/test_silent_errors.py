@@ -12,7 +12,7 @@ from sklearn.ensemble import RandomForestRegressor
 
 import ctmle
 from ctmle import CTMLEWarning, InputError
-from ctmle.learners import glmnet
+from ctmle.learners.lasso import glmnet
 
 
 def costs(seed):

@@ -16,8 +16,8 @@ import ctmle
 from ctmle import CTMLEWarning, InputError, studies
 from ctmle.core.follow_up import FollowUp, Grid
 from ctmle.inference.curves import RiskCurves
-from ctmle.nuisance.pooled_logistic import PooledLogistic
-from ctmle.search import curve_fit
+from ctmle.survival import curve_fit
+from ctmle.survival.pooled_logistic import PooledLogistic
 
 RECORDED = pd.read_csv(REFERENCE / "survfit.csv")
 FOLLOW_UP = pd.read_csv(REFERENCE / "data" / "follow_up.csv")

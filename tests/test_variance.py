@@ -10,7 +10,7 @@ from scipy.special import expit, logit
 import ctmle
 from ctmle import CTMLEWarning, InputError
 from ctmle.core.folds import FoldSource
-from ctmle.search.stepwise_cv import Stepwise
+from ctmle.port.search.stepwise_cv import Stepwise
 
 
 def test_the_robust_variance_is_a_tmle_of_the_weighted_squared_residual():

@@ -17,10 +17,10 @@ from ctmle.core.errors import InputError, one_analysis, recorded, warn
 from ctmle.core.question import Question
 from ctmle.core.stored import Stored
 from ctmle.core.terms import TermMatrix
+from ctmle.engine.refitting import refitted
 from ctmle.inference.omitted import Omitted
 from ctmle.inference.sensitivity import e_value
 from ctmle.kernels.arrays import Array
-from ctmle.search.refitting import refitted
 
 _STRONGEST, _MOST_COLUMNS = 0.999, 500
 

@@ -11,6 +11,7 @@ from ctmle.analysis.account import Account, CallText
 from ctmle.analysis.people import People
 from ctmle.analysis.rows import Joint, Rows
 from ctmle.core.errors import InputError
+from ctmle.core.estimands import ESTIMANDS, Estimand
 from ctmle.core.question import Question
 from ctmle.core.stored import Stored
 from ctmle.inference.curves import RiskCurves
@@ -18,7 +19,6 @@ from ctmle.inference.intervals import Wald
 from ctmle.inference.regimes import RegimeMeans
 from ctmle.inference.sensitivity import RARE, log_risk_ratio_per_unit
 from ctmle.kernels.arrays import Array
-from ctmle.targeting.estimands import ESTIMANDS, Estimand
 
 
 @dataclass(frozen=True, eq=False)

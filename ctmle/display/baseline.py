@@ -14,11 +14,11 @@ from ctmle.analysis.value import Analysis
 from ctmle.core import checks
 from ctmle.core.covariate import Covariate
 from ctmle.core.errors import InputError, suggestion
+from ctmle.core.estimands import Estimand
 from ctmle.core.sampling import quantiles
 from ctmle.display.numbers import rounded
 from ctmle.inference.balance import compared_groups, standardised_differences
 from ctmle.kernels.arrays import Array
-from ctmle.targeting.estimands import Estimand
 
 _HEADERS = {"after": "SMD after weighting", "implied": "SMD implied"}
 _MOST_LEVELS, _FEW_LEVELS, _FEW_ROWS = 30, 10, 5

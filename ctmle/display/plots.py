@@ -11,12 +11,12 @@ from ctmle.analysis.value import analysis_of
 from ctmle.analysis.wald_fields import WaldFields
 from ctmle.core import checks
 from ctmle.core.errors import InputError, warn_unused
+from ctmle.core.estimands import ESTIMANDS
 from ctmle.display.canvas import BLUE, GREY, ORANGE, axes, label_rows
 from ctmle.display.regime_plots import plot_weights
 from ctmle.display.regimes import headline
 from ctmle.inference.intervals import Wald
 from ctmle.kernels.arrays import Array
-from ctmle.targeting.estimands import ESTIMANDS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from ctmle.core.estimands import Estimand
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.matrices import Matrix, extremes, moments
-from ctmle.targeting.estimands import Estimand
 
 
 def compared_groups(estimand: Estimand, a: Array, weights: Array, *inverses: Array) -> Array:

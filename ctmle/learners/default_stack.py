@@ -19,10 +19,10 @@ from ctmle.core.rng import side_seed
 from ctmle.core.terms import TermMatrix
 from ctmle.kernels.arrays import Array, blocks
 from ctmle.kernels.matrices import Matrix, is_sparse, moments
-from ctmle.learners.glmnet import LassoPath, PathOptions, lasso_path, penalty_factors
-from ctmle.learners.mars import Splines, fit_splines, thinned, working_response
-from ctmle.learners.mars_search import Charges
+from ctmle.learners.lasso.glmnet import LassoPath, PathOptions, lasso_path, penalty_factors
 from ctmle.learners.ridge import Ridge, ridge_coefficients
+from ctmle.learners.splines.fit import Splines, fit_splines, thinned, working_response
+from ctmle.learners.splines.search import Charges
 from ctmle.learners.task import Predictor, Task
 
 Kept = TypeVar("Kept")

@@ -15,10 +15,10 @@ from ctmle.kernels.aliasing import orthogonalised
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.matrices import Matrix, moments
 from ctmle.kernels.solvers import glm_coefficients, glm_mean
-from ctmle.learners.glmnet import PathOptions
-from ctmle.learners.lasso_cv import cross_validate
-from ctmle.learners.mars import fit_splines
-from ctmle.learners.mars_search import Charges
+from ctmle.learners.lasso.cross_validated import cross_validate
+from ctmle.learners.lasso.glmnet import PathOptions
+from ctmle.learners.splines.fit import fit_splines
+from ctmle.learners.splines.search import Charges
 from ctmle.learners.task import Predictor, Task
 
 

@@ -17,9 +17,9 @@ from ctmle.core.sampling import normalised
 from ctmle.inputs.folds import labels_of
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.matrices import dense
-from ctmle.learners import hal
-from ctmle.learners.glmnet import LassoPath, PathOptions, lasso_path
-from ctmle.learners.hal_basis import DEFAULT_DEGREE, DEFAULT_KNOTS, BasisOptions
+from ctmle.learners.lasso import hal
+from ctmle.learners.lasso.glmnet import LassoPath, PathOptions, lasso_path
+from ctmle.learners.lasso.hal_basis import DEFAULT_DEGREE, DEFAULT_KNOTS, BasisOptions
 
 
 class _Glmnet(RegressorMixin, BaseEstimator):

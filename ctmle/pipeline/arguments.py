@@ -10,13 +10,13 @@ from typing import Any, TypeVar
 
 from ctmle.core import checks
 from ctmle.core.errors import InputError, warn_unused
+from ctmle.core.estimands import ESTIMANDS, Estimand
 from ctmle.core.options import RULES, SMALLEST_BOUND, Learner, Reporting, Settings, read_workers
 from ctmle.core.rng import RRandom
 from ctmle.inputs.request import Variables, is_formula
 from ctmle.inputs.study import Sampling
 from ctmle.kernels.solvers import ENGINES
 from ctmle.learners.library import is_learner, is_library, read_learners
-from ctmle.targeting.estimands import ESTIMANDS, Estimand
 
 
 class _Default(str):

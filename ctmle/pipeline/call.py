@@ -12,6 +12,7 @@ import numpy as np
 from ctmle.core import checks
 from ctmle.core.cautions import Code
 from ctmle.core.errors import InputError, one_analysis, warn, warn_unused
+from ctmle.core.estimands import ESTIMANDS
 from ctmle.core.folds import FoldSource
 from ctmle.core.options import Learner, Reporting, Settings
 from ctmle.core.parallel import running_with
@@ -19,7 +20,6 @@ from ctmle.core.provenance import Provenance
 from ctmle.core.rng import RRandom, stream
 from ctmle.core.sample import Sample
 from ctmle.inference.bootstrap import Resamples, Statistic, bootstrap
-from ctmle.inputs.long_reader import Layout, read_long
 from ctmle.inputs.outcomes import Outcome, PointOutcome
 from ctmle.inputs.reader import read
 from ctmle.inputs.request import Request, Variables, is_formula
@@ -27,13 +27,14 @@ from ctmle.inputs.supplied import check_known_chance
 from ctmle.kernels.arrays import Array
 from ctmle.learners.adapter import is_classifier
 from ctmle.learners.library import check_design, is_learner, is_library
-from ctmle.nuisance.scores import OneScore
-from ctmle.pipeline import point, sizes
+from ctmle.longitudinal.reading.reader import Layout, read_long
+from ctmle.pipeline import sizes
 from ctmle.pipeline.arguments import Arguments, Modelling
 from ctmle.pipeline.kind import Kind, Returned, Run
+from ctmle.pipeline.repeats import repeated
+from ctmle.port import conclusion as point
+from ctmle.port.nuisance.scores import OneScore
 from ctmle.results.result import Result
-from ctmle.search.repeats import repeated
-from ctmle.targeting.estimands import ESTIMANDS
 
 Method = Callable[[Sample, Settings, FoldSource], Any]
 """An estimator proper. It must pickle, since a bootstrap sends it to other processes."""

@@ -10,7 +10,7 @@ from ctmle.core.provenance import Provenance
 from ctmle.core.sample import Sample
 from ctmle.inference.bootstrap import Resamples
 from ctmle.kernels.arrays import Array
-from ctmle.search.problem import Selection
+from ctmle.port.search.problem import Selection
 
 Returned = TypeVar("Returned", covariant=True)
 

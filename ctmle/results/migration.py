@@ -14,6 +14,7 @@ from ctmle.analysis.account import Account, CallText, Choice, Interval
 from ctmle.analysis.rows import DesignCounts, Joint, Rows
 from ctmle.analysis.value import Analysis, Fitted
 from ctmle.core.covariate import Covariate
+from ctmle.core.estimands import ESTIMANDS
 from ctmle.core.follow_up import Grid
 from ctmle.core.models import Model, Stack
 from ctmle.core.question import Question
@@ -25,7 +26,6 @@ from ctmle.inference.intervals import Wald
 from ctmle.inputs.described import MOST_KEPT
 from ctmle.inputs.surv import time_and_status
 from ctmle.results.record import Record
-from ctmle.targeting.estimands import ESTIMANDS
 
 Old = dict[str, Any]
 

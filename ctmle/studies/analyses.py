@@ -10,7 +10,7 @@ import ctmle
 from ctmle.core.options import SMALLEST_BOUND
 from ctmle.inputs.reader import read
 from ctmle.inputs.request import Request, Variables
-from ctmle.nuisance.outcome_adaptive import balancing_score
+from ctmle.port.nuisance.outcome_adaptive import balancing_score
 from ctmle.studies.designs import Design
 from ctmle.studies.runner import Estimator
 

@@ -10,6 +10,7 @@ import pandas as pd
 from ctmle.core import checks
 from ctmle.core.cautions import Code
 from ctmle.core.errors import InputError, gathered, warn
+from ctmle.core.estimands import ESTIMANDS
 from ctmle.core.options import read_workers
 from ctmle.core.parallel import repeat, running_with
 from ctmle.core.rng import RRandom, stream, task_seeds
@@ -17,7 +18,6 @@ from ctmle.display import plots
 from ctmle.results.estimate import Estimate
 from ctmle.results.result import Result
 from ctmle.studies.designs import Design
-from ctmle.targeting.estimands import ESTIMANDS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,0 +1,1 @@
+"""The defaults' method, each step once. It knows no kind of question."""

@@ -1,0 +1,114 @@
+"""Cross-fitted stacks on one split into folds."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from ctmle.core.folds import FoldSource
+from ctmle.core.models import Model
+from ctmle.core.options import Learner, Settings
+from ctmle.core.sample import ByArm, OutcomeDesign, Sample
+from ctmle.core.terms import TermMatrix
+from ctmle.engine.clusters import Clusters
+from ctmle.engine.working_model import WorkingModel, screened
+from ctmle.kernels.arrays import Array
+from ctmle.learners.cross_fitting import held_out_predictions
+from ctmle.learners.default_stack import default_stack, model_of, with_ridge
+from ctmle.learners.stacking import stack_of
+from ctmle.learners.task import Task
+from ctmle.port.nuisance.outcome import held_out_glm
+
+
+def even_folds(sample: Sample, settings: Settings, source: FoldSource) -> Array:
+    """Folds that share out each arm, its events, and the lost outcomes."""
+    classes = sample.observed * (1 + sample.a + 2 * sample.y * settings.binomial)
+    return source.draw_evenly(classes, settings.V)
+
+
+@dataclass
+class CrossFitted:
+    """Fits on the folds ``labels``. ``models`` notes each by its role, as it is fitted.
+
+    An empty library stands for the default stack.
+    """
+
+    sample: Sample
+    settings: Settings
+    source: FoldSource
+    labels: Array
+    models: dict[str, Model] = field(default_factory=dict)
+
+    @cached_property
+    def clusters(self) -> Clusters | None:
+        return Clusters.of(self.sample.design)
+
+    @cached_property
+    def of_clusters(self) -> list[int]:
+        """The candidates' columns that the default learners are not given."""
+        values, weights = self.sample.candidates.values, self.sample.weights
+        return (
+            self.clusters.own_columns(values, weights) if self.clusters and values.shape[0] else []
+        )
+
+    @cached_property
+    def of_rows(self) -> list[int]:
+        """The others."""
+        return sorted(set(range(len(self.sample.candidates.names))).difference(self.of_clusters))
+
+    def columns(self, columns: list[int]) -> TermMatrix:
+        """Some of the candidates' columns, in their order."""
+        x = self.sample.candidates
+        if len(columns) == len(x.names):
+            return x
+        return TermMatrix.of_numbers(x.values[columns], [x.names[j] for j in columns])
+
+    def task(self, x: TermMatrix, y: Array, binomial: bool) -> Task:
+        return Task(x, y, self.sample.weights, binomial, self.settings.engine, self.source)
+
+    def task_by_arm(self, covariates: TermMatrix, y: Array, binomial: bool) -> Task:
+        """Its first columns are the treatment's."""
+        first = self.sample.treatment_columns()
+        task, forced = self.task(first.joined(covariates), y, binomial), range(len(first.names))
+        return replace(task, treatment=self.sample.treatment_name, forced=tuple(forced))
+
+    def default(self, task: Task, bagged: bool = False) -> tuple[Learner, ...]:
+        return with_ridge(default_stack(task, self.sample.design.counts[0], bagged), task)
+
+    def note(self, role: str, **changes: object) -> None:
+        self.models[role] = replace(self.models[role], **changes)  # type: ignore[arg-type]
+
+    def stacked(self, role: str, learners: tuple[Learner, ...], task: Task) -> Array:
+        """The held-out predictions (n) of a task in which the treatment is no covariate."""
+        unseen = held_out_predictions(learners, task, self.labels)[0]
+        stack = stack_of(learners, unseen, task.y, task.weights, convex=True)
+        self.models[role] = model_of(role, learners, stack)
+        return unseen @ stack.shares
+
+    def by_arm(
+        self,
+        role: str,
+        learners: tuple[Learner, ...],
+        task: Task,
+        usable: Array,
+        formula: OutcomeDesign | None,
+    ) -> Array:
+        """The held-out predictions (2, n) under each arm. Any ``formula`` joins the learners."""
+        unseen = held_out_predictions(learners, task, self.labels, ByArm.of(self.sample), usable)
+        if formula is not None:
+            glm = (task.y, task.weights * usable, task.binomial, task.engine, self.labels)
+            unseen = np.dstack([unseen, held_out_glm(formula, *glm)])
+        own = np.where(self.sample.a[:, None] == 1, unseen[1], unseen[0])[usable]
+        members: list[Learner | str] = [*learners, *["formula"] * (formula is not None)]
+        stack = stack_of(members, own, task.y[usable], task.weights[usable], convex=True)
+        self.models[role] = model_of(role, learners, stack)
+        return unseen @ stack.shares
+
+    def p_observed(self) -> Array:
+        """(2, n)."""
+        sample, learner = self.sample, self.settings.missingness_learner
+        task = self.task_by_arm(sample.candidates, sample.observed.astype(float), True)
+        if learner is None:
+            task = WorkingModel.of(screened(task)).narrowed(task)
+        learners, everyone = (learner,) if learner else self.default(task), np.ones(sample.n, bool)
+        return self.by_arm("observed", learners, task, everyone, sample.missingness_design)

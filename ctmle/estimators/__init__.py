@@ -1,1 +1,0 @@
-"""The public estimators, each a thin call into the shared pipeline."""

@@ -1,0 +1,1 @@
+"""glmnet's lasso, its cross-validation, and the highly adaptive lasso."""

@@ -1,0 +1,83 @@
+"""Choosing the lasso's lambda by cross-validation, as R's ``cv.glmnet`` does."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ctmle.core.parallel import in_threads, progress_bar
+from ctmle.kernels.arrays import Array
+from ctmle.kernels.matrices import Matrix
+from ctmle.learners.lasso.glmnet import LassoPath, PathOptions, lasso_path
+
+
+@dataclass(frozen=True)
+class CrossValidatedPath:
+    """A path, with each lambda's cross-validated error ``cvm`` and its standard error ``cvsd``.
+
+    ``by_fold`` holds the paths of the training sets.
+    """
+
+    path: LassoPath
+    cvm: Array
+    cvsd: Array
+    by_fold: tuple[LassoPath, ...]
+
+    @property
+    def lambdas(self) -> Array:
+        return self.path.lambdas
+
+    @property
+    def lambda_min(self) -> float:
+        """The largest lambda of least error."""
+        return float(self.lambdas[np.argmin(self.cvm)])
+
+    @property
+    def lambda_1se(self) -> float:
+        """The largest lambda whose error is within one standard error of the least."""
+        best = np.argmin(self.cvm)
+        return float(self.lambdas[np.argmax(self.cvm <= self.cvm[best] + self.cvsd[best])])
+
+    def best(self) -> LassoPath:
+        """The fit at ``lambda_min``."""
+        return self.path.at(self.lambda_min)
+
+
+def paths_by_fold(
+    x: Matrix, y: Array, weights: Array, options: PathOptions, masks: list[Array | None]
+) -> list[LassoPath]:
+    """One path for each mask of rows, side by side. None is all rows."""
+
+    def fit(rows: Array | None) -> LassoPath:
+        if rows is None:
+            return lasso_path(x, y, options, weights)
+        return lasso_path(x[rows], y[rows], options, weights[rows])
+
+    paths = []
+    with progress_bar("Lasso paths", len(masks)) as advance:
+        for path in in_threads(fit, masks, x.shape[0] * x.shape[1]):
+            paths.append(path)
+            advance()
+    return paths
+
+
+def cross_validate(
+    x: Matrix, y: Array, weights: Array, options: PathOptions, labels: Array
+) -> CrossValidatedPath:
+    """Each fold fits its own path, and is read at the lambdas of the path on all rows."""
+    held_out = [labels == v for v in range(labels.max() + 1)]
+    path, *trained = paths_by_fold(x, y, weights, options, [None, *(~rows for rows in held_out)])
+    by_row = len(y) < 3 * len(held_out)  # With folds so small, R takes the spread of single rows.
+    parts, sizes = [], []
+    for rows, fold_path in zip(held_out, trained, strict=True):
+        predicted, own = fold_path.at(path.lambdas).predict(x[rows]), weights[rows]
+        if options.binomial:
+            predicted = np.clip(predicted, 1e-5, 1 - 1e-5)
+            losses = -2 * np.log(np.where(y[rows] == 1, predicted, 1 - predicted))
+        else:
+            losses = (y[rows] - predicted) ** 2
+        parts.append(losses if by_row else np.average(losses, 1, own, keepdims=True))
+        sizes.append(own if by_row else own.sum(keepdims=True))
+    errors, shares = np.hstack(parts), np.concatenate(sizes)
+    cvm = np.average(errors, axis=1, weights=shares)
+    spread = np.average((errors - cvm[:, None]) ** 2, axis=1, weights=shares)
+    return CrossValidatedPath(path, cvm, np.sqrt(spread / (errors.shape[1] - 1)), tuple(trained))

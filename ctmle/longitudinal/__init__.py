@@ -1,0 +1,1 @@
+"""``ctmleLong``: a treatment that changes over time."""

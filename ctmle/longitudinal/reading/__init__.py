@@ -1,0 +1,1 @@
+"""From a table of subjects and periods to its ``Histories``."""

@@ -1,0 +1,139 @@
+"""The formulas of subjects' periods: what ``.`` holds, and what each may read."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from ctmle.core.cautions import Code
+from ctmle.core.errors import InputError, warn
+from ctmle.formula.algebra import Product, Terms, expand
+from ctmle.formula.lags import readings
+from ctmle.formula.syntax import Node, name_node, parse
+from ctmle.inputs.keep import kept_products
+from ctmle.inputs.request import Variables, is_formula
+from ctmle.inputs.scope import Scope
+from ctmle.inputs.sources import censoring_formula
+from ctmle.longitudinal.reading.endings import Endings
+from ctmle.longitudinal.reading.panel import Panel
+from ctmle.longitudinal.reading.terms import depth, lag_node
+
+OF_OUTCOME, OF_TREATMENT = "The outcome formula", "The treatment formula"
+
+
+def sides(argument: str, value: Any, data: Any, example: str) -> tuple[str, Node | None]:
+    """A column's name, and any right side."""
+    if not isinstance(value, str):
+        raise InputError(f"{argument} must be text, such as {example!r}, with the table as data=.")
+    if not is_formula(value, data):
+        return value, None
+    left, right = parse(value)
+    if left.kind != "name":
+        raise InputError(
+            f"The left side of {argument} must be a column's name, not {left.text!r}. Compute it "
+            "in data first."
+        )
+    return left.value, right
+
+
+def _with_dot(node: Node, variables: list[Node]) -> Node:
+    if node.kind == "dot":
+        return Node("sum", "+" * len(variables), tuple(variables), node.text)
+    if node.kind == "call":
+        return node
+    return replace(node, parts=tuple(_with_dot(each, variables) for each in node.parts))
+
+
+@dataclass(frozen=True)
+class LongFormulas:
+    """For the outcome ``y``, with its ``endings``, and the treatment ``a``.
+
+    The design's columns are ``taken``. The ``scope`` notes the columns that are used.
+    """
+
+    y: str
+    a: str
+    endings: Endings
+    panel: Panel
+    scope: Scope
+    taken: Collection[str]
+
+    def use(self, argument: str, terms: Terms, has_treatment: bool = False) -> Terms:
+        """``terms``, checked, and without the lags that no period has."""
+        for name, lag in (each for node in terms.variables() for each in readings(node)):
+            self._check_reading(argument, name, lag, has_treatment)
+        self.scope.use(argument, terms)
+        length = len(self.panel.periods)
+        return replace(terms, products=tuple(p for p in terms.products if depth(p) < length))
+
+    def _check_reading(self, argument: str, name: str, lag: int, has_treatment: bool) -> None:
+        if name == self.a and not (lag or has_treatment):
+            raise InputError(
+                f"{argument} reads the present treatment {name!r}, which is not known before it is "
+                f"given. For that of the period before, write lag({name})."
+            )
+        if name == self.y and not (lag and self.endings.is_repeated):
+            advice = (
+                f"For that of the period before, write lag({name})."
+                if self.endings.is_repeated
+                else "Remove it: only an outcome that is measured anew in every period has a lag."
+            )
+            raise InputError(
+                f"{argument} reads the outcome {name!r}, which comes after the treatment. {advice}"
+            )
+        if name == self.y:
+            self._warn_if_merged(f"So lag({name}) knows the outcome: remove it.")
+        if name == self.panel.names[0]:
+            raise InputError(f"{argument} reads the subject {name!r}, an identifier. Remove it.")
+
+    def _warn_if_merged(self, consequence: str) -> None:
+        if self.endings.seems_merged:
+            warn(
+                Code.HINDSIGHT,
+                f"The outcome {self.y!r} changes within next to no subject, as if a final value "
+                f"had been put on all their rows. {consequence}",
+            )
+
+    @cached_property
+    def _dot(self) -> list[Node]:
+        """The covariates, the last values of those that change, and the last treatment."""
+        table, panel = self.scope.table, self.panel
+        assert table is not None
+        taken = {self.y, self.a, *panel.names, *self.taken}
+        names = [name for name in table.names if name not in taken]
+        changing = [name for name in names if panel.changes(panel.column(table[name])).any()]
+        changing += [self.y] * (self.endings.is_repeated and not self.endings.seems_merged)
+        self._warn_if_merged(
+            f"So '.' leaves lag({self.y}) out. If it was measured anew in each period, add that."
+        )
+        return [*map(name_node, names), *map(lag_node, [*changing, self.a])]
+
+    def _terms(self, argument: str, right: Node, has_treatment: bool) -> Terms:
+        if any(node.kind == "dot" for node in right.walk()):
+            right = _with_dot(right, [name_node(self.a)] * has_treatment + self._dot)
+        terms = expand(right, ())
+        if not terms.intercept:
+            raise InputError(f"{argument} always has an intercept. Remove '- 1' or '0 +'.")
+        return self.use(argument, terms, has_treatment)
+
+    def models(
+        self, y_right: Node | None, a_right: Node, given: Variables
+    ) -> tuple[dict[str, Terms], list[Product]]:
+        """Each formula's terms by its argument, and those to keep."""
+        of_treatment = self._terms(OF_TREATMENT, a_right, False)
+        kept = [] if given.keep is None else kept_products(given.keep, of_treatment)
+        known = set(map(frozenset, of_treatment.products))
+        added = Terms(tuple(each for each in kept if frozenset(each) not in known))
+        products = of_treatment.products + self.use("keep", added).products
+        models = {OF_TREATMENT: replace(of_treatment, products=products)}
+        if y_right is not None:
+            models[OF_OUTCOME] = self._terms(OF_OUTCOME, y_right, True)
+            if self.a not in models[OF_OUTCOME].names():
+                warn(
+                    Code.CODING,
+                    f"{OF_OUTCOME} does not use the treatment, so its fit is the same under every "
+                    "regime.",
+                )
+        if (right := censoring_formula(given.censoring)) is not None:
+            models["censoring"] = self._terms("censoring", right, True)
+        return models, kept

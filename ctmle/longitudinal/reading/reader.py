@@ -1,0 +1,290 @@
+"""Computing the ``Sample`` of a table with a row for each subject and period."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ctmle.core import checks
+from ctmle.core.errors import InputError, one_analysis
+from ctmle.core.histories import Histories, Plan
+from ctmle.core.provenance import Provenance
+from ctmle.core.question import Question
+from ctmle.core.sample import Sample
+from ctmle.core.terms import TermMatrix
+from ctmle.formula import columns
+from ctmle.formula.algebra import Terms
+from ctmle.formula.evaluation import Environment, Evaluator
+from ctmle.formula.lags import Past, readings
+from ctmle.formula.syntax import name_node
+from ctmle.inputs import competing, described
+from ctmle.inputs.checksums import hashed
+from ctmle.inputs.design import check_weights_known, design_of_rows, warn_of_weak_design
+from ctmle.inputs.indicators import filled, flag_name
+from ctmle.inputs.period_order import places
+from ctmle.inputs.request import Variables
+from ctmle.inputs.scope import Scope
+from ctmle.inputs.sources import check_is_a_table
+from ctmle.inputs.strata import give_strata_to_the_dot, warn_of_unmodelled_strata
+from ctmle.inputs.tables import Aligner
+from ctmle.kernels.arrays import Array
+from ctmle.longitudinal.reading import gaps as long_gaps
+from ctmle.longitudinal.reading.endings import Asked, Endings, read_endings
+from ctmle.longitudinal.reading.formulas import OF_OUTCOME, OF_TREATMENT, LongFormulas, sides
+from ctmle.longitudinal.reading.hindsight import warn_of_hindsight
+from ctmle.longitudinal.reading.panel import Panel
+from ctmle.longitudinal.reading.rules import Regime, read_regimes, read_rules
+from ctmle.longitudinal.reading.subjects import study_of_subjects
+from ctmle.longitudinal.reading.terms import Pool, lag_node
+from ctmle.longitudinal.reading.treatment import Treatment
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What ``ctmleLong`` is told of its table and its question, as the caller gave it."""
+
+    subject: Any
+    period: Any
+    outcome: Any
+    cause: Any
+    competing: Any
+    regimes: Any
+    times: Any
+
+
+class _Reader:
+    def __init__(self, given: Variables, layout: Layout) -> None:
+        self.given, self.layout = given, layout
+        if given.data is None:
+            raise InputError("ctmleLong needs data=, with a row for each subject and period.")
+        check_is_a_table(given.data)
+        checks.choice("missing", given.missing, ("raise", "drop", "indicator"))
+        aligner, self.environment = Aligner(), Environment.of_caller()
+        self.table = aligner.table("data", given.data)
+        self.scope = Scope(self.table, self.environment, aligner)
+        self.y, y_right = sides("Y", given.Y, given.data, "died")
+        self.a, a_right = sides("A", given.A, given.data, "statin ~ .")
+        outcome = self.scope.column("Y", self.y)
+        self.scope.use_columns("A", [self.a])
+        if a_right is None:
+            raise InputError(
+                f"A must list the treatment's covariates, as in '{self.a} ~ .'. For none, write "
+                f"'{self.a} ~ lag({self.a})'."
+            )
+        whole = Panel.read(layout.subject, layout.period, self.scope)
+        if len({self.y, self.a, *whole.names}) < 4:
+            raise InputError("Y, A, subject and period must be four different columns.")
+        self.study = study_of_subjects(given.sampling, whole, self.table, aligner, self.environment)
+        self.horizons, self.keep = self._horizons(whole), self.study.wanted("raise")[0]
+        label, length = f"the outcome {self.y!r}", self.horizons[-1] + 1
+        whole.check_unbroken(length)
+        endings = read_endings(label, whole.column(outcome), whole, self._asked(whole, length))
+        self.panel, self.endings, self.dropped = whole, endings, 0
+        self._narrow(self.keep[whole.subject], length)
+        starts = whole.column(self.table[self.a])[: whole.n]
+        give_strata_to_the_dot(self.study, self.scope, (y_right, a_right), starts)
+        formulas = LongFormulas(self.y, self.a, endings, self.panel, self.scope, self.study.taken)
+        self.models, self.kept = formulas.models(y_right, a_right, given)
+        self.rules = read_rules(layout.regimes)
+        for argument, terms in self.rules.items():
+            formulas.use(argument, terms)
+        models = (*self.models.values(), *self.rules.values())
+        read = (each for terms in models for node in terms.variables() for each in readings(node))
+        present = {name for name, lag in read if not lag} - {self.a, *whole.names}
+        self.cut: dict[str, int] = {}
+        self.filled: dict[str, Array] = {}
+        self._settle_gaps()
+        column, lengths = self.panel.column(self.table[self.a]), len(whole.periods)
+        self.treatment = Treatment.read(self.a, column, self.panel, given.treated)
+        self._warn_of_columns(whole, endings, present)
+        self.regimes = read_regimes(
+            layout.regimes, self.treatment, (len(self.panel.periods), lengths)
+        )
+
+    def _asked(self, whole: Panel, length: int) -> Asked:
+        layout, name = self.layout, self.layout.competing
+        rows = np.zeros(len(whole.rows), dtype=bool)
+        if name is not None:
+            rows = competing.read_flag(name, self.scope)[whole.rows]
+            if name in (self.y, self.a, *whole.names):
+                raise InputError(
+                    f"competing={name!r} must be a column of its own. If the outcome has a code "
+                    "for each kind of event, pass cause= instead."
+                )
+            self.study.taken.add(name)
+        return Asked(layout.outcome, layout.cause, length, name, rows)
+
+    def _warn_of_columns(self, whole: Panel, endings: Endings, present: set[str]) -> None:
+        """All periods are read, since a column may tell of those after the last time."""
+        if self.layout.competing in self.scope.used:
+            raise InputError(
+                f"A formula reads {self.layout.competing!r}, the competing event, which comes "
+                "after the treatment. Remove it."
+            )
+        if endings.is_event:
+            is_loss = ~whole.continues & ~endings.ended
+            flags = competing.warn_of_a_flag(self.table, whole.rows, is_loss, present, False)
+            present = present - set(flags)
+        events = endings.ended & (endings.y == 1)
+        warn_of_hindsight(self.table, whole, present, self.treatment, self.y, events)
+
+    def _horizons(self, panel: Panel) -> list[int]:
+        times, length = self.layout.times, len(panel.periods)
+        if times is None:
+            return [length - 1]
+        is_all = isinstance(times, str) and times == "all"
+        return list(range(length)) if is_all else places("times", times, panel.periods)
+
+    def _narrow(self, rows: Array, length: int) -> None:
+        self.panel, rows = self.panel.only(rows, length)
+        self.endings = self.endings._replace(y=self.endings.y[rows], ended=self.endings.ended[rows])
+
+    def _settle_gaps(self) -> None:
+        """With missing="drop", a subject is lost before the first row that lacks a covariate."""
+        panel, used, missing = self.panel, self.scope.used, self.given.missing
+        names = long_gaps.needed([*self.models.values(), *self.rules.values()]) - {self.y, self.a}
+        gaps = long_gaps.gaps_of(used, names, panel)
+        if missing == "drop":
+            first, self.cut = long_gaps.first_gaps(gaps, panel)
+            self.keep[self.keep], self.dropped = first > 0, int((first == 0).sum())
+            self._narrow(panel.period < first[panel.subject], len(panel.periods))
+            return
+        for name in (name for name in gaps if missing == "raise" or gaps[name].all()):
+            panel.complete(f"The covariate {name!r}", panel.column(used[name]), long_gaps.FOR_GAPS)
+        long_gaps.warn_of_undecided(self.rules, gaps)
+        modelled = long_gaps.needed(self.models.values())
+        self.filled = {name: rows for name, rows in gaps.items() if name in modelled}
+        self.models = {
+            argument: long_gaps.with_flags(terms, self.filled)
+            for argument, terms in self.models.items()
+        }
+
+    def _evaluator(self, fills: bool) -> Evaluator:
+        """A first period stands in for its own lags, which no model reads there."""
+        panel = self.panel
+        used = {name: panel.column(each) for name, each in self.scope.used.items()}
+        for name, rows in self.filled.items() if fills else ():
+            used |= {name: filled(name, used[name], rows), flag_name(name): pd.Series(rows * 1.0)}
+        everyone = np.ones(len(panel.rows), dtype=bool)
+        if self.y in used:  # Only its lags are read, which are complete.
+            used[self.y] = used[self.y].fillna(used[self.y].dropna().iloc[0])
+        past = Past(panel.period, panel.previous, self.a)
+        evaluate = Evaluator(columns.Columns(used, everyone), self.environment, past=past)
+        return self.treatment.setting(evaluate, self.treatment.codes)
+
+    def _histories(self, evaluate: Evaluator) -> Histories:
+        panel, a, length = self.panel, self.a, len(self.panel.periods)
+        known = self._evaluator(fills=False) if self.filled else evaluate
+        assigned = np.array([each.assigned(self.treatment, panel, known) for each in self.regimes])
+        _check_distinct(self.regimes, assigned)
+        pool = Pool(evaluate, self.treatment, assigned)
+        names = {argument: pool.add(argument, terms) for argument, terms in self.models.items()}
+        present = pool.add("A", Terms(((name_node(a),),)))
+        of_censoring = names.get("censoring", present + names[OF_TREATMENT])
+        if (of_outcome := names.get(OF_OUTCOME)) is None:
+            past = pool.add("A", Terms(((lag_node(a),),) * (length > 1)))
+            of_outcome = present + past + names[OF_TREATMENT] + of_censoring
+        own = {"outcome": of_outcome, "treatment": names[OF_TREATMENT], "censoring": of_censoring}
+        plan = Plan(
+            tuple(each.name for each in self.regimes),
+            tuple(each.described(self.treatment) for each in self.regimes),
+            panel.labels,
+            np.array(panel.periods),
+            panel.names[1],
+            tuple(self.horizons),
+            self.endings.is_event,
+        )
+        return Histories(
+            plan,
+            panel.period,
+            panel.subject,
+            self.treatment.codes,
+            self.endings.y,
+            self.endings.ended,
+            assigned,
+            pool.columns(own, self.kept),
+            is_risk=self.endings.event is not None,
+            is_stated=OF_OUTCOME in self.models,
+        )
+
+    def read(self) -> tuple[Sample, Provenance]:
+        study, n, endings = self.study, self.panel.n, self.endings
+        models, evaluate = self.models, self._evaluator(fills=True)
+        check_weights_known(study.columns, self.keep)
+        design = design_of_rows(study.whole, self.keep, self.given.sampling.subset is not None)
+        warn_of_weak_design(design, study.columns)
+        histories = self._histories(evaluate)
+        _check_outcome(self.y, histories)
+        none, a = TermMatrix.of_numbers(np.empty((0, n)), ()), histories.a[:n]
+        if study.strata_name not in self.scope.used:
+            pool = histories.columns
+            warn_of_unmodelled_strata(study, design, a, pool.values[pool.at(0, pool.treatment), :n])
+        lengths = np.bincount(histories.subject).astype(float)
+        sample = Sample(lengths, a, np.ones(n, dtype=bool), design, none, none, histories=histories)
+        question = Question(
+            self.a,
+            self.y,
+            treated=self.treatment.levels[1],
+            control=self.treatment.levels[0],
+            event=endings.event,
+            measure="risk" if histories.is_risk else "mean",
+            subset=study.subset_text,
+            has_competing=bool(endings.competing),
+            competing=endings.competing,
+        )
+        read = dict.fromkeys(name for each in models.values() for name in each.names())
+        spared = (self.a, self.y, self.panel.names[1])
+        names = [name for name in read if name in self.scope.used and name not in spared]
+        seen = self._evaluator(fills=False) if self.filled else evaluate
+        given = {name: seen.columns[name] for name in names}
+        variables = described.kept_variables(
+            given, described.categories(models.values()), none, histories.period == 0
+        )
+        return sample, Provenance(
+            self.keep,
+            self.dropped,
+            question,
+            variables,
+            len(given),
+            study.whole,
+            tuple(study.declared),
+            {},
+            tuple((name, int(rows.sum())) for name, rows in self.filled.items()),
+            hashed(self.panel.subjects),
+            study.clusters(self.keep),
+            tuple(self.cut.items()),
+        )
+
+
+def _check_distinct(regimes: list[Regime], assigned: Array) -> None:
+    seen: dict[bytes, Regime] = {}
+    for regime, own in zip(regimes, assigned, strict=True):
+        if (other := seen.setdefault(own.tobytes(), regime)) is not regime:
+            raise InputError(
+                f"The regimes {other.name!r} and {regime.name!r} give the same treatment in every "
+                "row up to the last of the times. Leave one out, or correct it."
+            )
+
+
+def _check_outcome(name: str, histories: Histories) -> None:
+    plan = histories.plan
+    if plan.is_event and not np.nansum(histories.y):
+        raise InputError(
+            f"No subject has the event of {name!r} by {plan.clock} {plan.periods[-1]}. Use a later "
+            "one of the times."
+        )
+    for period in range(histories.length) if plan.is_event else plan.horizons:
+        own = histories.y[histories.rows(period)]
+        if len(own) and len(np.unique(own[~np.isnan(own)])) < 2 - plan.is_event:
+            what = "missing in every row" if np.isnan(own).all() else "the same in every row"
+            raise InputError(
+                f"The outcome {name!r} is {what} at {plan.clock} {plan.periods[period]}. Check the "
+                "column, and let times name only periods in which it was measured."
+            )
+
+
+def read_long(given: Variables, layout: Layout) -> tuple[Sample, Provenance]:
+    """The sample of subjects, and how it relates to the caller's data."""
+    with one_analysis():
+        return _Reader(given, layout).read()

@@ -1,1 +1,0 @@
-"""The causal models that learners and GLMs fit: Q, g, being observed, and hazards."""

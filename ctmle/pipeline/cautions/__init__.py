@@ -1,1 +1,0 @@
-"""Warnings about an answer that was computed, but should not be trusted."""

@@ -1,0 +1,127 @@
+"""The public ``table_one``."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ctmle.analysis.value import Analysis, analysis_of
+from ctmle.core import checks
+from ctmle.core.covariate import Covariate
+from ctmle.core.errors import InputError, one_analysis, suggestion
+from ctmle.core.estimands import ESTIMANDS
+from ctmle.display.baseline import Baseline
+from ctmle.inputs import described
+from ctmle.inputs.reader import read_arms
+from ctmle.inputs.request import Request, Variables, is_formula
+from ctmle.inputs.sources import Sources
+from ctmle.inputs.study import Sampling
+from ctmle.inputs.variable import NO_OUTCOME
+from ctmle.kernels.arrays import Array
+from ctmle.pipeline.public import public
+from ctmle.results.result import Result
+from ctmle.results.survival import SurvivalResult
+
+
+def _rows_of(analysis: Analysis, n: int) -> Array:
+    if analysis.rows.given not in (n, None) or analysis.rows.positions.max() >= n:
+        raise InputError(f"data has {n} rows, unlike the data of fit. Pass the very same data.")
+    return np.isin(np.arange(n), analysis.rows.positions)
+
+
+def _medians(median: Any, variables: list[Covariate]) -> list[str]:
+    numbers = {each.name: each.values for each in variables if not each.levels}
+    if isinstance(median, bool):
+        return [k for k, v in numbers.items() if median and len(np.unique(np.asarray(v))) > 3]
+    names = checks.one_or_several(median)
+    for name in names:
+        if name not in list(numbers):
+            raise InputError(
+                f"median names {name!r}, which is not a numeric covariate. "
+                f"{suggestion(str(name), list(numbers))}"
+            )
+    return names
+
+
+@public
+def table_one(
+    formula: str,
+    data: Any = None,
+    fit: Result | SurvivalResult | None = None,
+    *,
+    median: Any = (),
+    digits: int | Mapping[str, int] | None = None,
+    treated: Any = None,
+    weights: Any = None,
+    id: Any = None,
+    strata: Any = None,
+    design: Any = None,
+    subset: Any = None,
+) -> pd.DataFrame:
+    """The covariates by arm and overall, as text, with standardised mean differences (SMD).
+
+    Counts are of rows. Under a design, percentages, means and quartiles are weighted. An SMD is as
+    in ``balance``, one for each level. A covariate's gaps are counted, and left out of its own
+    line.
+
+    Parameters
+    ----------
+    formula : str
+        The treatment and the covariates, as in ``"a ~ age + factor(grade)"``. A term such as
+        ``ns(age, 3)`` stands for its column. Numbers that are 0/1, or inside ``factor()``, are
+        levels.
+    fit : result, optional
+        The table then has this fit's rows and sampling weights, and the SMD after its weighting.
+    median : names, or True for all
+        The numbers to describe by their median and quartiles, not their mean and SD.
+    digits : int, or a dict of them by name
+        The decimals of means, SDs and quartiles. By default, as many as each one's spread warrants.
+    treated, weights, id, strata, design, subset
+        As in the estimators.
+
+    Examples
+    --------
+    >>> from ctmle import load_data, table_one
+    >>> table = table_one("qsmk ~ age + sex", data=load_data("nhefs"))
+    >>> table.loc[("age", "mean (SD)")].tolist()
+    ['43.7 (12.0)', '42.8 (11.8)', '46.2 (12.2)', '0', '0.28']
+    """
+    if not is_formula(formula, data) or data is None:
+        raise InputError(
+            "table_one needs a formula such as 'a ~ age + sex', and its table as data=."
+        )
+    sampling = Sampling(weights=weights, id=id, strata=strata, subset=subset, design=design)
+    given = Variables(NO_OUTCOME, formula, data=data, treated=treated, sampling=sampling)
+    with one_analysis():
+        sources = Sources(Request(given, many_arms=True))
+        if fit is None:
+            keep, a, question, sampled = read_arms(sources)
+            baseline = Baseline(a, sampled.weights, ESTIMANDS["ATE"])
+        else:
+            baseline = Baseline.of(analysis_of(fit))
+            keep = _rows_of(analysis_of(fit), sources.aligner.n)
+            is_stated = treated is not None or sources.treatment.is_comparison
+            own = given if is_stated else replace(given, treated=fit.treated)
+            _, a, question, sampled = read_arms(Sources(Request(own, many_arms=True)), keep)
+            if treated is None and is_stated and np.array_equal(1 - a, baseline.a):
+                _, a, question, _ = read_arms(Sources(Request(replace(own, treated=0))), keep)
+            if not np.array_equal(a, baseline.a):
+                raise InputError(
+                    "The treatment in formula and data is not that of fit. Pass the same."
+                )
+            is_inside = sources.study.wanted("drop")[0][keep].all()
+            if not is_inside or (
+                sampled.is_weighted and not np.allclose(sampled.weights, baseline.weights)
+            ):
+                raise InputError(
+                    "subset, weights or design differs from that of fit, which has its own. Leave "
+                    "it out."
+                )
+        columns, as_categories = sources.covariate_columns()
+        variables = [
+            described.variable(name, each, keep, name in as_categories)
+            for name, each in columns.items()
+        ]
+    return baseline.table(variables, question.arm_headers, _medians(median, variables), digits)

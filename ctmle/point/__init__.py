@@ -1,0 +1,1 @@
+"""``ctmleAuto``: a treatment that is given once, and one outcome."""

@@ -1,0 +1,1 @@
+"""R's ctmle and tmle, and the methods of the C-TMLE papers."""

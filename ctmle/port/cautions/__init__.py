@@ -1,0 +1,1 @@
+"""Warnings about a fit that was computed, but should not be trusted."""

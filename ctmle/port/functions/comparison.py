@@ -1,0 +1,164 @@
+"""The papers' other estimators, side by side."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ctmle.analysis.wald_fields import estimates_frame
+from ctmle.core import checks
+from ctmle.core.cautions import Code
+from ctmle.core.errors import InputError, one_analysis, warn
+from ctmle.core.estimands import Estimand
+from ctmle.core.folds import FoldSource
+from ctmle.core.options import Settings
+from ctmle.core.parallel import running_with
+from ctmle.core.rng import RRandom
+from ctmle.core.sample import Sample
+from ctmle.inference.intervals import Wald
+from ctmle.kernels.arrays import Array
+from ctmle.pipeline.arguments import GAUSSIAN, Arguments
+from ctmle.pipeline.call import Call, check_estimand
+from ctmle.pipeline.docstrings import with_shared_parameters
+from ctmle.pipeline.public import public
+from ctmle.port.cautions import fit as cautions
+from ctmle.port.functions.plain_tmle import fit_tmle
+from ctmle.port.inference.influence import Pieces
+from ctmle.port.inference.rivals import OUTCOME_ADAPTIVE, RIVALS
+from ctmle.port.inference.robust import robust_variance
+from ctmle.port.nuisance.outcome_adaptive import has_outcome_regression
+from ctmle.port.nuisance.scores import OneScore
+from ctmle.port.search.problem import Fit
+
+_SHARE_THE_EFFICIENT_CURVE = ("A-IPW", "Hajek bias-corrected", "weighted regression", "TMLE")
+
+
+def _estimates(fit: Fit, names: list[str]) -> dict[str, tuple[float, float]]:
+    """The contrast and its variance, for each estimator that has a contrast."""
+    estimand, estimates = fit.problem.estimand, {}
+    for name in names:
+        means, curves = RIVALS[name](fit)
+        contrast = float(estimand.contrast(means))
+        if np.isfinite(contrast):
+            curve = None if curves is None else estimand.slopes(means) @ curves
+            variance = np.nan if curve is None else fit.problem.sample.design.variance(curve)
+            estimates[name] = (contrast, variance)
+    return estimates
+
+
+def _contrasts(
+    score: OneScore, names: list[str], settings: Settings, sample: Sample, source: FoldSource
+) -> Array:
+    check_estimand(sample, settings)
+    estimates = _estimates(fit_tmle(score, sample, settings, source), names)
+    return np.array([estimates[name][0] if name in estimates else np.nan for name in names])
+
+
+def _names(estimators: Any, sample: Sample, estimand: Estimand) -> list[str]:
+    if estimators is None:
+        can_adapt = estimand.compares_everyone and has_outcome_regression(sample)
+        return [name for name in RIVALS if name != OUTCOME_ADAPTIVE or can_adapt]
+    if not isinstance(estimators, list | tuple) or not estimators:
+        raise InputError(
+            f"estimators must be a list of names, such as ['IPW'], not {estimators!r}."
+        )
+    if OUTCOME_ADAPTIVE in estimators:
+        sample.check_candidates()
+        if not estimand.compares_everyone:
+            raise InputError(
+                f"{OUTCOME_ADAPTIVE!r} has no counterpart for estimand={estimand.name!r}. Leave it "
+                "out of estimators, or use ctmleOAL."
+            )
+    return [checks.choice("estimators", name, RIVALS) for name in estimators]
+
+
+@public
+@with_shared_parameters
+def compare(
+    Y: Any,
+    A: Any,
+    W: Any = None,
+    Wg: Any = None,
+    Q: Any = None,
+    *,
+    g1W: Any = None,
+    g_SL_library: Any = None,
+    estimators: Sequence[str] | None = None,
+    Qform: str | None = None,
+    SL_library: Any = None,
+    cvQinit: bool = False,
+    Qbounds: Sequence[float] | None = None,
+    alpha: float = 0.995,
+    family: str = GAUSSIAN,
+    gbound: float = 0.025,
+    fluctuation: str = "logistic",
+    cvGinit: bool = False,
+    keep: Any = None,
+    data: Any = None,
+    weights: Any = None,
+    id: Any = None,
+    strata: Any = None,
+    design: Any = None,
+    subset: Any = None,
+    Delta: Any = None,
+    pDelta1: Any = None,
+    seed: int | RRandom | None = None,
+    estimand: str = "ATE",
+    variance: str = "influence",
+    n_boot: int = 200,
+    missing: str = "raise",
+    treated: Any = None,
+    engine: str = "batched",
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """The estimators that the papers compare C-TMLE with, one to a row.
+
+    The interval's columns are NaN where no valid one is known; ``variance="bootstrap"`` fills them.
+
+    Parameters
+    ----------
+    g1W : vector or learner
+        The propensity score, or its learner. By default a logistic regression on all terms.
+        ``g1W=fit.g1W`` gives the lasso paper's starred estimators.
+    estimators : list of str
+        Some of ``"unadjusted"``, ``"G-computation"``, ``"IPW"``, ``"Hajek IPW"``, ``"A-IPW"``,
+        ``"Hajek bias-corrected"``, ``"weighted regression"``, ``"TMLE"`` and ``"OAL IPW"``. By
+        default all, the last only for the ATE, RR and OR, with fewer covariates than rows.
+
+    Examples
+    --------
+    >>> from ctmle import compare, load_data
+    >>> table = compare("wt82_71 ~ .", "qsmk ~ .", data=load_data("nhefs"))
+    >>> table.loc[["unadjusted", "A-IPW"], "estimate"].round(2).tolist()
+    [2.54, 3.32]
+    """
+    arguments = Arguments.of(locals())
+    call, score = Call.read_with_score(arguments, g1W, g_SL_library)
+    sample, settings, target = call.sample, call.settings, arguments.estimand
+    names = _names(estimators, sample, target)
+    with one_analysis(), running_with(call.reporting.n_jobs, call.reporting.progress):
+        fit = fit_tmle(score, sample, settings, sample.design.fold_source(call.rng))
+        estimates = _estimates(fit, names)
+        resamples = call.resamples(partial(_contrasts, score, list(estimates), settings), call.rng)
+    variances = {}
+    if resamples is not None:
+        for (name, (value, _)), values in zip(estimates.items(), resamples.values.T, strict=True):
+            variances[name] = resamples.variance(values, value)
+    if variance == "robust":
+        robust = robust_variance(Pieces.of(fit.problem, fit.chosen))
+        variances = dict.fromkeys(_SHARE_THE_EFFICIENT_CURVE, robust)
+    for name in (name for name in names if name not in estimates):
+        warn(
+            Code.IMPOSSIBLE,
+            f"{name} is left out: an arm's mean is out of range, so it has no {estimand}.",
+        )
+    cautions.warn_of_fit(fit, call.reporting)
+    table = {name: (value, variances.get(name, own)) for name, (value, own) in estimates.items()}
+    for name, (value, spread) in table.items():
+        cautions.warn_if_impossible(fit, value, name)
+        cautions.warn_of_no_width(fit, spread, name)
+    rows = {name: Wald(*each, sample.design.df, target.is_ratio) for name, each in table.items()}
+    return estimates_frame(rows, estimand)

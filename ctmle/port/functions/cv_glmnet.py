@@ -1,0 +1,117 @@
+"""R's ``cv.glmnet``, which scripts call to prepare their lambdas."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ctmle.core import checks
+from ctmle.core.errors import InputError, listing, one_analysis
+from ctmle.core.folds import FoldSource
+from ctmle.core.rng import RRandom, stream
+from ctmle.formula import columns
+from ctmle.inputs import binary
+from ctmle.inputs.tables import Aligner, Table, check_complete
+from ctmle.kernels.arrays import Array
+from ctmle.kernels.matrices import Matrix, compressed, is_mostly_zeros
+from ctmle.learners.lasso.cross_validated import CrossValidatedPath, cross_validate
+from ctmle.learners.lasso.glmnet import PathOptions
+
+
+def _matrix(table: Table, parts: list[pd.Series]) -> Matrix:
+    labelled = {f"column {j + 1} of {table.argument}": part for j, part in enumerate(parts)}
+    if not labelled:
+        raise InputError(f"{table.argument} has no columns. Give at least one.")
+    check_complete(labelled)
+    own = columns.Columns(
+        {str(j): part for j, part in enumerate(parts)}, np.ones(len(parts[0]), bool)
+    )
+    numbers = [own.numbers(name) for name in own]
+    stored = [each for each in numbers if each is not None]
+    if len(stored) == len(parts) and (
+        any(map(own.is_sparse, own)) or is_mostly_zeros(stored, own.n)
+    ):
+        return compressed(stored, own.n).T
+    return columns.numeric_matrix(table.argument, parts)
+
+
+@dataclass(frozen=True, repr=False)
+class CVGlmnet(CrossValidatedPath):
+    """A lasso's ``lambdas``, ``cvm``, ``cvsd``, ``lambda_min`` and ``lambda_1se``, as in R."""
+
+    names: tuple[str, ...] | None
+
+    def _lambdas(self, s: Any) -> Array:
+        if isinstance(s, str):
+            known = ("lambda_min", "lambda_1se", "lambda.min", "lambda.1se")
+            s = getattr(self, checks.choice("s", s, known).replace(".", "_"))
+        values = np.asarray(s, dtype=float)
+        if values.ndim > 1 or not (values >= 0).all():
+            raise InputError(f"s must be 'lambda_min', 'lambda_1se' or penalties, not {s!r}.")
+        return values
+
+    def predict(self, x: Any, s: Any = "lambda_1se") -> Array:
+        """The response at one penalty, (n), or at several, (n, len(s))."""
+        table, lambdas = Aligner().table("x", x), self._lambdas(s)
+        parts = table.by_position
+        if self.names is not None and table.named:
+            absent = [name for name in self.names if name not in table]
+            if absent:
+                raise InputError(
+                    f"x lacks the columns {listing(absent)} that the lasso was fitted to."
+                )
+            parts = [table[name] for name in self.names]
+        if len(parts) != self.path.coefs.shape[1]:
+            raise InputError(
+                f"x has {len(parts)} columns, but the lasso has {self.path.coefs.shape[1]}."
+            )
+        predicted = self.path.at(lambdas).predict(_matrix(table, parts))
+        return predicted.T if lambdas.ndim else predicted[0]
+
+    def coef(self, s: Any = "lambda_1se") -> Array:
+        """The intercept and then the coefficients, at one penalty, or a column for each."""
+        lambdas = self._lambdas(s)
+        fit = self.path.at(lambdas)
+        values = np.vstack([fit.intercepts, fit.coefs.T])
+        return values if lambdas.ndim else values[:, 0]
+
+    def __repr__(self) -> str:
+        return f"CVGlmnet(lambda_min={self.lambda_min:.4g}, lambda_1se={self.lambda_1se:.4g})"
+
+
+def cv_glmnet(
+    x: Any,
+    y: Any,
+    family: str = "gaussian",
+    nlambda: int = 100,
+    nfolds: int = 10,
+    seed: int | RRandom | None = None,
+) -> CVGlmnet:
+    """R's ``cv.glmnet`` for the lasso, with R's folds for the same seed.
+
+    Examples
+    --------
+    >>> from ctmle import cv_glmnet, load_data
+    >>> df = load_data("nhefs")
+    >>> cv = cv_glmnet(df[["age", "sex", "wt71"]], df["qsmk"], family="binomial", seed=1)
+    >>> cv.predict(df, s="lambda_min").shape
+    (1566,)
+    """
+    binomial = checks.choice("family", family, ("gaussian", "binomial")) == "binomial"
+    options = PathOptions(
+        binomial, nlambda=checks.whole("nlambda", nlambda, 3, checks.MOST_PENALTIES)
+    )
+    aligner = Aligner()
+    table, given = aligner.table("x", x), aligner.vector("y", y)
+    matrix = _matrix(table, table.by_position)
+    check_complete({"y": given})
+    response = binary.outcome("y", columns.plain("y", given), binary=binomial)
+    if response.min() == response.max():
+        raise InputError("y is constant, so there is nothing to fit. Check the column.")
+    if checks.whole("nfolds", nfolds, 3, checks.MOST_FOLDS) > aligner.n:
+        raise InputError(f"nfolds={nfolds} needs more than {aligner.n} rows. Lower it.")
+    labels = FoldSource(stream(seed)).draw_for_glmnet(aligner.n, int(nfolds))
+    with one_analysis():
+        fit = cross_validate(matrix, response, np.ones(aligner.n), options, labels)
+    return CVGlmnet(fit.path, fit.cvm, fit.cvsd, (), tuple(table.names) if table.named else None)

@@ -1,0 +1,121 @@
+"""Building a sequence of propensity scores for ``ctmleGeneral``."""
+
+from typing import Any
+
+import numpy as np
+
+from ctmle.core import checks
+from ctmle.core.errors import one_analysis
+from ctmle.core.folds import as_lists
+from ctmle.core.options import read_workers
+from ctmle.core.parallel import running_with
+from ctmle.core.rng import RRandom, stream
+from ctmle.inputs.reader import read
+from ctmle.inputs.request import Request, Variables
+from ctmle.inputs.study import Sampling
+from ctmle.inputs.variable import NO_OUTCOME
+from ctmle.kernels.solvers import ENGINES
+from ctmle.learners.library import check_design, read_learners
+from ctmle.learners.stacking import stack_of
+from ctmle.pipeline.docstrings import with_shared_parameters
+from ctmle.pipeline.public import public
+from ctmle.pipeline.sizes import check_folds_fit
+from ctmle.port.nuisance.scores import fit_scores
+from ctmle.results.record import Record
+
+
+@public
+@with_shared_parameters
+def build_gn_seq(
+    A: Any,
+    W: Any = None,
+    SL_library: Any = None,
+    folds: Any = None,
+    verbose: bool = True,
+    *,
+    V: int = 5,
+    data: Any = None,
+    weights: Any = None,
+    id: Any = None,
+    strata: Any = None,
+    design: Any = None,
+    seed: int | RRandom | None = None,
+    missing: str = "raise",
+    treated: Any = None,
+    engine: str = "batched",
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Record:
+    """Fit a sequence of propensity learners for ``ctmleGeneral``.
+
+    Parameters
+    ----------
+    SL_library : list
+        The learners, from the simplest to the most flexible.
+    verbose : bool
+        Whether a long run may show a progress bar.
+
+    Returns
+    -------
+    Record
+        ``gn_candidates`` (n, K) from all rows, ``gn_candidates_cv`` (n, K) held out, ``fold_fits``
+        (V, n, K) from each training set, ``folds``, ``rows`` (the input's rows that were used) and
+        ``details``: the Super Learner's ``libraryNames``, ``coef``, ``cvRisk`` and ``SL.predict``.
+
+    Examples
+    --------
+    >>> from ctmle import build_gn_seq, load_data
+    >>> built = build_gn_seq(
+    ...     "qsmk ~ age + sex", SL_library=["SL.mean", "SL.glm"], data=load_data("nhefs"), seed=1
+    ... )
+    >>> built.gn_candidates.shape
+    (1566, 2)
+    """
+    learners, rng = read_learners("SL_library", SL_library), stream(seed)
+    engine, V = checks.choice("engine", engine, ENGINES), checks.whole("V", V, 2, checks.MOST_FOLDS)
+    n_jobs, progress = read_workers(n_jobs, progress)
+    sample, provenance = read(
+        Request(
+            Variables(
+                NO_OUTCOME,
+                A,
+                W,
+                data=data,
+                folds=folds,
+                treated=treated,
+                missing=missing,
+                sampling=Sampling(weights=weights, id=id, strata=strata, design=design),
+            )
+        )
+    )
+    sample.check_candidates()
+    check_folds_fit(sample, V, per_row=3 * len(learners))
+    source = sample.design.fold_source(rng)
+    for learner in learners:
+        check_design(learner, sample.design)
+    labels = (
+        sample.checked_folds(source.draw(sample.n, V)) if sample.folds is None else sample.folds
+    )
+    with (
+        one_analysis(),
+        running_with(n_jobs, progress if checks.flag("verbose", verbose) else progress or False),
+    ):
+        fits = fit_scores(learners, sample, engine, source, labels)
+    held_out = fits.held_out()
+    stack = stack_of(learners, held_out, sample.a, sample.weights)
+    details = {
+        "libraryNames": stack.names,
+        "coef": stack.shares,
+        "cvRisk": stack.losses,
+        "SL.predict": fits.from_all @ stack.shares,
+    }
+    return Record(
+        {
+            "gn_candidates": fits.from_all,
+            "gn_candidates_cv": held_out,
+            "fold_fits": fits.by_fold,
+            "folds": as_lists(labels),
+            "rows": np.flatnonzero(provenance.kept),
+            "details": Record(details),
+        }
+    )

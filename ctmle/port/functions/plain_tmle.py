@@ -1,0 +1,90 @@
+"""Plain TMLE, with one propensity score and no selection."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+from ctmle.core.folds import FoldSource
+from ctmle.core.options import Settings
+from ctmle.core.rng import RRandom
+from ctmle.core.sample import Sample
+from ctmle.pipeline.arguments import GAUSSIAN, Arguments
+from ctmle.pipeline.call import Call
+from ctmle.pipeline.docstrings import with_shared_parameters
+from ctmle.pipeline.public import public
+from ctmle.port.nuisance.scores import OneScore
+from ctmle.port.search.problem import Fit, Problem
+from ctmle.results.result import Result
+
+
+def fit_tmle(score: OneScore, sample: Sample, settings: Settings, source: FoldSource) -> Fit:
+    """One fluctuation with a coefficient for each arm."""
+    problem = Problem.start(sample, settings, source, per_arm=True)
+    g = score.fit(sample, settings, source)
+    return Fit(
+        problem,
+        problem.target(problem.targeting.bounded(g)),
+        models=(score.model(sample, settings),),
+        glm_terms=score.glm_terms(sample, settings),
+        unbounded_g=g,
+        learned_g=score.to_check(g, sample, settings, source),
+    )
+
+
+@public
+@with_shared_parameters
+def tmle(
+    Y: Any,
+    A: Any,
+    W: Any = None,
+    Wg: Any = None,
+    Q: Any = None,
+    *,
+    g1W: Any = None,
+    g_SL_library: Any = None,
+    Qform: str | None = None,
+    SL_library: Any = None,
+    cvQinit: bool = False,
+    Qbounds: Sequence[float] | None = None,
+    alpha: float = 0.995,
+    family: str = GAUSSIAN,
+    gbound: float = 0.025,
+    fluctuation: str = "logistic",
+    verbose: bool = False,
+    detailed: bool = False,
+    cvGinit: bool = False,
+    keep: Any = None,
+    data: Any = None,
+    weights: Any = None,
+    id: Any = None,
+    strata: Any = None,
+    design: Any = None,
+    subset: Any = None,
+    Delta: Any = None,
+    pDelta1: Any = None,
+    seed: int | RRandom | None = None,
+    estimand: str = "ATE",
+    variance: str = "influence",
+    n_boot: int = 200,
+    missing: str = "raise",
+    treated: Any = None,
+    engine: str = "batched",
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Targeted maximum likelihood estimation, as R's ``tmle`` with ``target.gwt = FALSE``.
+
+    Parameters
+    ----------
+    g1W : number, vector or learner
+        The propensity score, or its learner. By default a logistic regression on all terms.
+
+    Examples
+    --------
+    >>> from ctmle import load_data, tmle
+    >>> round(tmle("wt82_71 ~ .", "qsmk ~ .", data=load_data("nhefs")).est, 2)
+    3.32
+    """
+    arguments = Arguments.of(locals())
+    call, score = Call.read_with_score(arguments, g1W, g_SL_library)
+    return call.run(partial(fit_tmle, score), "TMLE")

@@ -1,0 +1,1 @@
+"""R's influence curves and variances, and the comparison estimators."""

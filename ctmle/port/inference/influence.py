@@ -1,0 +1,126 @@
+"""The efficient influence curve D*, and its correction for an estimated propensity model."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ctmle.core.terms import TermMatrix
+from ctmle.kernels.aliasing import independent
+from ctmle.kernels.arrays import Array, blocks
+from ctmle.kernels.matrices import Matrix, is_sparse
+from ctmle.port.search.problem import Problem, Targeted
+from ctmle.port.targeting.protocol import ArmCurves
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """What D* is made of, for one targeted fit. All but ``g`` and ``arms`` are (2, n)."""
+
+    problem: Problem
+    g: Array
+    q: Array
+    arms: ArmCurves
+    arm_weights: Array
+    residuals: Array
+
+    @classmethod
+    def of(cls, problem: Problem, fit: Targeted, held_out: bool = False) -> "Pieces":
+        """With ``held_out``, residuals are from the initial fits that did not see their row."""
+        q, initial, targeting = problem.predictions(fit.offset), problem.initial, problem.targeting
+        arms, weights = targeting.influence(fit.offset, fit.g), targeting.arm_weights(fit.g)
+        residuals = problem.outcome() - q
+        if held_out and initial.held_out is not None:
+            optimism = np.where(targeting.a == 1, initial.q[1], initial.q[0]) - initial.held_out
+            arms = replace(arms, curves=arms.curves + weights * optimism)
+            residuals = residuals + optimism
+        return cls(problem, fit.g, q, arms, weights, residuals)
+
+    @property
+    def means(self) -> Array:
+        return self.arms.means
+
+    def in_estimand(self, by_arm: Array) -> Array:
+        """The delta method: from curves (2, n) of the arms' means to the estimand's."""
+        return replace(self.arms, curves=by_arm).of(self.problem.estimand)
+
+    @property
+    def heterogeneity(self) -> Array:
+        """The part of D* that the covariates alone decide, (n)."""
+        return self.in_estimand(self.arms.curves - self.arm_weights * self.residuals)
+
+    def in_design(self, curve: Array) -> Array:
+        """A ``curve`` of this fit, as the design's variance takes it."""
+        design = self.problem.sample.design
+        return curve if design.rule.unsampled is None else design.finite(curve, self.heterogeneity)
+
+    def curve(self) -> Array:
+        """D*, (n); of the log, for a ratio."""
+        return self.arms.of(self.problem.estimand)
+
+
+def _regressors(design: TermMatrix, terms: tuple[int, ...], as_r: bool) -> tuple[Matrix, list[int]]:
+    """The matrix and the rows of it that the correction treats as g's covariates."""
+    columns = design.columns_of(terms)
+    if as_r and any(design.terms[term].is_factor for term in terms):
+        if len(terms) > 1:
+            return design.values, []
+        level_codes = 1 + np.arange(1, len(columns) + 1) @ design.dense(columns)
+        return level_codes[None], [0]
+    if columns and is_sparse(design.values):
+        return design.values[columns].tocsc(), list(range(len(columns)))
+    return design.values, columns
+
+
+def correction(pieces: Pieces, terms: tuple[int, ...]) -> Array:
+    """What to add to D* when g is a regression on ``terms`` (Gruber and van der Laan 2010).
+
+    With Z = (1, covariates) it is (A - g) Z I⁻¹ t, where I is g's information and t is the
+    derivative of D*'s mean in g's coefficients. Under R's rules it is 0 where R leaves it out.
+    """
+    problem, g = pieces.problem, pieces.g
+    sample, as_r = problem.sample, problem.settings.rules.skips_correction_for_factors
+    values, columns = _regressors(sample.candidates, terms, as_r)
+    n, added = sample.n, np.zeros(sample.n)
+    if not columns:
+        return added
+    chunks = list(blocks(n, min(1 + len(columns), 64)))
+
+    def raw(chunk: slice) -> Array:
+        return values[:, chunk].toarray() if is_sparse(values) else values[columns, chunk]
+
+    centres = np.append(0, sum(raw(chunk).sum(axis=1) for chunk in chunks) / n)
+
+    def centred(chunk: slice) -> Array:
+        return np.vstack([np.ones(chunk.stop - chunk.start), raw(chunk)]) - centres[:, None]
+
+    changes = pieces.arm_weights * pieces.residuals * problem.targeting.elasticities(g)
+    derivative = sample.weights * pieces.in_estimand(changes)
+    information, t = np.zeros((len(centres), len(centres))), np.zeros(len(centres))
+    for chunk in chunks:
+        z = centred(chunk)
+        t += z @ derivative[chunk] / n
+        z *= np.sqrt(sample.weights[chunk] * g[chunk] * (1 - g[chunk]) / n)
+        information += z @ z.T
+
+    spread = np.sqrt(np.diag(information))
+    spread[spread <= 1e-11 * np.abs(centres)] = np.inf
+    correlation = information / spread / spread[:, None]
+    kept = independent(correlation, np.full(len(t), 1e-12))
+    if as_r and not (kept.all() and _r_can_invert(information, centres)):
+        return added
+    coef = np.zeros(len(t))
+    coef[kept] = np.linalg.solve(correlation[kept][:, kept], (t / spread)[kept]) / spread[kept]
+    for chunk in chunks:
+        added[chunk] = (sample.a[chunk] - g[chunk]) * (coef @ centred(chunk))
+    return added
+
+
+def _r_can_invert(centred_information: Array, centres: Array) -> bool:
+    """R's ``solve`` refuses a reciprocal condition number below machine epsilon, in raw units."""
+    from scipy.linalg import lapack
+
+    uncentre = np.eye(len(centres))
+    uncentre[1:, 0] = centres[1:]
+    information = uncentre @ centred_information @ uncentre.T
+    factors = lapack.dgetrf(information)[0]
+    return bool(lapack.dgecon(factors, np.linalg.norm(information, 1))[0] >= np.finfo(float).eps)

@@ -1,0 +1,104 @@
+"""The estimators that the papers compare C-TMLE with (Ju, Wyss et al. 2019, section 2).
+
+Each gives the arms' means (2), control then treated, and their influence curves (2, n), or None
+where no valid one is known. The weighting estimators treat g as known.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ctmle.inference.regression import leverages
+from ctmle.kernels.arrays import Array
+from ctmle.port.nuisance.outcome import glm_predictions
+from ctmle.port.nuisance.outcome_adaptive import balancing_score
+from ctmle.port.search.problem import Fit
+
+Means = tuple[Array, Array | None]
+
+
+def _in_design(fit: Fit, curves: Array, q: Array) -> Array:
+    targeting = fit.problem.targeting
+    spread = targeting.population * (q - targeting.means(q)[:, None])
+    return fit.problem.sample.design.finite(curves, spread)
+
+
+def _augmented(fit: Fit, q: Array, weights: Array) -> Means:
+    """The mean of ``q`` plus the weighted mean residual."""
+    problem, population = fit.problem, fit.problem.targeting.population
+    terms = population * q + weights * (problem.outcome() - q)
+    means = problem.sample.design.mean(terms)
+    return means, _in_design(fit, terms - population * means[:, None], q)
+
+
+def _normalised(fit: Fit, q: Array, weights: Array) -> Means:
+    """As ``_augmented``, with weights that average 1 in each arm that has any."""
+    mean = fit.problem.sample.design.mean
+    weights = weights / np.where(weights.any(axis=1), mean(weights), 1)[:, None]
+    # Shifting q by the weighted mean residual carries the normalisation into the influence curve.
+    return _augmented(fit, q + mean(weights * (fit.problem.outcome() - q))[:, None], weights)
+
+
+def _weights(fit: Fit) -> Array:
+    return fit.problem.targeting.arm_weights(fit.chosen.g)
+
+
+def _no_model(fit: Fit) -> Array:
+    return np.zeros((2, fit.problem.sample.n))
+
+
+def _unadjusted(fit: Fit) -> Means:
+    sample = fit.problem.sample
+    return _normalised(fit, _no_model(fit), np.stack([1 - sample.a, sample.a]) * sample.observed)
+
+
+def _g_computation(fit: Fit) -> Means:
+    """With a GLM, the influence curve is its coefficients' sandwich, by the delta method."""
+    problem, sample, population = fit.problem, fit.problem.sample, fit.problem.targeting.population
+    q, design, is_treated = problem.initial.q, sample.outcome_design, sample.a == 1
+    means = problem.targeting.means(q)
+    if design is None or problem.settings.cross_validate_initial:
+        return means, None
+    slopes = sample.weights * (q * (1 - q) if problem.settings.binomial else np.ones_like(q))
+    gradients = np.column_stack([population * slopes[arm] @ design.under(arm) for arm in (0, 1)])
+    curvature = sample.observed * np.where(is_treated, slopes[1], slopes[0])
+    residual = sample.observed * (problem.outcome() - np.where(is_treated, q[1], q[0]))
+    own_part = leverages(design.observed, curvature, gradients).T * residual
+    return means, _in_design(fit, population * (q - means[:, None]) + own_part, q)
+
+
+def _weighted_regression(fit: Fit) -> Means:
+    """The outcome formula, or else a main-terms GLM, refitted with inverse probability weights."""
+    problem, weights = fit.problem, _weights(fit)
+    sample, model = problem.sample, (problem.settings.binomial, problem.settings.engine)
+    design = sample.outcome_design or sample.main_terms(sample.regressors)
+    q = glm_predictions(design, problem.outcome(), sample.weights * weights.sum(axis=0), *model)
+    return problem.targeting.means(q), _augmented(fit, q, weights)[1]
+
+
+def _tmle(fit: Fit) -> Means:
+    q = fit.problem.predictions(fit.chosen.offset)
+    return fit.problem.targeting.means(q), _augmented(fit, q, _weights(fit))[1]
+
+
+def _outcome_adaptive(fit: Fit) -> Means:
+    """Shortreed and Ertefaie's. Its g is selected and omits instruments: there is no curve."""
+    sample, settings = replace(fit.problem.sample, y=fit.problem.outcome()), fit.problem.settings
+    g = balancing_score(sample, settings.binomial, settings.engine, settings.gbound)
+    return _normalised(fit, _no_model(fit), fit.problem.targeting.arm_weights(g))[0], None
+
+
+OUTCOME_ADAPTIVE = "OAL IPW"
+
+RIVALS: dict[str, Callable[[Fit], Means]] = {
+    "unadjusted": _unadjusted,
+    "G-computation": _g_computation,
+    "IPW": lambda fit: _augmented(fit, _no_model(fit), _weights(fit)),
+    "Hajek IPW": lambda fit: _normalised(fit, _no_model(fit), _weights(fit)),
+    "A-IPW": lambda fit: _augmented(fit, fit.problem.initial.q, _weights(fit)),
+    "Hajek bias-corrected": lambda fit: _normalised(fit, fit.problem.initial.q, _weights(fit)),
+    "weighted regression": _weighted_regression,
+    "TMLE": _tmle,
+    OUTCOME_ADAPTIVE: _outcome_adaptive,
+}

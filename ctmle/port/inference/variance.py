@@ -1,0 +1,127 @@
+"""The estimate of one or several splits, and the variance that the caller asked for."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ctmle.inference.bootstrap import Resamples
+from ctmle.inference.intervals import Wald
+from ctmle.kernels.arrays import Array
+from ctmle.port.inference.influence import Pieces, correction
+from ctmle.port.inference.robust import robust_variance
+from ctmle.port.search.problem import Fit
+
+
+@dataclass(frozen=True)
+class Split:
+    """One fit's analytic inference, on the scale of inference.
+
+    ``var_ic`` and ``var_dstar`` are R's, of the selected fit. ``influence`` is the final fit's D*,
+    and ``curve`` is the influence curve that the interval rests on.
+    """
+
+    value: float
+    variance: float
+    var_ic: float
+    var_dstar: float
+    final: Pieces
+    influence: Array
+    curve: Array
+
+    @classmethod
+    def of(cls, fit: Fit, robust: bool) -> "Split":
+        problem = fit.problem
+        design, n = problem.sample.design, problem.sample.n
+        final = Pieces.of(problem, fit.chosen)
+        influence = final.curve()
+        curve = final.in_design(influence + correction(final, fit.corrected_for))
+        var_dstar, pieces = n * design.variance(final.in_design(influence)), final
+        if fit.held_out_g is not None:
+            # A flexible fit's own residuals are too small, and a collaborative g is too smooth to
+            # show how much that fit varies where the arms overlap poorly.
+            pieces = Pieces.of(problem, replace(fit.chosen, g=fit.held_out_g), held_out=True)
+            curve = pieces.in_design(pieces.curve())
+        if fit.stacked is not None:
+            curve = fit.stacked.arms.of(problem.estimand)
+            # The robust variance leaves the outcome's fit out, so it needs a g that balances it.
+            pieces = (
+                Pieces.of(problem, replace(fit.chosen, g=fit.stacked.needed_g)) if robust else final
+            )
+        variance = design.variance(curve)
+        var_ic = n * variance
+        if fit.last_step is not None:
+            pieces = final = Pieces.of(problem, fit.final)
+            influence = final.curve()
+        if fit.plain_variance:
+            curve = final.in_design(influence)
+            variance = design.variance(curve)
+        variance = robust_variance(pieces) if robust else variance
+        value = problem.contrast(fit.final)
+        return cls(value, variance, var_ic, var_dstar, final, influence, curve)
+
+
+@dataclass(frozen=True)
+class Inference:
+    """The ``first`` split in full, each split's value and variance, and their mean ``curve``."""
+
+    first: Split
+    values: Array
+    variances: Array
+    curve: Array
+    resamples: Resamples | None
+
+    @classmethod
+    def of(cls, fits: Sequence[Fit], robust: bool, resamples: Resamples | None) -> "Inference":
+        first = Split.of(fits[0], robust)
+        values, variances, total = [first.value], [first.variance], first.curve
+        for split in (Split.of(fit, robust) for fit in fits[1:]):
+            values.append(split.value)
+            variances.append(split.variance)
+            total = total + split.curve
+        return cls(first, np.array(values), np.array(variances), total / len(fits), resamples)
+
+    @property
+    def value(self) -> float:
+        return float(self.values.mean())
+
+    @property
+    def variance(self) -> float:
+        """The resamples', or else the mean of each split's variance plus its squared deviation."""
+        if self.resamples is not None:
+            return self.resamples.variance(self.resamples.values[:, 0], self.values[0])
+        return float(over_splits(self.values, self.variances))
+
+
+def over_splits(values: Array, variances: Array) -> Array:
+    """The variance of the splits' mean, over the first axis."""
+    return np.mean(variances + (values - values.mean(axis=0)) ** 2, axis=0)
+
+
+def effects(fits: Sequence[Fit], inference: Inference) -> dict[str, Wald]:
+    """The estimand's own row, and each arm's mean and contrast that stacked ``fits`` define."""
+    problem, found = fits[0].problem, {}
+    arms = [fit.stacked.arms for fit in fits if fit.stacked]
+    sample = problem.sample
+    varies = bool(arms) and all(
+        np.ptp(sample.y[sample.observed & (sample.a == arm)]) for arm in (0, 1)
+    )
+    wanted = problem.estimand.effects(problem.settings.binomial and varies)
+    for row, estimand in wanted.items() if arms and sample.other_arms is None else ():
+        values = np.array([estimand.contrast(each.means) for each in arms])
+        if inference.resamples is None:
+            variances = np.array([sample.design.variance(each.of(estimand)) for each in arms])
+            variance = float(over_splits(values, variances))
+        else:
+            again = estimand.contrast(inference.resamples.values[:, 1:].T)
+            variance = (
+                inference.resamples.variance(again, values[0])
+                if np.isfinite(again).all()
+                else np.nan
+            )
+        if np.isfinite([values.mean(), variance]).all():
+            found[row] = Wald(
+                float(values.mean()), float(variance), sample.design.df, estimand.is_ratio
+            )
+    own = Wald(inference.value, inference.variance, sample.design.df, problem.estimand.is_ratio)
+    return found | {problem.estimand.row: own}

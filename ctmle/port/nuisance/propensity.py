@@ -1,0 +1,150 @@
+"""The nested logistic propensity models of a stepwise search."""
+
+import copy
+from collections import OrderedDict
+from threading import Lock
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit, logit
+
+from ctmle.kernels import solvers
+from ctmle.kernels.aliasing import Span
+from ctmle.kernels.arrays import BLOCK_CELLS, Array
+from ctmle.kernels.loading import compiled
+from ctmle.kernels.matrices import dense
+from ctmle.port.nuisance.standardised import Standardised
+from ctmle.port.nuisance.term_models import TermModel
+
+_KEPT_CELLS = 8 * BLOCK_CELLS
+_DOUBTFUL_PIVOT = 1e-5
+"""A column with less than this share of its square new gets R's exact test for aliasing."""
+_FEW_COLUMNS = 256
+_NO_PARENT = np.empty(0)
+
+
+class LogisticFits(NamedTuple):
+    """m fitted models, laid out as ``kernels.columns`` describes."""
+
+    columns: Array
+    coef: Array
+    sizes: Array
+
+    def only(self, m: int) -> "LogisticFits":
+        """TermModel ``m`` alone."""
+        return LogisticFits(self.columns[m : m + 1], self.coef[m : m + 1], self.sizes[m : m + 1])
+
+
+class PropensityModels:
+    """Fits models on the rows whose ``weight`` is not 0, each once, and predicts for all rows.
+
+    The ``first`` model has the intercept and the terms ``forced``. Coefficients are kept for good,
+    and the latest predictions up to a fixed size.
+    """
+
+    def __init__(
+        self, design: Standardised, a: Array, weight: Array, engine: str, forced: tuple[int, ...]
+    ) -> None:
+        self._design, self._a, self._weight, self._engine = design, a, weight, engine
+        self._holds_out = not weight.all()
+        self._span: Span | None = None
+        self._forget_predictions()
+        self._fits: dict[object, LogisticFits] = {}
+        share = np.einsum("i,i", a, weight) / weight.sum()
+        coef = np.array([[logit(share), 0, 0, 0]])
+        fit = LogisticFits(np.zeros((1, 4), dtype=np.int64), coef, np.ones(1, dtype=np.int64))
+        self.first = TermModel((), fit, self.predict(fit)[0])
+        if forced:
+            fit, p = self._fit(self.first, np.array([forced]))
+            self.first = TermModel(forced, fit, p[0])
+
+    def _forget_predictions(self) -> None:
+        self._predictions: OrderedDict[object, Array] = OrderedDict()
+        self._cells, self._lock = 0, Lock()
+
+    def branch(self) -> "PropensityModels":
+        """A copy that knows the fits so far, and keeps its later ones to itself."""
+        other = copy.copy(self)
+        other._fits = dict(self._fits)
+        other._forget_predictions()
+        return other
+
+    def stacked(self, score: Array) -> Array:
+        return score[None]
+
+    def predict(self, models: LogisticFits) -> Array:
+        """P(A = 1 | W), (m, n)."""
+        x = self._design.for_kernel
+        return solvers.solve_extensions(x, self._a, self._weight, _NO_PARENT, 0, models)[0]
+
+    def extend(self, parent: TermModel, moves: Array) -> tuple[LogisticFits, Array]:
+        """The models that add each line of terms in ``moves`` to ``parent``, and their P(A = 1)."""
+        key = (frozenset(parent.terms), moves.tobytes(), len(moves))
+        models, p = self._fits.get(key), self._predictions.get(key)
+        if models is None:
+            models, p = self._fit(parent, moves)
+        elif p is None:
+            p = self.predict(models)
+        else:
+            return models, p
+        with self._lock:
+            self._fits[key], self._predictions[key] = models, p
+            self._cells += p.size
+            while self._cells > _KEPT_CELLS and len(self._predictions) > 1:
+                self._cells -= self._predictions.popitem(last=False)[1].size
+        return models, p
+
+    def _not_aliased(self, parent: LogisticFits, added: Array) -> Array:
+        """``added`` (m, q), with 0 for each column that R's glm would leave out."""
+        design, base, span = self._design, parent.columns[0, : parent.sizes[0]], self._span
+        if span is None:
+            is_small = len(design.floors) <= _FEW_COLUMNS
+            columns = design.all_columns if is_small else np.union1d(base, added)
+            span = Span(design.x, columns, self._weight > 0, design.floors)
+            self._span = span if is_small else None
+        return span.new_columns(base, added)
+
+    def _fit(self, parent: TermModel, moves: Array) -> tuple[LogisticFits, Array]:
+        kernels, size = compiled("logistic"), int(parent.fit.sizes[0])
+        data = (self._design.for_kernel, self._a, self._weight, parent.p, size)
+        added = self._design.columns_of(moves)
+        if self._engine == "batched":
+            models = _starting_from(parent.fit, added)
+            p, status = solvers.solve_extensions(*data, models, _DOUBTFUL_PIVOT)
+            if set(status.tolist()) == {kernels.SOLVED} and size not in models.sizes.tolist():
+                return models, p
+            if len(again := np.flatnonzero(status == kernels.DOUBTFUL)):
+                rest = _starting_from(parent.fit, self._not_aliased(parent.fit, added[again]))
+                p[again], status[again] = solvers.solve_extensions(*data, rest)
+                for whole, part in zip(models, rest, strict=True):
+                    whole[again] = part
+        else:
+            models = _starting_from(parent.fit, self._not_aliased(parent.fit, added))
+            p, status = np.empty((len(moves), len(self._a))), np.full(len(moves), kernels.FAILED)
+        # After a perfect fit, the predictions for other rows depend on the solver.
+        solved = np.isin(status, (kernels.SOLVED, kernels.SEPARATED)[: 2 - self._holds_out])
+        for m in np.flatnonzero(~solved | (models.sizes == size)):
+            if models.sizes[m] == size:  # Nothing new: exactly the parent, so that scores tie.
+                models.coef[m, :size], p[m] = parent.fit.coef[0, :size], parent.p
+                continue
+            x = dense(self._design.x[models.columns[m, : models.sizes[m]]]).T
+            rows = self._weight > 0
+            coef = solvers.glm_coefficients(
+                x[rows], self._a[rows], True, "statsmodels", self._weight[rows]
+            )
+            models.coef[m, : len(coef)], p[m] = coef, expit(x @ coef)
+        return models, p
+
+
+def _starting_from(parent: LogisticFits, added: Array) -> LogisticFits:
+    """The parent's fit with each line of the columns ``added``, whose coefficients are 0."""
+    size, (m, count) = parent.sizes[0], added.shape
+    if count > 1:
+        added = np.take_along_axis(added, np.argsort(added == 0, kind="stable"), axis=1)
+    shape = (m, solvers.padded_width(size + count))
+    columns, coef = np.zeros(shape, dtype=np.int64), np.zeros(shape)
+    columns[:, :size], coef[:, :size] = parent.columns[0, :size], parent.coef[0, :size]
+    columns[:, size : size + count] = added
+    return LogisticFits(
+        columns, coef, size + (np.count_nonzero(added, 1) if count > 1 else added[:, 0] > 0)
+    )

@@ -1,0 +1,104 @@
+"""The named lists of R's result, under R's names."""
+
+from functools import partial
+
+import numpy as np
+
+from ctmle.kernels.fluctuation_values import Measures
+from ctmle.port.inference.variance import Split
+from ctmle.port.search.problem import Candidates, Fit, Problem, Selection
+from ctmle.results.r_fields import NOT_APPLICABLE
+from ctmle.results.record import OnDemand, Record
+
+
+def _candidates_record(problem: Problem, fits: Candidates) -> Record:
+    scale, estimand = problem.targeting.scale, problem.estimand
+    epsilon = fits.epsilon if problem.targeting.per_arm else fits.epsilon[:, 1, 0]
+    terms = {"terms": ("1", *fits.labels[1:])} if fits.kind == "term" else {}
+    results = {
+        "est": estimand.reported(estimand.contrast(scale.from_unit(fits.means))),
+        "likelihood": fits.loss,
+        "varDstar": fits.variance,
+        "varDstar_origscale": fits.variance * scale.width**2,
+    }
+    return Record(
+        {
+            "candidates": Record({**terms, "covar": fits.covariate, "epsilon": epsilon}),
+            "results.all": Record(results),
+            **terms,
+            "kind": fits.kind,
+            "labels": fits.labels,
+        }
+    )
+
+
+def _all_candidates(problem: Problem, selection: Selection) -> Record:
+    return _candidates_record(problem, selection.candidates())
+
+
+def _candidates(fit: Fit, chosen: Measures) -> Record | OnDemand:
+    if fit.selection is None:
+        only = Candidates.of("g", [1], np.ones(1, dtype=int), np.empty((0, 2, 2)), chosen)
+        return _candidates_record(fit.problem, only)
+    compute = partial(_all_candidates, fit.problem, fit.selection)
+    return OnDemand(compute) if fit.selection.on_demand else compute()
+
+
+def _cv_res(problem: Problem, selection: Selection) -> Record:
+    validation = selection.validation
+    items = {
+        "best_k": selection.best + 1,
+        "likelihood": validation.loss,
+        "like_type": "loglike" if problem.settings.log_loss else "RSS",
+        "penlikelihood": validation.risk,
+        "varIC": validation.variance,
+        "bias": validation.bias,
+        "pen": validation.penalty,
+        "by_ordering": Record(dict(selection.risk_by_ordering)) or None,
+    }
+    return Record({name: value for name, value in items.items() if value is not None})
+
+
+def _Qinit(problem: Problem) -> Record:
+    control, treated = problem.offset
+    scale, stack = problem.targeting.scale, problem.initial.model.stack
+    stack = None if problem.targeting.weighted else stack
+    return Record(
+        {
+            "Q": np.column_stack(
+                [np.where(problem.sample.a == 1, treated, control), treated, control]
+            ),
+            "Y": problem.targeting.y,
+            "Qbounds": scale.limits,
+            "ab": (scale.low, scale.low + scale.width),
+            "family": "binomial" if scale.logistic else "gaussian",
+            "predictions": problem.initial.q.T,
+            "weights": ()
+            if stack is None
+            else tuple(zip(stack.names, stack.shares.tolist(), strict=True)),
+        }
+    )
+
+
+def r_fields(fit: Fit, split: Split, detailed: bool) -> Record:
+    """Those that an ``Analysis`` does not hold, and the data of the GLMs made on demand."""
+    problem, chosen, glm = fit.problem, fit.chosen, None
+    unchanged, terms = np.zeros((1, 2, 2)), problem.sample.candidates
+    measures = problem.targeting.measure(chosen.offset, chosen.g[None], unchanged, problem.all_rows)
+    if (formula := problem.sample.outcome_design) is not None:
+        data = {"y": problem.outcome(), "x": formula.observed, "names": formula.names}
+        glm = Record(data | {"binomial": problem.settings.binomial})
+    return Record(
+        {
+            "varIC": split.var_ic,
+            "varDstar": split.var_dstar,
+            "likelihood": float(measures.training_loss[0]),
+            "Qinit": _Qinit(problem),
+            "cv_res": _cv_res(problem, fit.selection) if fit.selection else NOT_APPLICABLE,
+            "detailed": detailed,
+            "influence": split.influence,
+            "candidates": _candidates(fit, measures),
+            "outcome_glm": glm,
+            "propensity_columns": fit.glm_terms and tuple(terms.columns_of(fit.glm_terms)),
+        }
+    )

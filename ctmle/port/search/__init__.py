@@ -1,0 +1,1 @@
+"""The papers' searches: stepwise, and along a sequence of propensity scores."""

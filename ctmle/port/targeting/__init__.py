@@ -1,0 +1,1 @@
+"""The fluctuation along the clever covariate, and what a search asks of it."""

@@ -1,1 +1,0 @@
-"""The two searches, stepwise and sequence, and the cross-validation that ends both."""

@@ -1,0 +1,1 @@
+"""``ctmleSurv``: a treatment that is given once, and the time to an event."""

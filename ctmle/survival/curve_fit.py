@@ -1,0 +1,184 @@
+"""What both of ``ctmleSurv``'s methods share: from hazards and a score to the targeted curves."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ctmle.core.folds import FoldSource
+from ctmle.core.follow_up import Grid, Periods
+from ctmle.core.models import Model
+from ctmle.core.options import SMALLEST_BOUND, Settings
+from ctmle.core.sample import Sample
+from ctmle.engine.choice import Candidate, floors
+from ctmle.kernels.arrays import Array
+from ctmle.port.search.problem import Selection, Start
+from ctmle.survival.censoring import JointModels, JointScore, JointTerms
+from ctmle.survival.hazards import Hazard
+from ctmle.survival.pooled_logistic import PooledLogistic
+from ctmle.survival.targeting import HazardTargeting
+from ctmle.survival.whole_curve import risks_and_curves, spread_of_risks, target_curve
+
+
+@dataclass(frozen=True)
+class CurveOptions:
+    """``times`` are the horizons, of which the last ends the ``grid``."""
+
+    grid: Grid
+    times: Array
+    gbound: float | None
+    collaborative: bool
+
+
+@dataclass(frozen=True)
+class CurveFit:
+    """The ``risks`` (2, T), their ``covariance`` (2T, 2T), and the ``score`` that targeted them.
+
+    ``influence`` (2, n) is that of the last risks, and the errors are ``widening`` times its own.
+    ``summary`` has each arm's mean risk at the horizons, and their difference. ``full_score`` has
+    every term, and ``full`` is the fit with it. ``path`` has the candidates' columns, and ``loss``
+    is the targeted hazards'. The columns ``left_out`` are not in a learned hazard.
+    ``again`` repeats the fit on other folds.
+    """
+
+    problem: Start
+    risks: Array
+    covariance: Array
+    score: JointScore
+    full_score: JointScore
+    models: tuple[Model, ...]
+    options: CurveOptions
+    floors: tuple[float, float]
+    influence: Array
+    summary: Candidate
+    widening: float = 1.0
+    loss: float = 0.0
+    left_out: Sequence[int] = ()
+    selection: Selection | None = None
+    path: dict[str, Any] | None = None
+    full: "CurveFit | None" = None
+    again: Callable[[Array, FoldSource], "CurveFit"] | None = None
+
+    def widened(self, factor: float) -> "CurveFit":
+        covariance, widening = self.covariance * factor**2, self.widening * factor
+        return replace(self, covariance=covariance, widening=widening)
+
+
+@dataclass(frozen=True)
+class CurveProblem:
+    """One sample's follow-up, on the periods of its ``options``."""
+
+    options: CurveOptions
+    sample: Sample
+    settings: Settings
+    source: FoldSource
+
+    @cached_property
+    def periods(self) -> Periods:
+        assert self.sample.follow_up is not None
+        return self.options.grid.periods(self.sample.follow_up)
+
+    @cached_property
+    def terms(self) -> JointTerms:
+        return JointTerms(self.sample, self.periods)
+
+    @property
+    def is_censored(self) -> bool:
+        return bool(self.periods.censoring.ends.any())
+
+    @cached_property
+    def _floors(self) -> tuple[float, float]:
+        gbound = self.options.gbound
+        is_exact = "g1W" in self.sample.supplied and not self.is_censored and gbound is None
+        return floors(self.sample, SMALLEST_BOUND if is_exact else gbound)
+
+    @cached_property
+    def _at_horizons(self) -> Array:
+        """(T): the share of the horizons that each period holds."""
+        places = self.options.grid.ends.searchsorted(self.options.times)
+        return np.bincount(places, minlength=self.periods.length) / len(places)
+
+    @cached_property
+    def targeting(self) -> HazardTargeting:
+        """By default an arm's floor falls with its own chance of still being followed."""
+        sample, periods, options = self.sample, self.periods, self.options
+        least = np.array(self._floors)[:, None].repeat(periods.length, axis=1)
+        if options.gbound is None:
+            censoring = PooledLogistic(periods.censoring, periods.length, sample.a, sample.weights)
+            odds = censoring.fit(np.empty((2, 0, sample.n))).baselines
+            least = least * np.cumprod(1 / (1 + odds), axis=1).clip(1e-12)
+        places = options.grid.ends.searchsorted(options.times)
+        worth = (np.arange(periods.length)[:, None] <= places).mean(axis=1)
+        return HazardTargeting(periods, sample.a, sample.weights, worth, least)
+
+    def score(self, terms: Sequence[int], g: Array | None = None) -> JointScore:
+        """Of the regressions on some of the ``terms``; with ``g``, of censoring's alone."""
+        own = tuple(terms) if g is None else self.terms.split(tuple(terms))[1]
+        fits = JointModels(self.terms, self.sample.weights, own).first
+        return fits.p if g is None else fits.p._replace(g=g)
+
+    def full(self, g: Array | None = None) -> tuple[JointScore, tuple[Model, ...]]:
+        """The score on every term, and its regressions' records."""
+        everything = tuple(range(len(self.terms.sample.candidates.terms)))
+        of_censoring = self.terms.split(everything)[1]
+        own = everything if g is None else of_censoring
+        whole = JointModels(self.terms, self.sample.weights, own).first
+        is_separated = whole.fit[0].censoring.is_separated
+        treatment = Model("treatment", "logistic", bool(self.sample.candidates.names))
+        censoring = Model("censoring", "logistic", bool(of_censoring), is_separated=is_separated)
+        models = (treatment,) * (g is None) + (censoring,) * self.is_censored
+        return whole.p if g is None else whole.p._replace(g=g), models
+
+    def _has_every_column(self) -> bool:
+        """Whether the full models of the treatment and of censoring hold the hazards' columns."""
+        sample = self.sample
+        hazard, censoring = sample.outcome_design, sample.censoring_design
+        if hazard is None or "g1W" in sample.supplied:
+            return False
+        held = set(sample.candidates.names)
+        held &= set(censoring.names) if censoring and self.is_censored else held
+        return {hazard.names[j] for j in hazard.fixed} - {"Intercept"} <= held
+
+    def finished(
+        self,
+        state: Array,
+        score: JointScore,
+        hazards: Sequence[Hazard],
+        full: tuple[JointScore, tuple[Model, ...]],
+    ) -> CurveFit:
+        """Target ``state``, in place. The influence curves have the sandwich of the ``hazards``."""
+        sample, targeting = self.sample, self.targeting
+        target_curve(targeting, state, score)
+        risks, curves = risks_and_curves(targeting, state, score, hazards)
+        if sample.design.rule.unsampled is not None:
+            curves = sample.design.finite(curves, spread_of_risks(targeting, state))
+        covariance = np.zeros(0)
+        if sample.origin is None:
+            covariance = sample.design.covariance(curves.reshape(-1, sample.n))
+        contrasts = np.array([[1, 0], [0, 1], [-1, 1]])
+        summary = Candidate(
+            contrasts @ risks @ self._at_horizons, contrasts @ (self._at_horizons @ curves)
+        )
+        problem = Start(self.terms.sample, self.settings, self.source, targeting, np.zeros(0))
+        return CurveFit(
+            problem,
+            risks,
+            covariance,
+            score,
+            *full,
+            self.options,
+            self._floors,
+            curves[:, -1].copy(),
+            summary,
+        )
+
+    def plain(
+        self, initial: Array, hazards: Sequence[Hazard], full: tuple[JointScore, tuple[Model, ...]]
+    ) -> tuple[CurveFit, Array]:
+        """The hazard-based TMLE with every term, and its targeted hazards."""
+        targeting, score = self.targeting, full[0]
+        everyone = targeting.rows(np.ones(self.sample.n, dtype=bool))
+        state = targeting.update(initial, score, targeting.fit(initial, [score], everyone)[0])
+        return self.finished(state, score, () if self._has_every_column() else hazards, full), state

@@ -1,0 +1,139 @@
+"""The causes' hazards from cross-fitted stacks, and the regressions that end them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import logit
+
+from ctmle.core.folds import FoldSource
+from ctmle.core.follow_up import Periods, Spells
+from ctmle.core.models import Model, Stack
+from ctmle.core.options import Settings
+from ctmle.core.rng import task_seeds
+from ctmle.core.sample import Sample
+from ctmle.core.terms import TermMatrix
+from ctmle.engine.working_model import WorkingModel
+from ctmle.kernels.arrays import Array, blocks
+from ctmle.learners.cross_fitting import by_fold, held_out
+from ctmle.learners.default_stack import default_stack, model_of
+from ctmle.learners.stacking import stack_of
+from ctmle.learners.task import Predictor, Task
+from ctmle.survival.hazards import Hazard, regression, regressions_of
+from ctmle.survival.pooled_logistic import PooledLogistic, standardised
+
+_KNOTS = 4
+"""A learned hazard is read at this many periods, and its logit is a straight line between them."""
+_CONTROLS_FOR_AN_EVENT, _FEWEST_CONTROLS = 5, 5000
+"""Periods without the event are sampled. That shifts only the intercept, which is fitted again."""
+_FEWEST_EVENTS = 10
+"""With fewer, a cause's hazard has its baselines alone."""
+
+
+def _sampled_cells(spells: Spells, seed: int) -> tuple[Array, Array, Array]:
+    """The rows and periods of every event and of some periods without one, and which are events."""
+    cases, quiet = np.flatnonzero(spells.ends), spells.periods - spells.ends
+    wanted = min(int(quiet.sum()), max(_CONTROLS_FOR_AN_EVENT * len(cases), _FEWEST_CONTROLS))
+    drawn = np.sort(np.random.default_rng(seed).choice(int(quiet.sum()), wanted, replace=False))
+    rows = np.searchsorted(quiet.cumsum(), drawn, side="right")
+    periods = np.append(spells.periods[cases] - 1, drawn - (quiet.cumsum() - quiet)[rows])
+    return np.append(cases, rows), periods, (np.arange(len(periods)) < len(cases)) * 1.0
+
+
+def _terms(covariates: TermMatrix, a: Array | float, period: Array | float) -> TermMatrix:
+    first = np.array([np.broadcast_to(each, covariates.n) for each in (a, period)], dtype=float)
+    return TermMatrix.of_numbers(first, ["A", "period"]).joined(covariates)
+
+
+@dataclass(frozen=True)
+class LearnedHazard:
+    """A ``model`` whose offset is a stack's held-out odds, and the record of that ``stack``.
+
+    ``index`` (2, n) is the offset's mean logit. Where the events are too few to learn from, the
+    model has no offset and there is no ``working`` model.
+    """
+
+    model: PooledLogistic
+    stack: Model
+    index: Array | None = None
+    working: WorkingModel | None = None
+
+    def relevant(self) -> list[int]:
+        """The covariates' columns that the hazard depends on."""
+        return [] if self.working is None else [j - 2 for j in self.working.relevant() if j >= 2]
+
+    def own_terms(self, covariates: TermMatrix) -> Array:
+        """(k, n): the working model's terms in the covariates alone."""
+        if self.working is None:
+            return np.empty((0, covariates.n))
+        return self.working.terms(_terms(covariates, 0, 0), first=2)
+
+    def refitted(self, lines: Array, frees_slope: bool = False) -> Hazard:
+        """With free baselines, and a coefficient for each of the ``lines`` (p, n)."""
+        x = np.stack([lines[:0] if self.working is None else lines] * 2)
+        if frees_slope and self.index is not None:
+            x = np.hstack([x, self.index[:, None]])
+        hazard = regression(self.stack.role, self.model, standardised(x, self.model.a))
+        return replace(hazard, model=self.stack)
+
+
+def _learned(
+    name: str,
+    model: PooledLogistic,
+    sample: Sample,
+    covariates: TermMatrix,
+    source: FoldSource,
+    labels: Array,
+) -> LearnedHazard:
+    T = model.length
+    rows, periods, y = _sampled_cells(model.spells, task_seeds(source.rng, 1)[0])
+    people = FoldSource(source.rng, sample.design.units[rows], clustered=True)
+    x, weights = _terms(covariates.take(rows), sample.a[rows], periods), sample.weights[rows]
+    task = Task(x, y, weights / weights.mean(), True, "batched", people, forced=(0,))
+    learners = default_stack(task, sample.design.counts[0])
+    knots = np.unique(np.quantile(periods, np.linspace(0.05, 0.95, _KNOTS)))
+
+    def evaluate(v: int, predictors: list[Predictor]) -> tuple[Array, Array]:
+        cells = x.take(np.flatnonzero(labels[rows] == v))
+        own = covariates.take(np.flatnonzero(labels == v))
+        versions = [[_terms(own, arm, knot) for knot in knots] for arm in (0, 1)]
+        at_knots = [[list(map(each, arm)) for arm in versions] for each in predictors]
+        return np.array([each(cells) for each in predictors]), np.array(at_knots)
+
+    folds = by_fold(learners, task, labels[rows], evaluate)
+    unseen = held_out(labels[rows], lambda v, _: folds[v][0]).T
+    stack = stack_of(learners, unseen, y, task.weights, convex=True)
+    at_knots = np.tensordot(stack.shares, held_out(labels, lambda v, _: folds[v][1]), 1)
+    links = logit(at_knots.clip(1e-6, 1 - 1e-6))
+    shares = np.array([np.interp(np.arange(T), knots, each) for each in np.eye(len(knots))]).T
+    offset = np.empty((2, T, sample.n))
+    for part in blocks(sample.n, 2 * T):
+        offset[..., part] = np.exp(shares @ (links[..., part] - links.mean()))
+    record = replace(model_of(name, learners, stack), is_recalibrated=True)
+    return LearnedHazard(
+        replace(model, offset=offset), record, links.mean(axis=1), WorkingModel.of(task)
+    )
+
+
+def folds_of(sample: Sample, periods: Periods, settings: Settings, source: FoldSource) -> Array:
+    """The caller's, or else folds that share out each arm's events."""
+    if sample.folds is not None:
+        return sample.folds
+    causes = sum(k * each.ends for k, each in enumerate(periods.causes[::-1], 1))
+    return source.draw_evenly(sample.a + 2 * causes, settings.V)
+
+
+def learned_hazards(
+    sample: Sample, covariates: TermMatrix, periods: Periods, source: FoldSource, labels: Array
+) -> list[LearnedHazard]:
+    """For the event, and for any competing one."""
+    hazards = []
+    for name, model in regressions_of(sample, periods).items():
+        ends, quiet = model.spells.ends, model.spells.periods > model.spells.ends
+        is_spread = all(len(np.unique(labels[each])) == labels.max() + 1 for each in (ends, quiet))
+        if covariates.names and is_spread and ends.sum() >= _FEWEST_EVENTS:
+            hazards.append(_learned(name, model, sample, covariates, source, labels))
+        else:
+            alone = Stack(("each arm's baseline",), np.zeros(1), np.ones(1))
+            record = Model(name, "logistic", False, alone, is_simplified=bool(covariates.names))
+            hazards.append(LearnedHazard(model, record))
+    return hazards

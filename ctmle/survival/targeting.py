@@ -1,0 +1,227 @@
+"""A hazard's targeting step (Stitelman and van der Laan 2010), for the mean risk at some horizons.
+
+The state is the hazards (cause, arm, T, n): the event's, and any competing event's among those who
+escape the first in that period. Each is fluctuated along 1 / (g G(t)) times a bracket, which is
+what the target gains if that cause strikes in that period. The two causes of an arm share one ε.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logit
+
+from ctmle.core.follow_up import Periods
+from ctmle.kernels.arrays import Array, blocks
+from ctmle.kernels.fluctuation_values import Measures
+from ctmle.kernels.loading import compiled
+from ctmle.port.targeting.protocol import ArmCurves
+from ctmle.survival.censoring import JointScore
+
+
+class TrainingRows(NamedTuple):
+    mask: Array
+    weight: Array
+
+
+def shifted(hazards: Array, change: Array) -> Array:
+    """``hazards`` with ``change`` added to their logits. One of 0 or 1 stays."""
+    raised = hazards * np.exp(change.clip(-30, 30))
+    return raised / (1 - hazards + raised)
+
+
+@dataclass(frozen=True)
+class HazardTargeting:
+    """An event in period t counts ``worth[t]``: the share of the horizons that it comes before.
+
+    ``floors`` (2, T) is the least chance of being in an arm and still followed. A search pays
+    ``penalty`` for a unit of the variance of D*.
+    """
+
+    periods: Periods
+    a: Array
+    weights: Array
+    worth: Array
+    floors: Array
+    penalty: float = 1.0
+
+    @property
+    def cells(self) -> int:
+        return len(self.a) * self.periods.length
+
+    @property
+    def unit(self) -> float:
+        return 1.0
+
+    def rows(self, training: Array) -> TrainingRows:
+        return TrainingRows(training, self.weights * training)
+
+    def bounded(self, score: JointScore) -> JointScore:
+        """The floors bound the product of its parts, in ``inverse_chances``."""
+        return score
+
+    def limited(self, hazards: Array) -> Array:
+        return hazards
+
+    def parts(self) -> Iterator[slice]:
+        """Blocks of rows whose cells stay in the cache."""
+        return blocks(len(self.a), 8 * self.periods.length)
+
+    def inverse_chances(self, score: JointScore, rows: slice) -> Array:
+        """(2, T, m): 1 / (g G), for each arm."""
+        g = np.stack([1 - score.g[rows], score.g[rows]])[:, None]
+        return 1 / np.maximum(g * score.uncensored(rows), self.floors[:, :, None])
+
+    def own(self, by_arm: Array, rows: slice) -> Array:
+        """Each row's values in its own arm, from (..., 2, T, m)."""
+        return np.where(self.a[rows] == 1, by_arm[..., 1, :, :], by_arm[..., 0, :, :])
+
+    def cells_of(self, rows: slice) -> Array:
+        """The masks (cause, T, m) of being at risk, and of having the event."""
+        return np.array(
+            [each.cells(self.periods.length, rows) for each in self.periods.causes]
+        ).swapaxes(0, 1)
+
+    def _brackets(self, hazards: Array) -> tuple[Array, Array]:
+        """The brackets, shaped like ``hazards``, and each row's expected target (2, m)."""
+        brackets, later = np.empty_like(hazards), np.zeros_like(hazards[0, :, 0])
+        for t in reversed(range(self.periods.length)):
+            if len(hazards) > 1:
+                brackets[1, :, t] = -later
+                later *= 1 - hazards[1, :, t]
+            brackets[0, :, t] = self.worth[t] - later
+            later += hazards[0, :, t] * brackets[0, :, t]
+        return brackets, later
+
+    def fit(
+        self, state: Array, scores: Sequence[JointScore], rows: TrainingRows, slope: None = None
+    ) -> Array:
+        """``epsilon`` is (m, arm)."""
+        return np.array([self._epsilon(state, score, rows.weight) for score in scores])
+
+    def _epsilon(self, state: Array, score: JointScore, weight: Array) -> list[float]:
+        gathered: tuple[list[Array], list[Array]] = ([], [])
+        for rows in self.parts():
+            (at_risk, events), hazards = self.cells_of(rows), self.own(state[..., rows], rows)
+            clever = self._brackets(hazards[:, None])[0][:, 0] * self.own(
+                self.inverse_chances(score, rows), rows
+            )
+            at_risk &= (hazards > 0) & (hazards < 1 - 1e-12) & (weight[rows] > 0)
+            lines = (events, np.broadcast_to(weight[rows], hazards.shape), hazards, clever)
+            for arm in (0, 1):
+                counted = at_risk & (self.a[rows] == arm)
+                gathered[arm].append(np.array([line[counted] for line in lines]))
+        return [_coefficient(*np.hstack(each)) for each in gathered]
+
+    def _fluctuated(self, hazards: Array, inverse: Array, epsilon: Array) -> Array:
+        return shifted(hazards, self._brackets(hazards)[0] * inverse * epsilon[:, None, None])
+
+    def update(self, state: Array, score: JointScore, epsilon: Array, slope: None = None) -> Array:
+        updated = np.empty_like(state)
+        for rows in self.parts():
+            updated[..., rows] = self._fluctuated(
+                state[..., rows], self.inverse_chances(score, rows), epsilon
+            )
+        return updated
+
+    def measure(
+        self,
+        state: Array,
+        scores: Sequence[JointScore],
+        epsilon: Array,
+        rows: TrainingRows,
+        slope: None = None,
+    ) -> Measures:
+        """The loss is the negative log-likelihood, and D*'s variance is times the ``penalty``."""
+        parts, n = [], len(self.a)
+        for score, own in zip(scores, epsilon, strict=True):
+            loss, variances, targets = np.empty(n), np.empty(n), np.empty((2, n))
+            for part in self.parts():
+                inverse = self.inverse_chances(score, part)
+                hazards = self._fluctuated(state[..., part], inverse, own)
+                loss[part] = self._losses(hazards, part)
+                targets[:, part] = self._brackets(hazards)[1]
+                variances[part] = self.penalty * self._variances(state[..., part], inverse).sum(
+                    axis=0
+                )
+            parts.append(
+                Measures.of(loss, variances, targets, rows.weight, self.weights - rows.weight)
+            )
+        return Measures.joined(parts)
+
+    def _losses(self, hazards: Array, rows: slice) -> Array:
+        at_risk, events = self.cells_of(rows)
+        chances = 1 - np.abs(events - self.own(hazards, rows)) * at_risk
+        return -np.log(chances.prod(axis=(0, 1)) + 1e-300)
+
+    def loss(self, state: Array) -> float:
+        """The negative log-likelihood."""
+        parts = (self._losses(state[..., rows], rows) @ self.weights[rows] for rows in self.parts())
+        return float(sum(parts))
+
+    def _variances(self, hazards: Array, inverse: Array) -> Array:
+        """Each arm's variance (2, m) of D* given each row's covariates, as the models imply.
+
+        The sample's own misses the rare rows of great weight, and so the cost of an instrument.
+        """
+        squares = self._brackets(hazards)[0] ** 2 * hazards * (1 - hazards)
+        squares[1:] *= 1 - hazards[0]
+        inverse = inverse.copy()
+        inverse[:, 1:] *= np.cumprod((1 - hazards).prod(axis=0), axis=1)[:, :-1]
+        return (squares * inverse).sum(axis=(0, 2))
+
+    def expected_variance(self, state: Array, score: JointScore) -> float:
+        """Of the residuals' part of D*, for the difference of the targets."""
+        parts = (
+            self._variances(state[..., rows], self.inverse_chances(score, rows)).sum(axis=0)
+            @ self.weights[rows]
+            for rows in self.parts()
+        )
+        return float(sum(parts) / self.weights.sum())
+
+    def unseen_variance(self, state: Array, score: JointScore) -> Array:
+        """(2): how much more each arm's target should vary than its residuals show.
+
+        The few heaviest rows are usually absent from the sample, or miss their share of the events.
+        """
+        total = np.zeros(2)
+        for rows in self.parts():
+            hazards, inverse = state[..., rows], self.inverse_chances(score, rows)
+            seen = self._residuals(hazards, self._brackets(hazards)[0], inverse, rows) ** 2
+            # Rows that cannot be followed so long have no residual to miss.
+            reached = np.minimum(score.uncensored(rows) * inverse, 1)
+            expected = self._variances(hazards, inverse * reached)
+            total += (expected - seen) @ self.weights[rows] ** 2
+        return total.clip(0) / self.weights.sum() ** 2
+
+    def _residuals(self, hazards: Array, brackets: Array, inverse: Array, rows: slice) -> Array:
+        """(2, m): the residuals' part of each arm's D*."""
+        (at_risk, events), a = self.cells_of(rows), self.a[rows]
+        clever = self.own(brackets * inverse, rows)
+        residual = (clever * at_risk * (events - self.own(hazards, rows))).sum(axis=(0, 1))
+        return np.stack([1 - a, a]) * residual
+
+    def arm_means(self, state: Array) -> Array:
+        totals = [self._brackets(state[..., rows])[1] @ self.weights[rows] for rows in self.parts()]
+        return np.sum(totals, axis=0) / self.weights.sum()
+
+    def influence(self, state: Array, score: JointScore) -> ArmCurves:
+        means, curves = self.arm_means(state), np.empty((2, len(self.a)))
+        for rows in self.parts():
+            hazards, inverse = state[..., rows], self.inverse_chances(score, rows)
+            brackets, targets = self._brackets(hazards)
+            residuals = self._residuals(hazards, brackets, inverse, rows)
+            curves[:, rows] = residuals + targets - means[:, None]
+        return ArmCurves(means, curves)
+
+
+def _coefficient(events: Array, weights: Array, hazards: Array, clever: Array) -> float:
+    if not clever.any():
+        return 0.0
+    kernels = compiled("fluctuation")
+    work = np.empty((kernels.FIT_LINES, len(events)))
+    epsilon, converged = kernels.fit_one(events, weights, logit(hazards), clever, work)
+    if not converged:
+        raise np.linalg.LinAlgError("A hazard's fluctuation did not converge. Raise gbound.")
+    return float(epsilon)

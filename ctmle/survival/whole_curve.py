@@ -1,0 +1,171 @@
+"""Targeting the risk at every time at once, and its influence curves.
+
+The work is on f(m), the chance of the event in period m, whose running sum is the risk. A change x
+in period t's hazards, times the chance of reaching t, moves f(t) by x, and each later f(m) by
+-x f(m) / S(t), where S(t) is the chance of outlasting t. That gives D*, and the fluctuation: it has
+an ε for each period, and 1 / (g G) as a weight, since a period may hold a single event.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ctmle.core.cautions import Code
+from ctmle.core.errors import warn
+from ctmle.kernels.arrays import Array
+from ctmle.survival.censoring import JointScore
+from ctmle.survival.hazards import Hazard
+from ctmle.survival.targeting import HazardTargeting, shifted
+
+_MOST_STEPS, _SOLVED, _ROUGH = 40, 1e-7, 1e-2
+"""Newton's decrement is about the squared distance from the solution, in standard errors."""
+
+
+def _before(values: Array) -> Array:
+    """The sums (T, m) over the earlier periods."""
+    sums = np.zeros_like(values)
+    np.cumsum(values[:-1], axis=0, out=sums[1:])
+    return sums
+
+
+class _Course:
+    """What one arm's hazards (cause, T, m) imply.
+
+    ``reaching`` is the chance of facing each cause in each period. ``takes`` is what a unit of
+    each cause there takes from the later periods, as a share of their f.
+    """
+
+    def __init__(self, hazards: Array) -> None:
+        escapes = 1 - hazards
+        outlasting = np.cumprod(escapes.prod(axis=0), axis=0)
+        entering = np.vstack([np.ones_like(outlasting[:1]), outlasting[:-1]])
+        self.hazards, self.variances, self.f = hazards, hazards * escapes, entering * hazards[0]
+        self.reaching = np.array([entering, entering * escapes[0]][: len(hazards)])
+        self.takes = np.ones_like(hazards) / np.maximum(outlasting, 1e-100)
+        if len(hazards) > 1:
+            self.takes[0] *= escapes[1]
+
+    def moved(self, changes: Array) -> Array:
+        """The change (T, m) in f from ``changes`` (cause, T, m)."""
+        return changes[0] - self.f * _before((changes * self.takes).sum(axis=0))
+
+    def direction(self, epsilon: Array) -> Array:
+        """The change (cause, T, m) in the logits, for the periods' ``epsilon`` (T)."""
+        change = -self.takes * _before((epsilon[:, None] * self.f)[::-1])[::-1]
+        change[0] += epsilon[:, None]
+        return change
+
+    def information(self, weights: Array) -> Array:
+        """Of the periods' ε (T, T), when the cells (cause, T, m) have these ``weights``."""
+        own = weights * self.variances
+        shared = self.f * _before((own * self.takes**2).sum(axis=0))
+        upper = np.triu((shared - own[0] * self.takes[0]) @ self.f.T, 1)
+        return upper + upper.T + np.diag((shared * self.f + own[0]).sum(axis=1))
+
+
+def _solve(information: Array, gradient: Array) -> Array:
+    """A period without an event has no information, and gets 0."""
+    units = np.sqrt(np.diag(information))
+    units[units <= 1e-5] = np.inf
+    return (
+        np.linalg.lstsq(information / np.outer(units, units), (gradient.T / units).T, rcond=1e-11)[
+            0
+        ].T
+        / units
+    ).T
+
+
+def _counted(
+    targeting: HazardTargeting, score: JointScore, arm: int, rows: slice
+) -> tuple[Array, Array]:
+    """1 / (g G) in the cells (cause, T, m) where the arm's rows are at risk, and their events."""
+    at_risk, events = targeting.cells_of(rows)
+    inverse = targeting.inverse_chances(score, rows)[arm] * (targeting.a[rows] == arm)
+    return at_risk * inverse, events
+
+
+def _newton_step(
+    targeting: HazardTargeting, hazards: Array, score: JointScore, arm: int
+) -> tuple[Array, float]:
+    T = targeting.periods.length
+    gradient, information = np.zeros(T), np.zeros((T, T))
+    for rows in targeting.parts():
+        own, (weights, events) = targeting.a[rows] == arm, _counted(targeting, score, arm, rows)
+        course = _Course(hazards[..., rows][..., own])
+        weights = (weights * targeting.weights[rows])[..., own]
+        gradient += course.moved(weights * (events[..., own] - course.hazards)).sum(axis=1)
+        information += course.information(weights)
+    epsilon = _solve(information, gradient)
+    return epsilon / max(1, np.abs(epsilon).max()), float(epsilon @ gradient)
+
+
+def target_curve(targeting: HazardTargeting, state: Array, score: JointScore) -> None:
+    """Fluctuate ``state``, in place, until the mean of D* is 0 at every time in both arms."""
+    for arm in (0, 1):
+        hazards = state[:, arm]
+        for _ in range(_MOST_STEPS):
+            epsilon, decrement = _newton_step(targeting, hazards, score, arm)
+            if decrement < _SOLVED:
+                break
+            for rows in targeting.parts():
+                own = hazards[..., rows]
+                own[:] = shifted(own, _Course(own).direction(epsilon))
+        if decrement > _ROUGH:
+            warn(
+                Code.CONVERGENCE,
+                f"The targeting of the {('control', 'treated')[arm]} arm's curve did not converge, "
+                "so some bias may be left. Use an earlier horizon, fewer steps or a larger gbound.",
+            )
+
+
+def _through_the_fit(
+    targeting: HazardTargeting, fit: Hazard, cause: int, imbalance: Array, curves: Array
+) -> None:
+    """Add to ``curves`` (T, n) the rows' influence on a regression, times its ``imbalance``."""
+    T, slopes = targeting.periods.length, _solve(fit.information, imbalance.T).T
+    for rows in targeting.parts():
+        at_risk, events = targeting.cells_of(rows)[:, cause]
+        residuals = at_risk * (events - targeting.own(fit.chances[..., rows], rows))
+        a = targeting.a[rows]
+        of_columns = targeting.own(fit.x[..., rows], rows) * residuals.sum(axis=0)
+        curves[:, rows] += slopes[:, :T] @ (residuals * (1 - a)) + slopes[:, T:] @ np.vstack(
+            [residuals * a, of_columns]
+        )
+
+
+def risks_and_curves(
+    targeting: HazardTargeting, state: Array, score: JointScore, fits: Sequence[Hazard]
+) -> tuple[Array, Array]:
+    """The risks (2, T) and their influence curves (2, T, n).
+
+    D* is the whole influence only if the weights balance what the hazards depend on. What they
+    leave unbalanced moves the estimate through the regressions ``fits``, whose sandwich is added.
+    """
+    T, n = targeting.periods.length, len(targeting.a)
+    curves, risks = np.empty((2, T, n)), np.zeros((2, T))
+    for arm in (0, 1):
+        imbalances = [np.zeros((T, len(fit.information))) for fit in fits]
+        for rows in targeting.parts():
+            course, w = _Course(state[:, arm, :, rows]), targeting.weights[rows]
+            weights, events = _counted(targeting, score, arm, rows)
+            curves[arm, :, rows] = course.f + course.moved(weights * (events - course.hazards))
+            risks[arm] += course.f @ w / n
+            gaps = course.variances * (course.reaching - weights) * w
+            for cause, (fit, imbalance) in enumerate(zip(fits, imbalances, strict=True)):
+                alone = gaps * (np.arange(len(gaps)) == cause)[:, None, None]
+                baselines = np.diag(alone[0].sum(axis=1)) - np.tril(
+                    course.f @ (gaps * course.takes)[cause].T, -1
+                )
+                imbalance[:, arm * T : (arm + 1) * T] += baselines
+                imbalance[:, 2 * T :] += course.moved(alone) @ fit.x[arm, :, rows].T
+        for cause, fit in enumerate(fits):
+            _through_the_fit(targeting, fit, cause, imbalances[cause], curves[arm])
+    risks = risks.cumsum(axis=1).clip(0, 1)
+    np.cumsum(curves, axis=1, out=curves)
+    curves -= risks[:, :, None]
+    return risks, curves
+
+
+def spread_of_risks(targeting: HazardTargeting, state: Array) -> Array:
+    """(2, T, n): each row's own risks, the part of the curves that its covariates decide."""
+    return np.array([_Course(state[:, arm]).f for arm in (0, 1)]).cumsum(axis=1)

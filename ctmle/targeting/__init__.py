@@ -1,1 +1,0 @@
-"""The targeting step: the outcome's scale, fluctuations, losses and estimands."""
