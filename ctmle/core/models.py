@@ -6,7 +6,7 @@ from typing import Literal
 from ctmle.core.stored import Stored
 from ctmle.kernels.arrays import Array
 
-Kind = Literal[
+Form = Literal[
     "supplied", "linear", "logistic", "lasso", "OAL", "HAL", "OHAL", "learners", "default"
 ]
 
@@ -32,7 +32,7 @@ class Model(Stored):
     """
 
     role: str
-    kind: Kind
+    kind: Form
     adjusts: bool | None = True
     stack: Stack | None = None
     learners: tuple[str, ...] = ()

@@ -15,9 +15,9 @@ from ctmle.engine.working_model import WorkingModel, screened
 from ctmle.kernels.arrays import Array
 from ctmle.learners.cross_fitting import held_out_predictions
 from ctmle.learners.default_stack import default_stack, model_of, with_ridge
+from ctmle.learners.formula_glm import held_out_glm
 from ctmle.learners.stacking import stack_of
 from ctmle.learners.task import Task
-from ctmle.port.nuisance.outcome import held_out_glm
 
 
 def even_folds(sample: Sample, settings: Settings, source: FoldSource) -> Array:

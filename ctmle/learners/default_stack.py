@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import entr, expit, ndtri
 
 from ctmle.core.errors import gathered
-from ctmle.core.models import Kind, Model, Stack
+from ctmle.core.models import Form, Model, Stack
 from ctmle.core.options import Learner, OwnLearner
 from ctmle.core.parallel import openmp_threads
 from ctmle.core.rng import side_seed
@@ -330,6 +330,6 @@ def with_ridge(learners: tuple[Learner, ...], task: Task) -> tuple[Learner, ...]
 def model_of(role: str, learners: Sequence[Learner], stack: Stack) -> Model:
     """The record of a cross-fitted stack, of our own learners or of the caller's."""
     is_own = isinstance(learners[0].definition, OwnLearner)
-    kind: Kind = "default" if is_own else "learners"
+    kind: Form = "default" if is_own else "learners"
     is_short = is_own and learners[-1].name != TREES
     return Model(role, kind, stack=stack, is_cross_fitted=True, is_simplified=is_short)

@@ -6,7 +6,7 @@ from ctmle.analysis.account import Account, Adjusting
 from ctmle.analysis.rows import Rows
 from ctmle.analysis.value import Analysis, Fitted
 from ctmle.core.histories import Histories
-from ctmle.core.models import Kind, Model
+from ctmle.core.models import Form, Model
 from ctmle.core.sample import Sample
 from ctmle.inference.curves import mean_over_splits
 from ctmle.inference.eventless import eventless_size
@@ -15,7 +15,8 @@ from ctmle.inference.regimes import Followers, RegimeMeans
 from ctmle.kernels.arrays import Array
 from ctmle.longitudinal.cautions import warn_of_regimes
 from ctmle.longitudinal.method import LongFit, Weighting
-from ctmle.pipeline.kind import Run
+from ctmle.pipeline.run import Run
+from ctmle.port.conclusion import choice_of
 from ctmle.results.long import LongResult
 
 _FEW_UNITS = 100
@@ -78,7 +79,7 @@ def _models(histories: Histories, fit: LongFit, is_lost: bool) -> tuple[Model, .
         stacks = [each.stack for each in fit.models if each.stack and each.role.startswith(role)]
         learners = tuple(dict.fromkeys(name for each in stacks for name in each.names))
         is_logistic = role != "outcome" or histories.is_risk or fit.as_ltmle
-        kind: Kind = "default" if stacks else "logistic" if is_logistic else "linear"
+        kind: Form = "default" if stacks else "logistic" if is_logistic else "linear"
         terms = pool.covariate_terms(roles[role])
         learned = bool(stacks)
         return Model(role, kind, bool(terms), None, learners, learned, learned, terms=terms)
@@ -140,7 +141,7 @@ def result(run: Run) -> LongResult:
         run.name,
         run.interval(None if resamples is None else resamples.values, first.widening),
         _models(histories, first, is_lost),
-        run.choice(path=first.path),
+        choice_of(run, path=first.path),
         "sequential",
         (first.chosen.floor,) * 2,
         histories.columns.covariate_terms(histories.columns.kept),

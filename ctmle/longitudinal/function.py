@@ -1,15 +1,16 @@
 """C-TMLE of a treatment that changes over time."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 from ctmle.core import checks
 from ctmle.core.errors import InputError, warn_unused
 from ctmle.core.rng import RRandom
 from ctmle.inputs.request import is_formula
-from ctmle.longitudinal import conclusion as of_regimes
+from ctmle.longitudinal import conclusion
 from ctmle.longitudinal.method import Longitudinal
-from ctmle.longitudinal.reading.reader import Layout
+from ctmle.longitudinal.reading.reader import Layout, read_long
 from ctmle.pipeline.arguments import NOT_OFFERED, Arguments, group_of, read_gbound
 from ctmle.pipeline.call import Call
 from ctmle.pipeline.docstrings import with_shared_parameters
@@ -127,5 +128,5 @@ def ctmleLong(
     if is_stated:
         unused = {"V": None if V == 5 else V, "repeats": None if repeats == 1 else repeats}
         warn_unused("stated models are not cross-fitted", **unused)
-    call = Call.read_periods(arguments, layout)
-    return call.run_as(of_regimes, method, "C-TMLE" if collaborative else "TMLE")
+    call = Call.of(arguments, partial(read_long, arguments.variables, layout))
+    return call.run_as(conclusion, method, "C-TMLE" if collaborative else "TMLE")

@@ -11,6 +11,7 @@ from ctmle.core.models import Model
 from ctmle.core.options import Settings
 from ctmle.core.parallel import one_blas_thread, progress_bar
 from ctmle.core.sample import Sample
+from ctmle.core.setting import Setting
 from ctmle.engine.chain import Chain
 from ctmle.engine.choice import (
     CONSTANT,
@@ -25,7 +26,7 @@ from ctmle.longitudinal.folds import PersonPeriods
 from ctmle.longitudinal.following import Following
 from ctmle.longitudinal.regressions import Regressions
 from ctmle.longitudinal.weights import RegimeWeights, Weighting
-from ctmle.port.search.problem import Candidates, Selection, Setting, Validation
+from ctmle.port.search.problem import Candidates, Selection, Validation
 
 _LTMLE_BOUND = 0.01
 _MARGIN = 2.5

@@ -5,7 +5,7 @@ from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Number
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -27,14 +27,13 @@ from ctmle.inputs.supplied import check_known_chance
 from ctmle.kernels.arrays import Array
 from ctmle.learners.adapter import is_classifier
 from ctmle.learners.library import check_design, is_learner, is_library
-from ctmle.longitudinal.reading.reader import Layout, read_long
 from ctmle.pipeline import sizes
 from ctmle.pipeline.arguments import Arguments, Modelling
-from ctmle.pipeline.kind import Kind, Returned, Run
 from ctmle.pipeline.repeats import repeated
-from ctmle.port import conclusion as point
-from ctmle.port.nuisance.scores import OneScore
-from ctmle.results.result import Result
+from ctmle.pipeline.run import Conclusion, Returned, Run
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
 
 Method = Callable[[Sample, Settings, FoldSource], Any]
 """An estimator proper. It must pickle, since a bootstrap sends it to other processes."""
@@ -65,7 +64,7 @@ class Call:
         copies: int = sizes.COPIES_IN_A_SEARCH,
         outcome: Outcome | None = None,
         merges_covariates: bool = False,
-    ) -> "Call":
+    ) -> "Self":
         """Read an estimator's arguments. ``scores`` holds any propensity scores among its own.
 
         ``learns_g`` says that learners give its g, which ``cvGinit`` can then cross-fit.
@@ -109,23 +108,7 @@ class Call:
         return call
 
     @classmethod
-    def read_with_score(
-        cls, arguments: Arguments, g1W: Any, library: Any
-    ) -> tuple["Call", OneScore]:
-        """Read the call of an estimator whose ``g1W`` is one propensity score, or its learner."""
-        if is_formula(g1W, arguments.variables.data):
-            raise InputError("g1W takes scores or a learner. Give the propensity formula as A.")
-        score = OneScore.read(g1W, library)
-        if not score.is_glm:
-            arguments.refuse_keep("g is not the logistic regression on all terms")
-        if not score.learners:
-            return cls._read_supplied(arguments, g1W, needs_candidates=False), score
-        call = cls.read(arguments, learns_g=True)
-        call.check_learners(score.learners)
-        return call, score
-
-    @classmethod
-    def read_with_known_chance(cls, arguments: Arguments, g1W: Any, **more: Any) -> "Call":
+    def read_with_known_chance(cls, arguments: Arguments, g1W: Any, **more: Any) -> "Self":
         """Read the call of a default, whose ``g1W`` is a known chance: a number or a column."""
         if g1W is None:
             return cls.read(arguments, **more)
@@ -140,7 +123,7 @@ class Call:
         return call
 
     @classmethod
-    def _read_supplied(cls, arguments: Arguments, g1W: Any, **more: Any) -> "Call":
+    def _read_supplied(cls, arguments: Arguments, g1W: Any, **more: Any) -> "Self":
         """``g1W`` is each row's chance, or one number for all."""
         if not isinstance(g1W, Number | np.bool_):
             return cls.read(arguments, {"g1W": g1W}, **more)
@@ -149,15 +132,15 @@ class Call:
         return replace(call, sample=replace(call.sample, supplied=supplied))
 
     @classmethod
-    def read_periods(cls, arguments: Arguments, layout: Layout) -> "Call":
-        """Read the call of an estimator whose table has a row for each subject and period."""
+    def of(cls, arguments: Arguments, read: Callable[[], tuple[Sample, Provenance]]) -> "Self":
+        """The call of an estimator that has its own way to ``read`` the data."""
         settings, reporting = arguments.settings(), arguments.reporting()
         seed = arguments.running.seed
         rng = stream(seed)
-        sample, provenance = read_long(arguments.variables, layout)
-        call = cls(sample, provenance, settings, reporting, rng, seed is not None, None)
-        assert sample.histories is not None
-        call._check(False, False, selects=not sample.histories.is_stated)
+        call = cls(*read(), settings, reporting, rng, seed is not None, None)
+        call._check(
+            False, False, selects=not is_formula(arguments.variables.Y, arguments.variables.data)
+        )
         return call
 
     def check_learners(self, learners: Iterable[Learner]) -> None:
@@ -194,44 +177,30 @@ class Call:
                 "whole clusters. Lower V."
             )
 
-    def redraws_folds(self, search: str) -> bool:
-        """Whether to replay R, which draws new folds in this search although it was given some."""
-        if not (
-            self.settings.rules.redraws_folds and self.seeded and self.sample.folds is not None
-        ):
-            return False
-        warn(
-            Code.UNUSED,
-            f"folds is unused: R's {search} ignores it, and with a seed we replay R. To use these "
-            "folds, leave the seed out or pass algorithm='paper'.",
-        )
-        return True
-
     def resamples(self, statistic: Statistic, rng: RRandom) -> Resamples | None:
         """The bootstrap of ``statistic``, if one was asked for."""
         if self.reporting.variance != "bootstrap":
             return None
         return bootstrap(statistic, self.sample, self.resampling or rng, self.reporting)
 
-    def run_as(self, kind: Kind[Returned], method: Method, name: str) -> Returned:
-        """Estimate with ``method``, whose fits are of this ``kind``."""
+    def run_as(
+        self,
+        conclusion: Conclusion[Returned],
+        method: Method,
+        name: str,
+        shares_stream: bool = False,
+    ) -> Returned:
+        """Estimate with ``method``. With ``shares_stream``, resamples advance our stream."""
         sample, settings, reporting = self.sample, self.settings, self.reporting
         with one_analysis(), running_with(reporting.n_jobs, reporting.progress):
             fit = method(sample, settings, sample.design.fold_source(self.rng))
             # The further splits leave the resamples as they are with one.
-            rng = self.rng if settings.repeats == 1 and kind is point else deepcopy(self.rng)
+            rng = self.rng if settings.repeats == 1 and shares_stream else deepcopy(self.rng)
             fits, one_split = repeated(fit), replace(settings, repeats=1)
-            resamples = self.resamples(partial(_rerun, kind.statistic, method, one_split), rng)
-            return kind.result(Run(name, sample, self.provenance, reporting, fits, resamples))
-
-    def run(self, method: Method, name: str = "C-TMLE") -> Result:
-        """The same for a point outcome, with R's ``verbose``."""
-        if self.reporting.verbose:
-            print(f"{name} on {self.sample.n} rows, {len(self.sample.candidates.terms)} terms")
-        result = self.run_as(point, method, name)
-        if self.reporting.verbose:
-            print(result.path.to_string())
-        return result
+            resamples = self.resamples(
+                partial(_rerun, conclusion.statistic, method, one_split), rng
+            )
+            return conclusion.result(Run(name, sample, self.provenance, reporting, fits, resamples))
 
 
 def _check_initial_fit(given: Variables, modelling: Modelling) -> bool:

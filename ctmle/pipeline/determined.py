@@ -8,10 +8,6 @@ from ctmle.core.sample import Sample
 from ctmle.core.terms import TermMatrix
 from ctmle.inference.determination import determining_terms
 from ctmle.kernels.arrays import Array
-from ctmle.port.search.problem import Problem
-
-_WORTH_A_LOOK = 0.2
-"""A stated regression that leaves more of the variance than this has not found such a relation."""
 
 
 def _covariates(sample: Sample) -> TermMatrix:
@@ -33,14 +29,4 @@ def warn_if_determined(sample: Sample, y: Array, what: str, unexplained: float =
             f"{what} can be computed from {listing(names)}, so no effect is left to find, and the "
             "estimate is a false null. Leave out every covariate that was recorded after the "
             "treatment, or made from the outcome.",
-        )
-
-
-def warn_of_a_determined_outcome(problem: Problem) -> None:
-    sample, model = problem.sample, problem.initial.model
-    y, q = sample.y[sample.observed], problem.initial.q.mean(axis=0)[sample.observed]
-    unexplained = np.var(y - q) / np.var(y)
-    if model.is_cross_fitted or unexplained < _WORTH_A_LOOK:
-        warn_if_determined(
-            sample, sample.y, "The outcome", unexplained if model.is_cross_fitted else 1.0
         )

@@ -5,8 +5,8 @@ from typing import Any, Protocol, TypeVar
 
 from ctmle.core.folds import FoldSource
 from ctmle.core.parallel import in_threads, progress_bar
+from ctmle.core.setting import Setting
 from ctmle.kernels.arrays import Array
-from ctmle.port.search.problem import Setting
 
 
 class _Repeatable(Protocol):

@@ -13,10 +13,10 @@ from ctmle.core.rng import RRandom
 from ctmle.core.sample import Sample
 from ctmle.learners.library import read_learners
 from ctmle.pipeline.arguments import NOT_OFFERED, Arguments, read_gbound
-from ctmle.pipeline.call import Call
 from ctmle.pipeline.docstrings import with_shared_parameters
 from ctmle.pipeline.public import public
 from ctmle.point.method import Automatic
+from ctmle.port.call import PortCall
 from ctmle.results.result import Result
 
 FEWEST = 5
@@ -141,7 +141,7 @@ def ctmleAuto(
     )
     if g1W is not None and g_SL_library is not None:
         raise InputError("g1W and g_SL_library both give the propensity score. Give one.")
-    call = Call.read_with_known_chance(arguments, g1W, merges_covariates=True)
+    call = PortCall.read_with_known_chance(arguments, g1W, merges_covariates=True)
     call.check_learners(method.treatment_library)
     is_binary = family != "gaussian" and bool(np.isin(call.sample.y, (0, 1)).all())
     _check_enough(call.sample, is_binary)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ctmle.analysis.account import Account, Adjusting
+from ctmle.analysis.account import Account, Adjusting, Choice
 from ctmle.analysis.rows import Joint, Rows
 from ctmle.analysis.value import Analysis, Fitted
 from ctmle.core.cautions import Code
@@ -15,12 +15,12 @@ from ctmle.engine.choice import FULL, KNOWN
 from ctmle.inference.eventless import eventless_size
 from ctmle.inference.intervals import Wald
 from ctmle.kernels.arrays import Array
-from ctmle.pipeline.kind import Run
+from ctmle.pipeline.run import Run
 from ctmle.port.cautions.fit import warn_of_fit, warn_of_no_width
 from ctmle.port.inference.variance import Inference, effects
 from ctmle.port.nuisance.missingness import model_of_observed
 from ctmle.port.r_lists import r_fields
-from ctmle.port.search.problem import Fit
+from ctmle.port.search.problem import Fit, Selection
 from ctmle.results.result import Result
 
 
@@ -76,7 +76,8 @@ def _account(run: Run, inference: Inference) -> Account:
             np.mean([each.stacked.widening for each in run.fits]).item() if is_widened else 1.0,
         ),
         tuple(models.values()),
-        run.choice(
+        choice_of(
+            run,
             estimates=estimand.reported(inference.values),
             errors=np.sqrt(inference.variances),
             last_step=None if fit.last_step is None else fit.last_step[0],
@@ -147,3 +148,26 @@ def result(run: Run) -> Result:
     warn_of_no_width(fit, inference.variance, run.name)
     r = r_fields(fit, inference.first, run.reporting.detailed)
     return Result(analysis, r, analysis.answer.estimate, inference.variance)
+
+
+def choice_of(run: Run, **more: Any) -> Choice | None:
+    selections: list[Selection] = [fit.selection for fit in run.fits if fit.selection]
+    if not selections:
+        return None
+    first, options = selections[0], tuple(run.fits[0].problem.sample.candidates.term_names)
+    among = "ordering" if len(first.risk_by_ordering) > 1 else "term"
+    if first.labels:
+        among, options = "g", first.labels
+    elif not isinstance(first.selected, list):
+        among, options = first.candidates().kind, first.candidates().labels
+    return Choice(
+        among,
+        first.by,
+        options,
+        selected=tuple(each.selected for each in selections),
+        best_k=tuple(each.best + 1 for each in selections),
+        risk=first.validation.risk,
+        folds=first.folds,
+        ordering=first.ordering,
+        **more,
+    )

@@ -13,7 +13,8 @@ from ctmle.core.follow_up import CENSORED, EVENT, FollowUp
 from ctmle.core.sample import Sample
 from ctmle.inference.curves import RiskCurves
 from ctmle.kernels.arrays import Array
-from ctmle.pipeline.kind import Run
+from ctmle.pipeline.run import Run
+from ctmle.port.conclusion import choice_of
 from ctmle.results.survival import SurvivalResult
 from ctmle.survival.cautions import warn_of_curves
 from ctmle.survival.censoring import PREFIX
@@ -89,7 +90,7 @@ def result(run: Run) -> SurvivalResult:
         run.name,
         run.interval(None if resamples is None else resamples.values, first.widening),
         first.models,
-        run.choice(path=first.path),
+        choice_of(run, path=first.path),
         "curve",
         first.floors,
         run.kept,

@@ -11,7 +11,7 @@ from ctmle.core.sample import Sample
 from ctmle.kernels.arrays import Array
 from ctmle.port.search.orderings import BY_LOSS
 from ctmle.port.search.problem import Selection, Start
-from ctmle.port.search.stepwise_cv import Choice, Stepwise
+from ctmle.port.search.stepwise_cv import Stepwise, Stop
 from ctmle.survival.censoring import JointModels, JointScore
 from ctmle.survival.curve_fit import CurveFit, CurveOptions, CurveProblem
 from ctmle.survival.hazards import Hazard, stacked_chances, stated_hazards
@@ -66,7 +66,7 @@ class StepwiseSurvival:
             return curves.plain(initial, sandwiched, full)[0]
         plain = None if is_resample else curves.plain(initial, hazards, full)[0]
 
-        def chosen(choice: Choice) -> CurveFit:
+        def chosen(choice: Stop) -> CurveFit:
             state, score, selection = choice.chosen.offset, choice.chosen.g, choice.selection
             fit = curves.finished(state, score, sandwiched, full)
             path = None if is_resample else _path(selection)

@@ -8,10 +8,10 @@ from ctmle.core.options import Reporting
 from ctmle.core.parallel import running_with
 from ctmle.inference.eventless import effective_size
 from ctmle.kernels.arrays import Array
-from ctmle.pipeline.determined import warn_of_a_determined_outcome
+from ctmle.pipeline.determined import warn_if_determined
 from ctmle.port.cautions.overfitting import warn_of_overfit, warn_of_overfitted_scores
 from ctmle.port.cautions.rare_outcomes import warn_of_floored_risks, warn_of_least_squares
-from ctmle.port.search.problem import Fit
+from ctmle.port.search.problem import Fit, Problem
 from ctmle.port.targeting.fluctuation import Targeting
 
 _FEW_EVENTS = 5
@@ -156,4 +156,18 @@ def warn_if_impossible(fit: Fit, contrast: float, name: str) -> None:
             f"{name} gives {float(estimand.reported(contrast)):.4g}, which is outside what the "
             f"outcome's range, {y.min():.4g} to {y.max():.4g}, allows. A few extreme weights or "
             "predictions drive it, and its interval means nothing. Raise gbound, or use TMLE.",
+        )
+
+
+_WORTH_A_LOOK = 0.2
+"""A stated regression that leaves more of the variance than this has not found such a relation."""
+
+
+def warn_of_a_determined_outcome(problem: Problem) -> None:
+    sample, model = problem.sample, problem.initial.model
+    y, q = sample.y[sample.observed], problem.initial.q.mean(axis=0)[sample.observed]
+    unexplained = np.var(y - q) / np.var(y)
+    if model.is_cross_fitted or unexplained < _WORTH_A_LOOK:
+        warn_if_determined(
+            sample, sample.y, "The outcome", unexplained if model.is_cross_fitted else 1.0
         )

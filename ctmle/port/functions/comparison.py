@@ -20,9 +20,10 @@ from ctmle.core.sample import Sample
 from ctmle.inference.intervals import Wald
 from ctmle.kernels.arrays import Array
 from ctmle.pipeline.arguments import GAUSSIAN, Arguments
-from ctmle.pipeline.call import Call, check_estimand
+from ctmle.pipeline.call import check_estimand
 from ctmle.pipeline.docstrings import with_shared_parameters
 from ctmle.pipeline.public import public
+from ctmle.port.call import PortCall
 from ctmle.port.cautions import fit as cautions
 from ctmle.port.functions.plain_tmle import fit_tmle
 from ctmle.port.inference.influence import Pieces
@@ -136,7 +137,7 @@ def compare(
     [2.54, 3.32]
     """
     arguments = Arguments.of(locals())
-    call, score = Call.read_with_score(arguments, g1W, g_SL_library)
+    call, score = PortCall.read_with_score(arguments, g1W, g_SL_library)
     sample, settings, target = call.sample, call.settings, arguments.estimand
     names = _names(estimators, sample, target)
     with one_analysis(), running_with(call.reporting.n_jobs, call.reporting.progress):

@@ -9,9 +9,9 @@ from ctmle.core import checks
 from ctmle.core.errors import InputError, warn_unused
 from ctmle.core.rng import RRandom
 from ctmle.pipeline.arguments import GAUSSIAN, Arguments
-from ctmle.pipeline.call import Call
 from ctmle.pipeline.docstrings import with_shared_parameters
 from ctmle.pipeline.public import public
+from ctmle.port.call import PortCall
 from ctmle.port.search.orderings import GREEDY, Ordering, is_strategy, read_ordering
 from ctmle.port.search.stepwise_cv import Stepwise
 from ctmle.results.result import Result
@@ -105,7 +105,7 @@ def ctmleDiscrete(
     (3.2, ['wt71', 'race', 'age', 'sex'])
     """
     arguments = Arguments.of(locals())
-    call, ordering = Call.read(arguments), GREEDY
+    call, ordering = PortCall.read(arguments), GREEDY
     if checks.flag("preOrder", preOrder) or is_strategy(order):
         ordering = read_ordering("order", order, call.sample.candidates)
     else:

@@ -11,9 +11,9 @@ from ctmle.core.rng import RRandom
 from ctmle.inputs.folds import labels_of
 from ctmle.learners.library import is_learner, is_library, read_learners
 from ctmle.pipeline.arguments import GAUSSIAN, Arguments
-from ctmle.pipeline.call import Call
 from ctmle.pipeline.docstrings import with_shared_parameters
 from ctmle.pipeline.public import public
+from ctmle.port.call import PortCall
 from ctmle.port.functions.lasso import read_type, run_type_3
 from ctmle.port.search.general_sequence import GeneralSequence
 from ctmle.results.record import Record
@@ -124,7 +124,7 @@ def ctmleGeneral(
         learners = read_learners("gn_candidates", gn_candidates)
         warn_unused("the learners are cross-validated here", gn_candidates_cv=gn_candidates_cv)
         names = tuple(learner.name for learner in learners)
-        call = Call.read(arguments, learns_g=True)
+        call = PortCall.read(arguments, learns_g=True)
         call.check_learners(learners)
         return call.run(GeneralSequence(names, learners, derivative, redraw_folds=False))
 
@@ -141,7 +141,7 @@ def ctmleGeneral(
         raise InputError(
             "gn_candidates_cv is needed with a matrix of gn_candidates; build_gn_seq makes both."
         )
-    call = Call.read(arguments, scores, needs_candidates=False, learns_g=True)
+    call = PortCall.read(arguments, scores, needs_candidates=False, learns_g=True)
     count, cv_count = (
         call.sample.supplied[name].shape[1] for name in ("gn_candidates", "gn_candidates_cv")
     )

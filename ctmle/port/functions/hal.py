@@ -10,9 +10,9 @@ from ctmle.core.rng import RRandom
 from ctmle.inputs.request import is_formula
 from ctmle.learners.lasso.hal_basis import DEFAULT_DEGREE, DEFAULT_KNOTS, BasisOptions
 from ctmle.pipeline.arguments import GAUSSIAN, Arguments
-from ctmle.pipeline.call import Call
 from ctmle.pipeline.docstrings import with_shared_parameters
 from ctmle.pipeline.public import public
+from ctmle.port.call import PortCall
 from ctmle.port.search.adaptive_sequence import HighlyAdaptive
 from ctmle.results.result import Result
 
@@ -118,4 +118,4 @@ def ctmleHAL(
             "out, or give Y as a column, without Q, Qform or SL_library."
         )
     method = HighlyAdaptive(basis, gamma if adaptive else None, stratify, own_fit, undersmooth)
-    return Call.read(arguments).run(method)
+    return PortCall.read(arguments).run(method)

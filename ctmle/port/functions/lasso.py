@@ -8,10 +8,10 @@ from ctmle.core import checks
 from ctmle.core.errors import InputError, warn_unused
 from ctmle.core.rng import RRandom
 from ctmle.pipeline.arguments import GAUSSIAN, Arguments, Selecting
-from ctmle.pipeline.call import Call
 from ctmle.pipeline.docstrings import with_shared_parameters
 from ctmle.pipeline.public import public
 from ctmle.pipeline.sizes import COPIES_IN_A_LASSO
+from ctmle.port.call import PortCall
 from ctmle.port.search.lasso_sequence import LassoSequence, ctmle0
 from ctmle.results.result import Result
 
@@ -36,7 +36,7 @@ def run_type_3(arguments: Arguments, g1W: Any, g1WPrev: Any, **unused: Any) -> R
         raise InputError("ctmletype=3 makes no selection to repeat. Leave repeats out.")
     warn_unused("ctmletype=3 makes no selection", **unused, folds=given.folds, PEN=selecting.PEN)
     arguments = replace(arguments, variables=replace(given, folds=None))
-    call = Call.read(arguments, {"g1W": g1W, "g1WPrev": g1WPrev}, needs_candidates=g1W is None)
+    call = PortCall.read(arguments, {"g1W": g1W, "g1WPrev": g1WPrev}, needs_candidates=g1W is None)
     return call.run(ctmle0)
 
 
@@ -115,6 +115,6 @@ def ctmleGlmnet(
     if read_type(ctmletype, g1W, g1WPrev, stopFactor) == 3:
         return run_type_3(arguments, g1W, g1WPrev, lambdas=lambdas)
     grid = None if lambdas is None else checks.ordered_values("lambdas", lambdas, decreasing=True)
-    return Call.read(arguments, copies=COPIES_IN_A_LASSO).run(
+    return PortCall.read(arguments, copies=COPIES_IN_A_LASSO).run(
         LassoSequence(grid, derivative=ctmletype == 2)
     )

@@ -7,10 +7,10 @@ from typing import Any
 from ctmle.core import checks
 from ctmle.core.rng import RRandom
 from ctmle.pipeline.arguments import GAUSSIAN, Arguments
-from ctmle.pipeline.call import Call
 from ctmle.pipeline.docstrings import with_shared_parameters
 from ctmle.pipeline.public import public
 from ctmle.pipeline.sizes import COPIES_IN_A_LASSO
+from ctmle.port.call import PortCall
 from ctmle.port.search.adaptive_sequence import OutcomeAdaptive
 from ctmle.results.result import Result
 
@@ -77,5 +77,5 @@ def ctmleOAL(
     3.37
     """
     arguments = Arguments.of(locals())
-    call = Call.read(arguments, copies=COPIES_IN_A_LASSO)
+    call = PortCall.read(arguments, copies=COPIES_IN_A_LASSO)
     return call.run(OutcomeAdaptive(checks.number("gamma", gamma, 0, math.inf, "[)")))

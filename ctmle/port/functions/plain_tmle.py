@@ -9,9 +9,9 @@ from ctmle.core.options import Settings
 from ctmle.core.rng import RRandom
 from ctmle.core.sample import Sample
 from ctmle.pipeline.arguments import GAUSSIAN, Arguments
-from ctmle.pipeline.call import Call
 from ctmle.pipeline.docstrings import with_shared_parameters
 from ctmle.pipeline.public import public
+from ctmle.port.call import PortCall
 from ctmle.port.nuisance.scores import OneScore
 from ctmle.port.search.problem import Fit, Problem
 from ctmle.results.result import Result
@@ -86,5 +86,5 @@ def tmle(
     3.32
     """
     arguments = Arguments.of(locals())
-    call, score = Call.read_with_score(arguments, g1W, g_SL_library)
+    call, score = PortCall.read_with_score(arguments, g1W, g_SL_library)
     return call.run(partial(fit_tmle, score), "TMLE")

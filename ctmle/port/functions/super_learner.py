@@ -7,9 +7,9 @@ from typing import Any
 from ctmle.core.errors import InputError
 from ctmle.core.rng import RRandom
 from ctmle.pipeline.arguments import GAUSSIAN, Arguments
-from ctmle.pipeline.call import Call
 from ctmle.pipeline.docstrings import with_shared_parameters
 from ctmle.pipeline.public import public
+from ctmle.port.call import PortCall
 from ctmle.port.functions.discrete import stepwise_method
 from ctmle.port.search.orderings import read_ordering
 from ctmle.results.result import Result
@@ -86,7 +86,7 @@ def ctmleSL(
     (3.28, 'logistic')
     """
     arguments = Arguments.of(locals())
-    call = Call.read(arguments)
+    call = PortCall.read(arguments)
     if not isinstance(orders, list | tuple) or not orders:
         raise InputError(
             f"orders must be a list of orderings, such as ['logistic'], not {orders!r}."

@@ -10,9 +10,9 @@ from ctmle.core.cautions import Code
 from ctmle.core.errors import InputError, warn
 from ctmle.core.rng import RRandom
 from ctmle.pipeline.arguments import GAUSSIAN, Arguments
-from ctmle.pipeline.call import Call
 from ctmle.pipeline.docstrings import with_shared_parameters
 from ctmle.pipeline.public import public
+from ctmle.port.call import PortCall
 from ctmle.port.search.truncation import Truncation
 from ctmle.results.result import Result
 
@@ -113,5 +113,5 @@ def ctmleTruncation(
         raise InputError("selector='mv' draws its own halves. Leave folds out.")
     if selector != "ctmle" and PEN:
         raise InputError(f"PEN belongs to C-TMLE's risk, which selector={selector!r} does not use.")
-    call, score = Call.read_with_score(arguments, g1W, g_SL_library)
+    call, score = PortCall.read_with_score(arguments, g1W, g_SL_library)
     return call.run(Truncation(score, grid, side, selector), name)

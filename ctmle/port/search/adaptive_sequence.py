@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from ctmle.core.folds import FoldSource
-from ctmle.core.models import Kind
+from ctmle.core.models import Form
 from ctmle.core.options import Settings
 from ctmle.core.sample import Sample
 from ctmle.learners.lasso import hal
@@ -64,5 +64,5 @@ class HighlyAdaptive:
             (columns, factors), options = rescaled(x, strengths, self.gamma, forced), _PATH
         options = replace(options, penalty_factor=factors)
         is_learned = problem.initial.held_out is not None
-        kind: Kind = "HAL" if self.gamma is None else "OHAL"
+        kind: Form = "HAL" if self.gamma is None else "OHAL"
         return search_lasso_path(problem, columns, options, kind, with_held_out_g=is_learned)

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from ctmle.core.folds import FoldSource, training_masks
-from ctmle.core.models import Kind, Model
+from ctmle.core.models import Form, Model
 from ctmle.core.options import Settings
 from ctmle.core.sample import Sample
 from ctmle.kernels.arrays import Array
@@ -26,7 +26,7 @@ def search_lasso_path(
     problem: Problem,
     x: Matrix,
     options: PathOptions,
-    kind: Kind,
+    kind: Form,
     lambdas: Array | None = None,
     derivative: bool = False,
     with_held_out_g: bool = False,

@@ -14,6 +14,7 @@ from ctmle.core.models import Model
 from ctmle.core.options import Settings
 from ctmle.core.sample import Sample
 from ctmle.core.scale import Scale
+from ctmle.core.setting import Setting
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.fluctuation_values import Measures
 from ctmle.port.nuisance.missingness import p_observed
@@ -32,25 +33,6 @@ class Targeted:
 
     g: Any
     offset: State
-
-
-@dataclass(frozen=True)
-class Setting:
-    """What a method is given: a sample, the settings, and the source of its folds."""
-
-    sample: Sample
-    settings: Settings
-    source: FoldSource
-
-    def draw_folds(self) -> Array:
-        """New fold labels: as many as the user's, or else V."""
-        given, V = self.sample.folds, self.settings.V
-        labels = self.source.draw(self.sample.n, V if given is None else given.max() + 1)
-        return self.sample.checked_folds(labels)
-
-    def folds(self) -> Array:
-        """The user's fold labels, or else new ones."""
-        return self.draw_folds() if self.sample.folds is None else self.sample.folds
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,7 @@ from ctmle.port.search.stepwise import Path, Step, measures_of
 from ctmle.port.targeting.protocol import Training
 
 
-class Choice(NamedTuple):
+class Stop(NamedTuple):
     """The ``chosen`` fit, how it was selected, and the positions of its ``terms``."""
 
     chosen: Targeted
@@ -59,7 +59,7 @@ class Stepwise:
         def models_on(rows: Training) -> TermModels:
             return PropensityModels(columns, sample.a, rows.weight, settings.engine, sample.forced)
 
-        def fit_of(choice: Choice) -> Fit:
+        def fit_of(choice: Stop) -> Fit:
             terms = choice.terms
             return Fit(
                 problem, choice.chosen, choice.selection, glm_terms=terms, corrected_for=terms
@@ -71,7 +71,7 @@ class Stepwise:
 
     def search(
         self, problem: Start, models_on: Callable[[Training], TermModels]
-    ) -> tuple[Choice, Callable[[Array], Choice]]:
+    ) -> tuple[Stop, Callable[[Array], Stop]]:
         """The choice on the problem's folds, and a way to make it again on others."""
         labels = problem.draw_folds() if self.redraw_folds else problem.folds()
         search = _Search(self, problem, models_on)
@@ -114,7 +114,7 @@ class _Search:
             for ordering in method.orderings
         ]
 
-    def select(self, labels: Array, on_all_rows: TermModels) -> Choice:
+    def select(self, labels: Array, on_all_rows: TermModels) -> Stop:
         """Cross-validate every ordering on the folds ``labels``, and take the best candidate."""
         method, problem, sample = self._method, self._problem, self._problem.sample
         shares_fits = problem.settings.rules.fits_on_validation_rows or method.g_from_all_rows
@@ -156,7 +156,7 @@ class _Search:
             ordering=name,
             risk_by_ordering=tuple((name, each.risk) for name, _, each in searches),
         )
-        return Choice(full.targeted(best), selection, terms)
+        return Stop(full.targeted(best), selection, terms)
 
 
 def _validate(
