@@ -9,8 +9,14 @@ from ctmle.core.errors import CTMLEWarning, InputError
 from ctmle.core.rng import RRandom
 from ctmle.datasets import load_data
 from ctmle.display.after_plots import plot_effect, plot_sensitivity
-from ctmle.display.curve_plot import plot_curves
-from ctmle.display.plots import plot_balance, plot_forest, plot_overlap, plot_path, plot_splits
+from ctmle.display.plots import (
+    plot_balance,
+    plot_curves,
+    plot_forest,
+    plot_overlap,
+    plot_path,
+    plot_splits,
+)
 from ctmle.inputs.survey import svrepdesign, svydesign
 from ctmle.longitudinal.function import ctmleLong
 from ctmle.pipeline.table_one import table_one

@@ -15,7 +15,7 @@ from scipy.special import expit
 import ctmle
 from ctmle import CTMLEWarning, InputError, studies
 from ctmle.core.follow_up import FollowUp, Grid
-from ctmle.inference.curves import RiskCurves
+from ctmle.inference.means import Means, mean_over_splits
 from ctmle.survival import curve_fit
 from ctmle.survival.pooled_logistic import PooledLogistic
 
@@ -389,7 +389,7 @@ def test_the_limits_are_normal_on_their_scale_and_the_band_holds_for_all_times()
         return link * (1 - table["risk"]) * -np.log1p(-table["risk"]) / table["se"]
 
     assert_allclose([distance("upper"), -distance("lower")], 1.96)
-    covariance = fit._analysis.curves.covariance
+    covariance = fit._analysis.means.covariance
     draws = np.random.default_rng(5).multivariate_normal(np.zeros(10), covariance, 40_000)
     largest = np.abs(draws / np.sqrt(np.diag(covariance))).max(axis=1)
     assert np.mean(largest < distance("band_upper")[0]) == pytest.approx(0.95, abs=0.006)
@@ -397,6 +397,5 @@ def test_the_limits_are_normal_on_their_scale_and_the_band_holds_for_all_times()
 
 def test_the_splits_spread_counts_in_the_variance():
     risks = [np.array([[0.1], [0.2]]), np.array([[0.1], [0.4]])]
-    grid = Grid(*np.ones((3, 1)), exact=True)
-    pooled = RiskCurves.over_splits(grid, risks, [np.eye(2) / 100] * 2, np.inf).at_the_end()
+    pooled = Means(*mean_over_splits(risks, [np.eye(2) / 100] * 2)).readings.headline()
     assert_allclose([pooled["difference"].value, pooled["difference"].variance], [0.2, 0.03])

@@ -10,23 +10,12 @@ from ctmle.inference.balance import compared_groups, standardised_differences
 from ctmle.kernels.arrays import Array
 
 
-def weightings(analysis: Analysis) -> dict[str, Array]:
-    """Each row's weight in its arm's mean: through g alone, and through the whole estimate."""
-    if analysis.regimes is not None:
-        raise InputError(
-            "A result of ctmleLong has weights for each period, and no one pair of arms to "
-            "balance. See fit.followers and plot_overlap(fit); its report has a Table 1."
-        )
-    fitted = analysis.fitted
-    return {"after": fitted.inverse} | (
-        {} if fitted.implied is None else {"implied": fitted.implied}
-    )
-
-
 def groups_of(analysis: Analysis) -> Array:
     """As ``inference.balance.compared_groups``."""
     rows = analysis.rows
-    return compared_groups(analysis.estimand, rows.a, rows.weights, *weightings(analysis).values())
+    return compared_groups(
+        analysis.estimand, rows.a, rows.weights, *analysis.kind.weightings(analysis).values()
+    )
 
 
 def balance(fit: Any) -> pd.DataFrame:
@@ -50,7 +39,11 @@ def balance(fit: Any) -> pd.DataFrame:
     [0.28, 0.0]
     """
     analysis = analysis_of(fit)
-    rows, names = analysis.rows, ["before", *weightings(analysis)]
+    return analysis.kind.balance(analysis)
+
+
+def balance_of_arms(analysis: Analysis) -> pd.DataFrame:
+    rows, names = analysis.rows, ["before", *analysis.kind.weightings(analysis)]
     if not rows.column_names:
         raise InputError("This fit has no covariates to balance. Pass W to the estimator too.")
     table = standardised_differences(rows.columns.T, groups_of(analysis), analysis.estimand)

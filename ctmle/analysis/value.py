@@ -1,6 +1,5 @@
 """``Analysis``: what every method gives, and all that a result, a report or a contrast reads."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,16 +7,15 @@ from typing import Any
 import numpy as np
 
 from ctmle.analysis.account import Account, CallText
+from ctmle.analysis.kind import Kind
 from ctmle.analysis.people import People
 from ctmle.analysis.rows import Joint, Rows
 from ctmle.core.errors import InputError
 from ctmle.core.estimands import ESTIMANDS, Estimand
 from ctmle.core.question import Question
 from ctmle.core.stored import Stored
-from ctmle.inference.curves import RiskCurves
 from ctmle.inference.intervals import Wald
-from ctmle.inference.regimes import RegimeMeans
-from ctmle.inference.sensitivity import RARE, log_risk_ratio_per_unit
+from ctmle.inference.means import Means
 from ctmle.kernels.arrays import Array
 
 
@@ -52,9 +50,9 @@ class Analysis(Stored):
     """A question, its answer, and how that was reached.
 
     ``estimates`` are named as the rows of ``Estimand.effects``, and always hold the question's own.
-    They and the arms' ``means`` are over all splits; of ``curves``, at the last time. ``influence``
-    has the curves (n) that their intervals rest on. A caution is a code's name and a message.
-    Of ``regimes``, the rows are subjects, and the arms are the first regime and the last.
+    They are of the first regime and the last, at the last time. They and the ``means`` are over all
+    splits. ``influence`` has the curves (n) that their intervals rest on. A caution is a code's
+    name and a message.
     """
 
     question: Question
@@ -62,13 +60,12 @@ class Analysis(Stored):
     fitted: Fitted
     account: Account
     estimates: dict[str, Wald]
-    means: tuple[float, ...]
+    means: Means
     influence: dict[str, Array]
-    curves: RiskCurves | None = None
+    kind: Kind
     joint: Joint | None = None
     call: CallText | None = None
     cautions: tuple[tuple[str, str], ...] = ()
-    regimes: RegimeMeans | None = None
 
     @property
     def estimand(self) -> Estimand:
@@ -87,10 +84,8 @@ class Analysis(Stored):
         """What the estimand is called."""
         return self.estimand.called(self.question.measure)
 
-    @property
-    def units(self) -> str:
-        """What its rows are."""
-        return "rows" if self.regimes is None else "subjects"
+    def log_risk_ratio_per_unit(self, rare: bool | None = None) -> float:
+        return self.kind.log_risk_ratio_per_unit(self, rare)
 
     def outcome(self) -> tuple[float, float | None]:
         """The outcome's mean and its standard deviation, which is None for a risk."""
@@ -100,19 +95,6 @@ class Analysis(Stored):
             return mean, None
         variance = np.average((y - mean) ** 2, weights=weights) * len(y) / (len(y) - 1)
         return mean, float(np.sqrt(variance))
-
-    def log_risk_ratio_per_unit(self, rare: bool | None = None) -> float:
-        """What turns the answer, on the scale of inference, into the log of a risk ratio."""
-        estimand, (mean, spread), control = self.estimand, self.outcome(), self.means[0]
-        if estimand.is_mean or self.regimes is not None:
-            return math.nan
-        if estimand.is_ratio:
-            is_close = not estimand.is_odds_ratio or (mean < RARE if rare is None else rare)
-            return 1.0 if is_close else 0.5
-        if self.fitted.q is not None:
-            population = self.rows.weights * estimand.population(self.rows.a)
-            control = np.average(self.fitted.q[0], weights=population)
-        return log_risk_ratio_per_unit((control, control + self.answer.value), spread)
 
 
 def analysis_of(fit: Any, argument: str = "fit") -> Analysis:

@@ -26,6 +26,10 @@ class Plan(Stored):
     horizons: tuple[int, ...]
     is_event: bool
 
+    def when(self, h: int) -> str:
+        """As in "by visit 5", of the horizon ``h``."""
+        return f"{'by' if self.is_event else 'at'} {self.clock} {self.periods[self.horizons[h]]}"
+
 
 @dataclass(frozen=True)
 class Columns:

@@ -1,9 +1,12 @@
 """Values that a result's pickle holds. It names their kinds, so their modules are free to move."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any
 
 _KINDS: dict[str, type] = {}
+UPGRADES: dict[str, Callable[[dict[str, Any]], Any]] = {}
+"""What makes today's value of an earlier release's fields, where its class has changed or gone."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,4 +23,9 @@ class Stored:
 
 def restore(kind: str, values: dict[str, Any]) -> Any:
     """Pickles name this function, so it must not move."""
-    return _KINDS[kind](**values)
+    return UPGRADES[kind](values) if kind in UPGRADES else made(kind, **values)
+
+
+def made(name: str, /, **values: Any) -> Any:
+    """A stored value, by its class's name."""
+    return _KINDS[name](**values)

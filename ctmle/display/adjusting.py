@@ -3,9 +3,9 @@
 from collections.abc import Iterator, Sequence
 
 from ctmle.analysis.account import Adjusting
+from ctmle.analysis.rows import Rows
 from ctmle.analysis.value import Analysis
 from ctmle.display.numbers import decimals, tested
-from ctmle.display.regimes import headline
 
 _MOST_NAMES = 8
 
@@ -35,18 +35,16 @@ def _weights(analysis: Analysis, done: Adjusting) -> Iterator[str]:
         yield "A propensity score was fitted, but did not predict the treatment."
     if parts:
         also = "also " * bool(done.of_outcome)
-        who = "Followers" if analysis.regimes else "Rows"
+        who = analysis.kind.weighted
         yield f"{who} were {also}weighted for their chance {', and '.join(parts)}."
 
 
 def _rival(analysis: Analysis, done: Adjusting) -> Iterator[str]:
     if done.full is None:
         return
-    choice, times = analysis.account.choice, analysis.question.times
+    choice = analysis.account.choice
     estimate, interval, _ = tested(done.full, decimals(done.full))
-    own = f"the difference by {times[-1]:g}" if times else "the estimate"
-    if analysis.regimes is not None:
-        own = headline(analysis.regimes)
+    own = analysis.kind.headline(analysis)
     own += " of the first split" * (choice is not None and len(choice.selected) > 1)
     shown = f" ({interval})" * (analysis.account.interval.kind == "influence")
     rival = (
@@ -54,9 +52,10 @@ def _rival(analysis: Analysis, done: Adjusting) -> Iterator[str]:
         if done.is_tighter
         else "Weights on all covariates (the full g)"
     )
+    size = "no smaller an" if analysis.account.fluctuation == "sequential" else "a larger"
     yield (
-        f"{rival} had {'no smaller an' if analysis.regimes else 'a larger'} estimated error, and "
-        f"were not used; with them {own} is {estimate}{shown}."
+        f"{rival} had {size} estimated error, and were not used; "
+        f"with them {own} is {estimate}{shown}."
     )
 
 
@@ -65,7 +64,7 @@ def sentences(analysis: Analysis) -> list[str]:
     if (done := analysis.account.adjusting) is None:
         return []
     model = analysis.account.models[0]
-    what = "hazard" if analysis.curves else "outcome"
+    what = analysis.kind.modelled
     how = (
         f"a learned model of the {what}"
         if model.stack or model.learners
@@ -82,3 +81,9 @@ def sentences(analysis: Analysis) -> list[str]:
         for _ in done.left_out[:1]
     ]
     return [first, *left_out, *_weights(analysis, done), *_rival(analysis, done)]
+
+
+def cut_short(rows: Rows) -> Iterator[str]:
+    if rows.cut:
+        listed = ", ".join(f"{count:,} for a gap in {name}" for name, count in rows.cut)
+        yield f"Subjects were counted as lost before a missing covariate: {listed}."

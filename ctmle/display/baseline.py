@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ctmle.analysis.balance import weightings
 from ctmle.analysis.value import Analysis
 from ctmle.core import checks
 from ctmle.core.covariate import Covariate
@@ -71,7 +70,12 @@ class Baseline:
 
     @classmethod
     def of(cls, analysis: Analysis) -> "Baseline":
-        return cls(analysis.rows.a, analysis.rows.weights, analysis.estimand, weightings(analysis))
+        return cls(
+            analysis.rows.a,
+            analysis.rows.weights,
+            analysis.estimand,
+            analysis.kind.weightings(analysis),
+        )
 
     @cached_property
     def _groups(self) -> list[Array]:

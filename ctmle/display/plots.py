@@ -7,14 +7,12 @@ import numpy as np
 import pandas as pd
 
 from ctmle.analysis.balance import balance, groups_of
-from ctmle.analysis.value import analysis_of
+from ctmle.analysis.value import Analysis, analysis_of
 from ctmle.analysis.wald_fields import WaldFields
 from ctmle.core import checks
-from ctmle.core.errors import InputError, warn_unused
+from ctmle.core.errors import InputError
 from ctmle.core.estimands import ESTIMANDS
 from ctmle.display.canvas import BLUE, GREY, ORANGE, axes, label_rows
-from ctmle.display.regime_plots import plot_weights
-from ctmle.display.regimes import headline
 from ctmle.inference.intervals import Wald
 from ctmle.kernels.arrays import Array
 
@@ -54,13 +52,9 @@ def plot_path(fit: Any, ax: "Axes | None" = None) -> "Axes":
     For ``ctmleAuto``, which chooses by agreement, it shows each candidate's interval.
     """
     analysis = analysis_of(fit)
-    choice, what = analysis.account.choice, analysis.description
+    choice, what = analysis.account.choice, analysis.kind.path_label(analysis)
     if choice is None:
         raise InputError("This fit selected nothing, so it has no path. Plot a C-TMLE's.")
-    if analysis.regimes is not None:
-        what = headline(analysis.regimes)
-    elif analysis.curves is not None:
-        what = "risk difference" if len(fit.times) == 1 else "mean risk difference at the horizons"
     if choice.by == "agreement":
         return _plot_candidates(
             axes(ax, 1.4 + 0.45 * len(fit.path)), fit.path, analysis.answer, what
@@ -151,9 +145,10 @@ def plot_overlap(fit: Any, ax: "Axes | None" = None, *, bins: int = 40) -> "Axes
     shows the weights of each regime's followers, period by period.
     """
     analysis = analysis_of(fit)
-    if analysis.regimes is not None:
-        warn_unused("the followers' weights are no histogram", bins=None if bins == 40 else bins)
-        return plot_weights(analysis.regimes, ax)
+    return analysis.kind.plot_overlap(analysis, ax, bins)
+
+
+def draw_scores(analysis: Analysis, ax: "Axes | None", bins: Any) -> "Axes":
     edges, ax = np.linspace(0, 1, checks.whole("bins", bins, 1) + 1), axes(ax)
     rows = analysis.rows
     estimand = analysis.estimand
@@ -274,3 +269,29 @@ def plot_forest(fits: Any, ax: "Axes | None" = None) -> "Axes":
     label_rows(ax, list(table.index))
     ax.set_xlabel(f"{description}, with 95% interval")
     return ax
+
+
+def plot_curves(
+    fit: Any,
+    ax: "Axes | None" = None,
+    *,
+    band: str = "simultaneous",
+    scale: str = "risk",
+) -> "Axes":
+    """Each arm's adjusted curve with its 95% band, above the unweighted numbers at risk.
+
+    Of ``ctmleLong``, each regime's risk or mean at the fit's times, above its followers.
+
+    Parameters
+    ----------
+    band : {"simultaneous", "pointwise", "none"}
+    scale : {"risk", "survival"}
+        Survival is one less the risk. With competing events it has no meaning.
+    """
+    band = checks.choice("band", band, ("simultaneous", "pointwise", "none"))
+    analysis, scale = analysis_of(fit), checks.choice("scale", scale, ("risk", "survival"))
+    if analysis.question.has_competing and scale == "survival":
+        raise InputError(
+            "With competing events, one less the risk is not survival. Use scale='risk'."
+        )
+    return analysis.kind.plot_curves(fit, ax, band, scale)

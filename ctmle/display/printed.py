@@ -10,11 +10,8 @@ import pandas as pd
 
 from ctmle.analysis.account import Choice
 from ctmle.analysis.value import Analysis
-from ctmle.core.follow_up import CENSORED, COMPETING, EVENT
-from ctmle.display import adjusting, regimes
-from ctmle.display.numbers import cells, decimals, tested
+from ctmle.display import adjusting
 from ctmle.display.r_text import Summary, design_line
-from ctmle.inference.curves import RiskCurves
 
 Time = TypeVar("Time")
 
@@ -40,55 +37,19 @@ def with_tables(text: str, *tables: pd.DataFrame | None) -> Summary:
     return Summary("\n\n".join([text, *shown]))
 
 
-def _effect_lines(analysis: Analysis, star: str) -> dict[str, list[str]]:
-    """The arms' means and their contrasts. Those on one scale have the same decimals."""
-    what, (control, treated) = analysis.question.measure, analysis.question.arm_names
-    labels = {
-        "EY0": f"{what} if {control}",
-        "EY1": f"{what} if {treated}",
-        "difference": "difference",
-        "RR": "risk ratio" if what == "risk" else "ratio",
-        "OR": "odds ratio",
-    }
-    lines, walds = {}, analysis.estimates.values()
-    for name, wald in analysis.estimates.items():
-        digits = max(decimals(each) for each in walds if each.is_ratio == wald.is_ratio)
-        p = None if name in ("EY0", "EY1") else wald.p_value
-        label = labels[name] + star * (name == analysis.estimand.row)
-        lines[label] = cells(wald.estimate, *wald.interval(), digits, p)
-    return lines
-
-
-def _shown_times(times: Sequence[Time]) -> list[Time]:
+def shown_times(times: Sequence[Time]) -> list[Time]:
     step = 1 if len(times) <= _MOST_TIMES else math.ceil(len(times) / 10)
     return list(times[::-step][::-1])
 
 
-def _count_of_times(analysis: Analysis) -> int:
-    return len(analysis.regimes.plan.horizons if analysis.regimes else analysis.question.times)
-
-
-def _risk_lines(analysis: Analysis, curves: RiskCurves) -> dict[str, list[str]]:
-    times, lines = _shown_times(analysis.question.times), {}
-    table, risks = curves.table(times, with_band=False).set_index(["time", "arm"]), curves.at(times)
-    for h, time in enumerate(times):
-        difference = risks.linear((-1, 1), h)
-        digits = min(decimals(difference), 6)
-        for arm, name in enumerate(analysis.question.arm_names):
-            risk, _, lower, upper = table.loc[time, arm]
-            lines[f"by {time:g}, risk if {name}"] = cells(risk, lower, upper, digits)
-        lines[f"by {time:g}, difference"] = tested(difference, digits)
-    return lines
+def note_of_times(count: int) -> Iterator[str]:
+    if (shown := len(shown_times(range(count)))) < count:
+        yield f"These are {shown} of the {count:,} horizons; to_frame() has all."
 
 
 def estimates_table(analysis: Analysis, star: str = "") -> pd.DataFrame:
     """As text. Of several effects, the ``star`` marks the question's own."""
-    if analysis.regimes is not None:
-        lines = regimes.lines(analysis.regimes, _shown_times(range(_count_of_times(analysis))))
-    elif analysis.curves is not None:
-        lines = _risk_lines(analysis, analysis.curves)
-    else:
-        lines = _effect_lines(analysis, star)
+    lines = analysis.kind.lines(analysis, star)
     return pd.DataFrame(list(lines.values()), list(lines), ["estimate", "95% interval", "p-value"])
 
 
@@ -114,44 +75,10 @@ def _choice_notes(choice: Choice) -> Iterator[str]:
     yield f"The {chosen}." if count == 1 else f"{_splits(choice)} In the first, the {chosen}."
 
 
-def endings(analysis: Analysis) -> dict[str, int]:
-    """How the rows' follow-up stood at the last horizon, under the caller's own labels."""
-    names, rows = (
-        {EVENT: "events", COMPETING: "competing events", CENSORED: "censored"},
-        analysis.rows,
-    )
-    counts = {
-        f"{name} ({label})": count
-        for kind, name in names.items()
-        for status, label, count in rows.endings
-        if status == kind
-    }
-    if not any(status == CENSORED for status, _, _ in rows.endings):
-        counts["censored"] = 0
-    return counts | {"followed to the end": rows.n - sum(counts.values())} if rows.endings else {}
-
-
 def _notes(analysis: Analysis) -> Iterator[str]:
     """What was chosen and done, and any cautions."""
     question, account, rows = analysis.question, analysis.account, analysis.rows
-    if analysis.regimes is not None:
-        yield from regimes.notes(analysis, analysis.regimes)
-    elif analysis.curves is None:
-        yield "* The estimate that was asked for."
-    else:
-        which = f" {question.event}, which competing events can forestall"
-        yield f"Risks of the event{which * question.has_competing}, with 95% intervals."
-    if (shown := len(_shown_times(range(count := _count_of_times(analysis))))) < count:
-        yield f"These are {shown} of the {count:,} horizons; to_frame() has all."
-    if counts := endings(analysis):
-        listed = ", ".join(f"{count:,} {name}" for name, count in counts.items())
-        yield f"By time {question.times[-1]:g}, with each status in brackets: {listed}."
-    if question.in_days:
-        yield (
-            f"The time is counted in days, from {' and '.join(question.in_days)}."
-            if question.counts_days
-            else f"The time takes {' and '.join(question.in_days)} in days."
-        )
+    yield from analysis.kind.notes(analysis)
     if account.adjusting:
         yield " ".join(adjusting.sentences(analysis))
         if account.choice and len(account.choice.selected) > 1:
@@ -168,8 +95,8 @@ def _notes(analysis: Analysis) -> Iterator[str]:
     elif account.interval.kind == "robust":
         yield "The starred interval is the robust one."
     dropped = f"; {rows.dropped:,} dropped for missing values" * bool(rows.dropped)
-    yield f"Analysed: {design_line(analysis) or f'{rows.n:,} {analysis.units}'}{dropped}."
-    yield from regimes.cut_short(rows)
+    yield f"Analysed: {design_line(analysis) or f'{rows.n:,} {analysis.kind.units}'}{dropped}."
+    yield from adjusting.cut_short(rows)
     if rows.filled:
         listed = ", ".join(f"{name} ({count:,})" for name, count in rows.filled[:8])
         more = f", and {len(rows.filled) - 8} more covariates" * (len(rows.filled) > 8)

@@ -57,12 +57,14 @@ def design_line(analysis: Analysis) -> str:
         return f"{count} {one if count == 1 else many}"
 
     units = [counted(design.units, "unit", "units"), counted(design.strata, "stratum", "strata")]
-    rows = f"{nobs} {'weighted ' * design.weighted}{analysis.units}"
+    rows = f"{nobs} {'weighted ' * design.weighted}{analysis.kind.units}"
     parts = [
         rows + (f" of {design.all_rows}" if design.all_rows > nobs else ""),
         *([f"{design.replicates} replicate weights"] if design.replicates else units),
-        *[counted(design.missing_outcomes, "missing outcome", "missing outcomes")]
-        * (analysis.regimes is None),
+        *(
+            counted(k, name, f"{name}s")
+            for name, k in analysis.kind.design_counts(analysis).items()
+        ),
         f"df = {format_number(analysis.answer.df)}",
     ]
     return ", ".join(parts)

@@ -2,32 +2,25 @@
 
 import base64
 import io
+import math
 import os
-import re
 from collections.abc import Callable, Collection, Iterator
 from html import escape
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from ctmle.analysis.balance import balance
 from ctmle.analysis.confounding import confounding
 from ctmle.analysis.modification import modification
 from ctmle.analysis.value import Analysis, analysis_of
 from ctmle.core import checks
 from ctmle.core.cautions import Code
 from ctmle.core.errors import InputError
-from ctmle.display import after, html, plots, printed, regimes
+from ctmle.display import after, html, plots, printed
 from ctmle.display.after_plots import plot_effect, plot_sensitivity
-from ctmle.display.answer import answer, e_value_of
-from ctmle.display.baseline import Baseline, named_levels
-from ctmle.display.curve_plot import plot_curves
 from ctmle.display.methods import methods
-from ctmle.inference.regimes import RegimeMeans
-
-_LEVEL = re.compile(r"\[(?:T\.)?(.*?)\](?=:|$)")
+from ctmle.inference.sensitivity import e_value
 
 
 def _paragraph(text: str, kind: str = "") -> str:
@@ -50,70 +43,6 @@ def _figure(draw: Callable[..., Any], fit: Any, caption: str, height: float = 3.
     return f'<figure><img src="{source}" alt="{text}"><figcaption>{text}</figcaption></figure>'
 
 
-def _subject_counts(analysis: Analysis, means: RegimeMeans, given: int) -> pd.DataFrame:
-    plan, n, dropped = means.plan, analysis.rows.n, analysis.rows.dropped
-    end = f"{plan.clock} {plan.periods[-1]}"
-    counts = {"Given": given, "Outside the subset, or of weight 0": given - n - dropped}
-    counts["Dropped for missing values at entry"] = dropped
-    counts[f"Analysed, with {means.rows:,} rows"] = n
-    counts |= {f"… {what} by {end}": count for what, count in regimes.endings(means).items()}
-    counts |= {f"… of those lost, for a gap in {name}": count for name, count in analysis.rows.cut}
-    for k, name in enumerate(plan.names):
-        counts[f"… followed “{name}” through {end}"] = means.followers.counts[k, -1]
-        if means.events is not None:
-            counts[f"… had the event while following “{name}”"] = int(means.events[k, -1])
-    return pd.DataFrame({"subjects": {label: f"{count:,}" for label, count in counts.items()}})
-
-
-def _row_counts(analysis: Analysis) -> pd.DataFrame:
-    """From the rows given to those analysed."""
-    rows = analysis.rows
-    given, treated = rows.given or rows.n + rows.dropped, int(rows.a.sum())
-    if analysis.regimes is not None:
-        return _subject_counts(analysis, analysis.regimes, given)
-    counts = {
-        "Given": given,
-        "Outside the subset, or of weight 0": given - rows.n - rows.dropped,
-        "Dropped for missing values": rows.dropped,
-        "Analysed": rows.n,
-        "… treated": treated,
-        "… control": rows.n - treated,
-    }
-    if lost := int((~rows.observed).sum()):
-        counts["… without an outcome, kept by weighting"] = lost
-    for name, count in printed.endings(analysis).items():
-        counts[f"By time {analysis.question.times[-1]:g}: {name}"] = count
-    return pd.DataFrame({"rows": {label: f"{count:,}" for label, count in counts.items()}})
-
-
-def _left_to_the_outcome(analysis: Analysis) -> str:
-    """Why weighting may leave a covariate unbalanced, if there is such a reason."""
-    account, is_constant = analysis.account, not np.ptp(analysis.fitted.g)
-    model = account.model("outcome") or account.model("event")
-    adjusts = model.adjusts if model else None
-    if analysis.fitted.implied is not None:
-        return (
-            "The implied SMD is under the weights that the whole estimate gives each outcome, "
-            "through the outcome's regression as well as the propensity score, so it is the one to "
-            "judge; a covariate that does not predict the outcome may stay unbalanced in it."
-        )
-    if is_constant:
-        rest = {
-            True: " The outcome's model does the adjusting.",
-            False: " The outcome's model has no covariate either, so the estimate is unadjusted.",
-            None: "",
-        }
-        return (
-            f"The propensity score is a constant, so weighting by it changes no SMD.{rest[adjusts]}"
-        )
-    if account.choice and account.method.endswith("C-TMLE") and adjusts:
-        return (
-            "A collaborative estimator weights only as much as the outcome's model needs, so a "
-            "covariate that this model adjusts for may stay unbalanced."
-        )
-    return ""
-
-
 def _without_zeros(table: pd.DataFrame) -> pd.DataFrame:
     """A 0/1 variable needs only its line of ones."""
     table = table.copy()
@@ -124,27 +53,21 @@ def _without_zeros(table: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-def _by_regime(
-    analysis: Analysis, means: RegimeMeans, variables: list, digits: Any
-) -> pd.DataFrame:
-    """Everyone, and then those who never left each regime."""
-    tables = [
-        Baseline(own * 1.0, analysis.rows.weights, analysis.estimand).table(
-            variables, ("others", f"Kept to “{name}”"), digits=digits
-        )
-        for name, own in zip(means.plan.names, means.followers.throughout, strict=True)
-    ]
-    parts = [tables[0]["Overall"], *(each.iloc[:, 2] for each in tables), tables[0]["Missing"]]
-    return pd.concat(parts, axis=1)
+def _row_counts(analysis: Analysis) -> pd.DataFrame:
+    """From the rows given to those analysed."""
+    rows = analysis.rows
+    given = rows.given or rows.n + rows.dropped
+    counts = {"Given": given, "Outside the subset, or of weight 0": given - rows.n - rows.dropped}
+    counts |= analysis.kind.counts(analysis)
+    return pd.DataFrame({analysis.kind.units: {label: f"{k:,}" for label, k in counts.items()}})
 
 
 def _table_one(analysis: Analysis, digits: Any) -> Iterator[str]:
-    rows, means = analysis.rows, analysis.regimes
+    rows = analysis.rows
     variables = list(map(rows.with_values, rows.variables))
-    if means is None:
-        table = Baseline.of(analysis).table(variables, analysis.question.arm_headers, digits=digits)
-    else:
-        table = _by_regime(analysis, means, variables, digits)
+    shown, count = len(variables), rows.variable_count
+    part = f" These are the first {shown} of {count:,} covariates." * (shown < count)
+    table, notes = analysis.kind.table_one(analysis, variables, digits, part)
     table, levels = (
         _without_zeros(table),
         {each.name: each.levels or ("0", "1") for each in variables},
@@ -154,48 +77,11 @@ def _table_one(analysis: Analysis, digits: Any) -> Iterator[str]:
         for name, level in table.index
     ]
     yield _table(table.set_axis(labels))
-    shown, count = len(variables), rows.variable_count
-    part = f" These are the first {shown} of {count:,} covariates." * (shown < count)
-    weighted = ", and the other figures are weighted" * rows.design.is_weighted
-    if means is not None:
-        yield _paragraph(
-            f"The covariates at {means.plan.clock} {means.plan.periods[0]}. Counts are of subjects"
-            f"{weighted}. A subject kept to a regime if no row departs from it, and may keep to "
-            f"several.{part}",
-            "note",
-        )
-        return
-    yield _paragraph(
-        f"Counts are of rows{weighted}. SMD is the standardised mean difference; beyond ±0.1 it is "
-        f"commonly read as imbalance.{part}",
-        "note",
-    )
-    if reason := _left_to_the_outcome(analysis):
-        yield _paragraph(reason, "note")
-
-
-def _shown_balance(fit: Any, analysis: Analysis) -> pd.DataFrame:
-    """Without the dummies of levels that Table 1 does not name."""
-    rows, hidden = analysis.rows, set()
-    for each in (rows.with_values(each) for each in rows.variables if each.levels):
-        hidden |= set(np.delete(each.levels, named_levels(each)))
-    table = balance(fit) if rows.column_names else pd.DataFrame()
-    return table.drop([name for name in table.index if hidden.intersection(_LEVEL.findall(name))])
+    yield from (_paragraph(each, "note") for each in notes if each)
 
 
 def _figures(fit: Any, analysis: Analysis) -> Iterator[str]:
-    if (means := analysis.regimes) is not None:
-        height, what = 4.2 + 0.2 * len(means.plan.names), analysis.question.measure
-        yield _figure(plot_curves, fit, f"The adjusted {what} under each regime.", height)
-        yield _figure(plots.plot_overlap, fit, "The weights of each regime's followers.", height)
-    elif analysis.curves is not None:
-        yield _figure(plot_curves, fit, "Each arm's adjusted risk, with the numbers at risk.", 4.6)
-    else:
-        yield _figure(plots.plot_overlap, fit, "Overlap: the propensity score, by arm.")
-        if len(table := _shown_balance(fit, analysis)):
-            caption = "Balance of the covariates' columns, before and after weighting"
-            caption += ", and as the whole estimate implies." if "implied" in table else "."
-            yield _figure(plots.draw_balance, table, caption, 1.4 + 0.2 * min(len(table), 30))
+    yield from (_figure(*each) for each in analysis.kind.figures(fit))
     if (choice := analysis.account.choice) and len(fit.path) > 1:
         height = 1.4 + 0.4 * max(len(fit.path), 3) if choice.by == "agreement" else 4.4
         yield _figure(plots.plot_path, fit, "The selection: each candidate's estimate.", height)
@@ -227,7 +113,7 @@ def _warnings(analysis: Analysis) -> Iterator[str]:
 
 
 def _methods(analysis: Analysis, further: Collection[str]) -> Iterator[str]:
-    paragraph, papers = methods(analysis, ["evalue"] * bool(e_value_of(analysis)) + [*further])
+    paragraph, papers = methods(analysis, ["evalue"] * bool(_e_value(analysis)) + [*further])
     yield _paragraph(paragraph)
     yield f"<ol>{''.join(f'<li>{escape(each)}</li>' for each in papers)}</ol>"
     if (call := analysis.call) is not None:
@@ -241,7 +127,9 @@ def _methods(analysis: Analysis, further: Collection[str]) -> Iterator[str]:
 def _page(fit: Any, digits: Any, effect_by: Any, benchmark: Any) -> str:
     analysis = analysis_of(fit)
     title = f"What is {analysis.question.subject}?"
-    opening = _paragraph(answer(analysis) + e_value_of(analysis), "answer")
+    opening = _paragraph(
+        analysis.kind.answer(analysis, _population(analysis)) + _e_value(analysis), "answer"
+    )
     if len(analysis.estimates) > 1:
         opening += _table(printed.estimates_table(analysis))
     further = {}
@@ -251,7 +139,7 @@ def _page(fit: Any, digits: Any, effect_by: Any, benchmark: Any) -> str:
         further["omitted"] = "What if a confounder is missing?", list(_bounds(analysis, benchmark))
     sections = {
         "Warnings": _warnings(analysis),
-        f"The {analysis.units}": [_table(_row_counts(analysis))],
+        f"The {analysis.kind.units}": [_table(_row_counts(analysis))],
         "Table 1": _table_one(analysis, digits),
         "Figures": _figures(fit, analysis),
         **dict(further.values()),
@@ -283,3 +171,26 @@ def write_report(fit: Any, path: Any, digits: Any, effect_by: Any, benchmark: An
         )
     target.write_text(_page(fit, digits, effect_by, benchmark), encoding="utf-8")
     return target
+
+
+def _population(analysis: Analysis) -> str:
+    rows, subset = analysis.rows, analysis.question.subset
+    who = {None: "everyone", 0: "the controls", 1: "the treated"}[analysis.estimand.among]
+    limits = []
+    if subset is not None and rows.given != rows.n + rows.dropped:
+        limits.append(f"in the subset {subset}" if subset else "in the subset analysed")
+    if rows.dropped:
+        limits.append("with complete data")
+    return " ".join([who.replace("everyone", "those") if limits else who, *limits])
+
+
+def _e_value(analysis: Analysis) -> str:
+    """Empty for an arm's mean, for regimes, and for a risk of 0."""
+    if math.isnan(per_unit := analysis.log_risk_ratio_per_unit()):
+        return ""
+    values = e_value(analysis.answer, per_unit, 0.05)
+    return (
+        f" The E-value is {values.estimate:.2f}, and {values.limit:.2f} for the nearer confidence "
+        "limit: a confounder that was not measured could explain the result away only by risk "
+        "ratios that large, with both the treatment and the outcome."
+    )

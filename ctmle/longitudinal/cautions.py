@@ -9,8 +9,8 @@ from ctmle.core.sample import Sample
 from ctmle.core.sampling import SamplingDesign
 from ctmle.core.terms import TermMatrix
 from ctmle.engine.overlap import POOR, share_unsupported
-from ctmle.inference.regimes import RegimeMeans
 from ctmle.kernels.arrays import Array
+from ctmle.longitudinal.followers import Followers
 from ctmle.pipeline.determined import warn_if_determined
 
 _FEW_FOLLOWERS, _FEW_EFFECTIVE, _FEW_EVENTS = 20, 8, 5
@@ -47,11 +47,12 @@ def _unsupported(sample: Sample, regime: int, chances: Array) -> tuple[float, in
     return max(shares), int(np.argmax(shares))
 
 
-def warn_of_regimes(sample: Sample, regimes: RegimeMeans, chances: Array) -> None:
+def warn_of_regimes(sample: Sample, own: Followers, chances: Array) -> None:
     """Of few followers, few events, and poor overlap. ``chances`` (N) are of the rows' own
     treatments, given all covariates."""
-    histories, plan, own = sample.histories, regimes.plan, regimes.followers
+    histories = sample.histories
     assert histories is not None
+    plan = histories.plan
     _warn_if_determined(histories)
     for k, name in enumerate(plan.names):
         end, count = f"{plan.clock} {plan.periods[-1]}", own.counts[k, -1]
@@ -70,7 +71,7 @@ def warn_of_regimes(sample: Sample, regimes: RegimeMeans, chances: Array) -> Non
                 f"{own.effective[k, -1]:.1f} of equal weight, so its interval is rough. Use "
                 "earlier times, or raise gbound.",
             )
-        elif regimes.is_risk and events < _FEW_EVENTS:
+        elif histories.is_risk and events < _FEW_EVENTS:
             warn(
                 Code.FEW_ROWS,
                 f"Only {events} of those who follow the regime {name!r} have the event, so its "

@@ -8,13 +8,14 @@ from ctmle.analysis.value import Analysis, Fitted
 from ctmle.core.histories import Histories
 from ctmle.core.models import Form, Model
 from ctmle.core.sample import Sample
-from ctmle.inference.curves import mean_over_splits
 from ctmle.inference.eventless import eventless_size
 from ctmle.inference.intervals import Wald
-from ctmle.inference.regimes import Followers, RegimeMeans
+from ctmle.inference.means import Means, mean_over_splits
 from ctmle.kernels.arrays import Array
 from ctmle.longitudinal.cautions import warn_of_regimes
-from ctmle.longitudinal.method import LongFit, Weighting
+from ctmle.longitudinal.followers import followers_of
+from ctmle.longitudinal.kind import Regimes
+from ctmle.longitudinal.method import LongFit
 from ctmle.pipeline.run import Run
 from ctmle.port.conclusion import choice_of
 from ctmle.results.long import LongResult
@@ -25,27 +26,6 @@ _FEW_UNITS = 100
 
 def statistic(fit: LongFit) -> Array:
     return fit.means
-
-
-def _followers(histories: Histories, fit: LongFit, weighting: Weighting) -> Followers:
-    sample = fit.problem.sample
-    figures = np.empty((*histories.followers.shape, 7))
-    for regime, (own, follows) in enumerate(zip(figures, histories.follows, strict=True)):
-        bounded, whole = (each[0] for each in fit.weights.inverses(weighting, regime))
-        for line, part in zip(own, map(histories.rows, range(histories.length)), strict=True):
-            rows = part.start + np.flatnonzero(follows[part] & histories.is_seen[part])
-            inverse = bounded[rows]
-            both = inverse * sample.weights[histories.subject[rows]]
-            line[:2] = both.sum() ** 2 / (both @ both), np.mean(inverse < whole[rows])
-            line[2:] = np.quantile(inverse, np.linspace(0, 1, 5))
-    throughout = [np.bincount(histories.subject, ~each) == 0 for each in histories.follows]
-    return Followers(
-        histories.followers,
-        figures[..., 0],
-        figures[..., 1],
-        figures[..., 2:],
-        np.array(throughout),
-    )
 
 
 def _events(histories: Histories, fit: LongFit) -> tuple[Array, Array]:
@@ -124,18 +104,10 @@ def result(run: Run) -> LongResult:
     if resamples is not None:
         flat = resamples.values.reshape(len(resamples.values), -1)
         covariance = resamples.covariance(flat, first.means.ravel())
-    regimes = RegimeMeans(
-        histories.plan,
-        means,
-        covariance,
-        _df(sample, first),
-        _followers(histories, first, first.last),
-        len(histories.a),
-        _endings(histories),
-        histories.is_risk,
-        first.as_ltmle,
-        *(_events(histories, first) if histories.is_risk else ()),
-    )
+    events, eventless = _events(histories, first) if histories.is_risk else (None, None)
+    df, followers = _df(sample, first), followers_of(histories, first, first.last)
+    value = Means(means, covariance, df, histories.is_risk, eventless, first.as_ltmle)
+    kind = Regimes(histories.plan, followers, len(histories.a), _endings(histories), events)
     is_lost = bool((~histories.is_seen | (histories.may_continue & ~histories.continues)).any())
     account = Account(
         run.name,
@@ -145,10 +117,10 @@ def result(run: Run) -> LongResult:
         "sequential",
         (first.chosen.floor,) * 2,
         histories.columns.covariate_terms(histories.columns.kept),
-        adjusting=_adjusting(histories, first, regimes.df, is_lost),
+        adjusting=_adjusting(histories, first, df, is_lost),
         cap=first.chosen.cap,
     )
-    warn_of_regimes(sample, regimes, first.weights.following.of_own_treatment)
+    warn_of_regimes(sample, followers, first.weights.following.of_own_treatment)
     control, treated = np.mean([fit.influence for fit in fits], axis=0)[[0, -1]]
     return LongResult(
         Analysis(
@@ -156,9 +128,9 @@ def result(run: Run) -> LongResult:
             Rows.of(sample, run.provenance, sample.y),
             Fitted(np.zeros(0), np.zeros(0)),
             account,
-            regimes.at_the_end(),
-            tuple(means[[0, -1], -1].tolist()),
+            value.readings.headline(),
+            value,
             {"EY0": control, "EY1": treated, "difference": treated - control},
-            regimes=regimes,
+            kind,
         )
     )

@@ -11,9 +11,11 @@ from ctmle.analysis.value import Analysis, Fitted
 from ctmle.core.cautions import Code
 from ctmle.core.errors import warn
 from ctmle.core.options import RULES, SMALLEST_BOUND
+from ctmle.display.one_outcome import OneOutcome
 from ctmle.engine.choice import FULL, KNOWN
 from ctmle.inference.eventless import eventless_size
 from ctmle.inference.intervals import Wald
+from ctmle.inference.means import Means
 from ctmle.kernels.arrays import Array
 from ctmle.pipeline.run import Run
 from ctmle.port.cautions.fit import warn_of_fit, warn_of_no_width
@@ -138,8 +140,9 @@ def result(run: Run) -> Result:
         fitted,
         _account(run, inference),
         estimates,
-        tuple(means.tolist()),
+        Means(means[:, None]),
         influence,
+        OneOutcome(),
         joint=Joint.of(design, run.provenance, inference.curve, between, run.resamples),
     )
     for message in (message for each in fits for message in each.warnings):

@@ -9,7 +9,6 @@ import pandas as pd
 from ctmle.analysis.wald_fields import estimates_frame
 from ctmle.core import checks
 from ctmle.core.errors import InputError, listing, suggestion
-from ctmle.display.regimes import when
 from ctmle.inputs.period_order import places
 from ctmle.results.base import BaseResult
 from ctmle.results.estimate import Estimate
@@ -23,8 +22,15 @@ class LongResult(BaseResult):
     ``nobs`` counts subjects. ``docs/regimes.md`` lists every field.
     """
 
-    regimes = view("_analysis.regimes.plan.names", "The regimes' names, the reference first.")
-    _means = view("_analysis.regimes", "The means, with their covariance.")
+    regimes = view("_analysis.kind.plan.names", "The regimes' names, the reference first.")
+    _plan = view("_analysis.kind.plan", "The regimes and the periods.")
+    _followers = view("_analysis.kind.followers", "Their counts and weights.")
+    _read = view("_analysis.means.readings", "The means, with their covariance at each time.")
+
+    def _frame(self, key: str, periods: Any, figures: dict[str, Any]) -> pd.DataFrame:
+        names = self.regimes
+        keys = {key: periods.repeat(len(names)), "regime": list(names) * len(periods)}
+        return pd.DataFrame(keys | figures, copy=True)
 
     @property
     def g1W(self) -> NoReturn:  # type: ignore[override]
@@ -33,23 +39,29 @@ class LongResult(BaseResult):
     @property
     def outcome(self) -> str:
         """How the outcome was read: "event" or "final"."""
-        return "event" if self._means.plan.is_event else "final"
+        return "event" if self._plan.is_event else "final"
 
     @property
     def times(self) -> tuple[Any, ...]:
         """The periods that were estimated at."""
-        plan = self._means.plan
+        plan = self._plan
         return tuple(pd.Index(plan.values[list(plan.horizons)]).tolist())
 
     @property
     def means(self) -> pd.DataFrame:
         """Each regime's risk or mean at each time, with its interval and its band."""
-        return self._means.table()
+        times = self._plan.values[list(self._plan.horizons)]
+        return self._frame("time", times, self._analysis.means.figures())
 
     @property
     def followers(self) -> pd.DataFrame:
         """Those who follow each regime through each period, and their weights."""
-        return self._means.followers_table()
+        own = self._followers
+        figures = {"n": own.counts, "effective_n": own.effective}
+        figures |= {"largest_weight": own.quartiles[..., -1], "share_bounded": own.bounded}
+        return self._frame(
+            "period", self._plan.values, {k: v.T.ravel() for k, v in figures.items()}
+        )
 
     def _horizon(self, time: Any) -> int:
         if time is None:
@@ -57,7 +69,7 @@ class LongResult(BaseResult):
         try:
             (place,) = places("time", time, pd.Index(self.times))
         except ValueError:
-            plan = self._means.plan
+            plan = self._plan
             known = listing(plan.periods[each] for each in plan.horizons).replace("'", "")
             raise InputError(
                 f"time={time!r:.60} is not one of this fit's times: {known}. Name it in times=, or "
@@ -92,14 +104,10 @@ class LongResult(BaseResult):
         scale : {"difference", "ratio"}
         """
         scale = checks.choice("scale", scale, ("difference", "ratio"))
-        h, k, plan = self._horizon(time), self._regime(regime), self._means.plan
-        question, interval, pair = (
-            self._analysis.question,
-            self._analysis.account.interval,
-            self._means.pair(k, h),
-        )
-        wald = pair.linear((-1, 1)) if scale == "difference" else pair.ratio()
-        at = when(plan, h)
+        h, k, plan = self._horizon(time), self._regime(regime), self._plan
+        question, interval = self._analysis.question, self._analysis.account.interval
+        wald = (self._read.difference if scale == "difference" else self._read.ratio)(k, h)
+        at = plan.when(h)
         if wald is None:
             raise InputError(
                 f"A regime's {question.measure} is not positive {at}. Use scale='difference'."
@@ -116,9 +124,9 @@ class LongResult(BaseResult):
     def to_frame(self) -> pd.DataFrame:
         """Each regime's difference from the reference at each time, with ``compare``'s columns."""
         self._regime(None)
-        plan = self._means.plan
+        plan = self._plan
         walds = {
-            f"{name} vs {plan.names[0]} {when(plan, h)}": self._means.pair(k, h).linear((-1, 1))
+            f"{name} vs {plan.names[0]} {plan.when(h)}": self._read.difference(k, h)
             for h in range(len(plan.horizons))
             for k, name in enumerate(plan.names[1:], start=1)
         }

@@ -20,9 +20,11 @@ from ctmle.core.models import Model, Stack
 from ctmle.core.question import Question
 from ctmle.core.sampling import SamplingDesign
 from ctmle.core.spread import VarianceRule
+from ctmle.core.stored import UPGRADES, made
+from ctmle.display.one_outcome import OneOutcome
 from ctmle.formula.syntax import parse
-from ctmle.inference.curves import RiskCurves
 from ctmle.inference.intervals import Wald
+from ctmle.inference.means import Means
 from ctmle.inputs.described import MOST_KEPT
 from ctmle.inputs.surv import time_and_status
 from ctmle.results.record import Record
@@ -148,7 +150,8 @@ def of_result(old: Old) -> Old:
             for row, each in estimand.effects(True).items()
             if row in effects
         },
-        means=(old.get("_study") or {}).get("means") or tuple(means),
+        means=Means(np.array((old.get("_study") or {}).get("means") or means)[:, None]),
+        kind=OneOutcome(),
         joint=joint and Joint(**{**joint, "rule": VarianceRule(**joint.get("rule") or {})}),
     )
     names = ("varIC", "varDstar", "likelihood", "Qinit", "cv_res", "detailed", "influence")
@@ -159,7 +162,7 @@ def of_result(old: Old) -> Old:
 
 def of_survival(old: Old) -> Old:
     a, path, choice = old["_a"], old["_path"], None
-    curves = RiskCurves(Grid(**old["_grid"]), old["_risks"], old["_covariance"], old["df"])
+    means = Means(old["_risks"], old["_covariance"], old["df"], is_risk=True)
     if path:
         best, selected = int(path.selected.argmax()) + 1, tuple(map(list, old["_selected"]))
         choice = Choice(
@@ -191,8 +194,27 @@ def of_survival(old: Old) -> Old:
             columns=old["_covariates"],
         ),
         fitted=Fitted(old["g1W"], old["_inverse_weights"]),
-        estimates=curves.at_the_end(),
-        means=tuple(curves.risks[:, -1]),
-        curves=curves,
+        estimates=means.readings.headline(),
+        means=means,
+        kind=made("RisksOverTime", grid=Grid(**old["_grid"])),
     )
     return {"_analysis": analysis}
+
+
+def _of_0_4(old: Old) -> Analysis:
+    """That release kept the arms' last means, and beside them any curves or regimes."""
+    if "kind" in old:
+        return Analysis(**old)
+    curves, regimes = old.pop("curves"), old.pop("regimes")
+    means, kind = Means(np.array(old.pop("means"))[:, None]), OneOutcome()
+    if curves:
+        means = Means(curves["risks"], curves["covariance"], curves["df"], is_risk=True)
+        kind = made("RisksOverTime", grid=curves["grid"], events=curves["events"])
+    if regimes:
+        figures = (regimes.pop(name) for name in ("values", "covariance", "df", "is_risk"))
+        means = Means(*figures, symmetric=regimes.pop("as_ltmle"))  # type: ignore[misc]
+        kind = made("Regimes", **regimes)
+    return Analysis(means=means, kind=kind, **old)
+
+
+UPGRADES.update(Analysis=_of_0_4, RiskCurves=dict, RegimeMeans=dict)

@@ -36,7 +36,10 @@ class SurvivalResult(BaseResult):
     """
 
     times = view("_analysis.question.times", "The horizons.")
-    _curves = view("_analysis.curves", "The risks, with their covariance.")
+
+    @property
+    def _curves(self) -> Any:
+        return self._analysis.kind.curves(self._analysis)  # type: ignore[attr-defined]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state if "_analysis" in state else migration.of_survival(state))
@@ -90,9 +93,9 @@ class SurvivalResult(BaseResult):
             if (wald := risks.ratio()) is None:
                 raise InputError(f"An arm has no event by time {time:g}. Use scale='difference'.")
         elif scale == "rmst":
-            wald, per_unit = curves.area(time).linear((1, -1)), math.nan
+            wald, per_unit = curves.area(time).linear(np.array([1, -1])), math.nan
         else:
-            wald = risks.linear((-1, 1))
+            wald = risks.difference()
             per_unit = log_risk_ratio_per_unit(tuple(risks.values[0]), None)
         interval = self._analysis.account.interval
         origin = "the influence curve" if interval.reruns is None else interval.rerun_on
@@ -115,8 +118,8 @@ class SurvivalResult(BaseResult):
         means = area._replace(values=time - area.values, scale=-area.scale)
         if (ratio := means.ratio()) is None:
             raise InputError(f"An arm has no time without the event by {time:g}. Use a later time.")
-        slopes = {"untreated": (1, 0), "treated": (0, 1), "difference": (-1, 1)}
-        walds = {name: means.linear(each) for name, each in slopes.items()} | {"ratio": ratio}
+        walds = {"untreated": means.mean(0), "treated": means.mean(1)}
+        walds |= {"difference": means.difference(), "ratio": ratio}
         table = estimates_frame(walds, "").rename_axis("restricted mean")
         return table.assign(estimand=["mean", "mean", "difference", "ratio"])
 
@@ -126,7 +129,7 @@ class SurvivalResult(BaseResult):
         Where it is not ``reached`` by the last horizon the time is infinite, and so is a limit.
         """
         times = self._curves.quantiles(checks.number("risk", risk, 0, 1))
-        for arm in np.flatnonzero(np.abs(self._curves.risks[:, -1] - risk) <= 1e-9):
+        for arm in np.flatnonzero(np.abs(self._analysis.means.values[:, -1] - risk) <= 1e-9):
             warn(
                 Code.FOLLOW_UP,
                 f"The {('untreated', 'treated')[arm]} curve is flat at {risk:g} up to the last "
@@ -142,7 +145,7 @@ class SurvivalResult(BaseResult):
         risks = self._curves.at(self.times)
         digits = 6 if len({f"{time:g}" for time in self.times}) == len(self.times) else 17
         walds = {
-            f"{self.method} at {time:.{digits}g}": risks.linear((-1, 1), h)
+            f"{self.method} at {time:.{digits}g}": risks.difference(h=h)
             for h, time in enumerate(self.times)
         }
         return estimates_frame(walds, "difference")

@@ -11,7 +11,7 @@ from ctmle.core.cautions import Code
 from ctmle.core.errors import warn
 from ctmle.core.follow_up import CENSORED, EVENT, FollowUp
 from ctmle.core.sample import Sample
-from ctmle.inference.curves import RiskCurves
+from ctmle.inference.means import Means, mean_over_splits
 from ctmle.kernels.arrays import Array
 from ctmle.pipeline.run import Run
 from ctmle.port.conclusion import choice_of
@@ -19,6 +19,7 @@ from ctmle.results.survival import SurvivalResult
 from ctmle.survival.cautions import warn_of_curves
 from ctmle.survival.censoring import PREFIX
 from ctmle.survival.curve_fit import CurveFit
+from ctmle.survival.kind import RisksOverTime
 
 
 def statistic(fit: CurveFit) -> Array:
@@ -51,10 +52,7 @@ def _adjusting(sample: Sample, fit: CurveFit) -> Adjusting | None:
         return None
     x, hazard, full = sample.candidates, fit.models[0], None
     if fit.full is not None:
-        ending = RiskCurves.over_splits(
-            fit.options.grid, [fit.full.risks], [fit.full.covariance], sample.design.df
-        )
-        full = ending.at_the_end()["difference"]
+        full = Means(fit.full.risks, fit.full.covariance, sample.design.df).readings.difference()
     own, used = set(x.term_names), x.terms_with(set(range(len(x.names))).difference(fit.left_out))
     return Adjusting(
         used if hazard.stack and hazard.adjusts else hazard.terms,
@@ -72,19 +70,17 @@ def result(run: Run) -> SurvivalResult:
     first: CurveFit = fits[0]
     assert sample.follow_up is not None
     method, g = first.options, first.score.g
-    curves = RiskCurves.over_splits(
-        method.grid, [fit.risks for fit in fits], [fit.covariance for fit in fits], sample.design.df
-    )
-    inverse = 1 / np.where(sample.a == 1, g, 1 - g)
-    known = _known(sample.follow_up, sample.a, sample.weights * inverse, method.grid.ends)
-    curves = replace(curves, known=known)
-    if not method.grid.exact:
-        curves = replace(
-            curves, events=_events(sample.follow_up, sample.a, sample.weights * inverse)
-        )
+    risks, covariance = mean_over_splits([f.risks for f in fits], [f.covariance for f in fits])
     if resamples is not None:
         flat = resamples.values.reshape(len(resamples.values), -1)
-        curves = replace(curves, covariance=resamples.covariance(flat, first.risks.ravel()))
+        covariance = resamples.covariance(flat, first.risks.ravel())
+    grid, inverse = method.grid, 1 / np.where(sample.a == 1, g, 1 - g)
+    weighted = sample.follow_up, sample.a, sample.weights * inverse
+    kind = RisksOverTime(
+        grid, None if grid.exact else _events(*weighted), _known(*weighted, grid.ends)
+    )
+    signs = (risks <= 1e-12) * 1 - (risks >= 1 - 1e-9)
+    means = Means(risks, covariance, sample.design.df, True, signs * kind.known)
     control, treated = np.mean([fit.influence for fit in fits], axis=0)
     account = Account(
         run.name,
@@ -108,9 +104,9 @@ def result(run: Run) -> SurvivalResult:
         ),
         Fitted(g, inverse, full_g=first.full_score.g),
         account,
-        curves.at_the_end(),
-        tuple(curves.risks[:, -1].tolist()),
+        means.readings.headline(),
+        means,
         {"EY0": control, "EY1": treated, "difference": treated - control},
-        curves,
+        kind,
     )
     return SurvivalResult(analysis)

@@ -15,7 +15,7 @@ from ctmle.port.nuisance.outcome import glm_predictions
 from ctmle.port.nuisance.outcome_adaptive import balancing_score
 from ctmle.port.search.problem import Fit
 
-Means = tuple[Array, Array | None]
+ArmMeans = tuple[Array, Array | None]
 
 
 def _in_design(fit: Fit, curves: Array, q: Array) -> Array:
@@ -24,7 +24,7 @@ def _in_design(fit: Fit, curves: Array, q: Array) -> Array:
     return fit.problem.sample.design.finite(curves, spread)
 
 
-def _augmented(fit: Fit, q: Array, weights: Array) -> Means:
+def _augmented(fit: Fit, q: Array, weights: Array) -> ArmMeans:
     """The mean of ``q`` plus the weighted mean residual."""
     problem, population = fit.problem, fit.problem.targeting.population
     terms = population * q + weights * (problem.outcome() - q)
@@ -32,7 +32,7 @@ def _augmented(fit: Fit, q: Array, weights: Array) -> Means:
     return means, _in_design(fit, terms - population * means[:, None], q)
 
 
-def _normalised(fit: Fit, q: Array, weights: Array) -> Means:
+def _normalised(fit: Fit, q: Array, weights: Array) -> ArmMeans:
     """As ``_augmented``, with weights that average 1 in each arm that has any."""
     mean = fit.problem.sample.design.mean
     weights = weights / np.where(weights.any(axis=1), mean(weights), 1)[:, None]
@@ -48,12 +48,12 @@ def _no_model(fit: Fit) -> Array:
     return np.zeros((2, fit.problem.sample.n))
 
 
-def _unadjusted(fit: Fit) -> Means:
+def _unadjusted(fit: Fit) -> ArmMeans:
     sample = fit.problem.sample
     return _normalised(fit, _no_model(fit), np.stack([1 - sample.a, sample.a]) * sample.observed)
 
 
-def _g_computation(fit: Fit) -> Means:
+def _g_computation(fit: Fit) -> ArmMeans:
     """With a GLM, the influence curve is its coefficients' sandwich, by the delta method."""
     problem, sample, population = fit.problem, fit.problem.sample, fit.problem.targeting.population
     q, design, is_treated = problem.initial.q, sample.outcome_design, sample.a == 1
@@ -68,7 +68,7 @@ def _g_computation(fit: Fit) -> Means:
     return means, _in_design(fit, population * (q - means[:, None]) + own_part, q)
 
 
-def _weighted_regression(fit: Fit) -> Means:
+def _weighted_regression(fit: Fit) -> ArmMeans:
     """The outcome formula, or else a main-terms GLM, refitted with inverse probability weights."""
     problem, weights = fit.problem, _weights(fit)
     sample, model = problem.sample, (problem.settings.binomial, problem.settings.engine)
@@ -77,12 +77,12 @@ def _weighted_regression(fit: Fit) -> Means:
     return problem.targeting.means(q), _augmented(fit, q, weights)[1]
 
 
-def _tmle(fit: Fit) -> Means:
+def _tmle(fit: Fit) -> ArmMeans:
     q = fit.problem.predictions(fit.chosen.offset)
     return fit.problem.targeting.means(q), _augmented(fit, q, _weights(fit))[1]
 
 
-def _outcome_adaptive(fit: Fit) -> Means:
+def _outcome_adaptive(fit: Fit) -> ArmMeans:
     """Shortreed and Ertefaie's. Its g is selected and omits instruments: there is no curve."""
     sample, settings = replace(fit.problem.sample, y=fit.problem.outcome()), fit.problem.settings
     g = balancing_score(sample, settings.binomial, settings.engine, settings.gbound)
@@ -91,7 +91,7 @@ def _outcome_adaptive(fit: Fit) -> Means:
 
 OUTCOME_ADAPTIVE = "OAL IPW"
 
-RIVALS: dict[str, Callable[[Fit], Means]] = {
+RIVALS: dict[str, Callable[[Fit], ArmMeans]] = {
     "unadjusted": _unadjusted,
     "G-computation": _g_computation,
     "IPW": lambda fit: _augmented(fit, _no_model(fit), _weights(fit)),

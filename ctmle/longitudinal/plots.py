@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ctmle.analysis.value import Analysis
+from ctmle.core.histories import Plan
 from ctmle.display.canvas import PALETTE, axes, counts_below, plain_legend
-from ctmle.inference.regimes import RegimeMeans
 from ctmle.kernels.arrays import Array
+from ctmle.longitudinal.followers import Followers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,16 +21,15 @@ def _style(k: int) -> dict[str, str]:
     return {"color": PALETTE[k % len(PALETTE)], "marker": _MARKERS[k % len(_MARKERS)]}
 
 
-def _periods_below(ax: "Axes", regimes: RegimeMeans) -> None:
+def _periods_below(ax: "Axes", plan: Plan, followers: Followers) -> None:
     """The periods are evenly spaced, each with its regimes' followers."""
-    plan = regimes.plan
     most = max(min(_MOST_TICKS, 70 // (max(map(len, plan.periods)) + 2)), 2)
     ticks = list(range(len(plan.periods))[:: -int(np.ceil(len(plan.periods) / most))])[::-1]
     ax.set_xticks(ticks, [plan.periods[k] for k in ticks], parse_math=False)
     ax.set_xlim(-0.5, len(plan.periods) - 0.5)
     ax.set_xlabel(plan.clock, parse_math=False)
     ax.spines[["top", "right"]].set_visible(False)
-    counts = regimes.followers.counts[:, ticks]
+    counts = followers.counts[:, ticks]
     lines = [(name, _style(k)["color"], counts[k]) for k, name in enumerate(plan.names)]
     counts_below(ax, "followers", -0.5, ticks, lines)
 
@@ -39,11 +39,18 @@ def _side_by_side(count: int) -> Array:
 
 
 def plot_means(
-    analysis: Analysis, regimes: RegimeMeans, ax: "Axes | None", band: str, is_reversed: bool
+    analysis: Analysis,
+    plan: Plan,
+    followers: Followers,
+    ax: "Axes | None",
+    band: str,
+    is_reversed: bool,
 ) -> "Axes":
     """With ``is_reversed``, survival in place of the risks."""
-    plan, ax = regimes.plan, axes(ax, 4.4 + 0.2 * len(regimes.plan.names))
-    lines = np.array([regimes.values, *regimes.limits(band == "simultaneous")])
+    ax = axes(ax, 4.4 + 0.2 * len(plan.names))
+    lines = np.array(
+        [analysis.means.values, *map(np.transpose, analysis.means.limits(band == "simultaneous"))]
+    )
     lines = 1 - lines if is_reversed else lines
     is_curve = len(plan.horizons) > 1
     for k, (name, nudge) in enumerate(zip(plan.names, _side_by_side(len(plan.names)), strict=True)):
@@ -61,29 +68,29 @@ def plot_means(
     cause = f" = {question.event}" * question.has_competing
     what = "survival" if is_reversed else f"{question.measure} of {question.outcome}{cause}"
     ax.set_ylabel(f"adjusted {what}", parse_math=False)
-    if regimes.is_risk:
+    if analysis.means.is_risk:
         ax.set_ylim(*((None, 1) if is_reversed else (0, None)))
-    _periods_below(ax, regimes)
+    _periods_below(ax, plan, followers)
     return ax
 
 
-def plot_weights(regimes: RegimeMeans, ax: "Axes | None") -> "Axes":
+def plot_weights(plan: Plan, followers: Followers, ax: "Axes | None") -> "Axes":
     from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-    plan, ax = regimes.plan, axes(ax, 4.4 + 0.2 * len(regimes.plan.names))
+    ax = axes(ax, 4.4 + 0.2 * len(plan.names))
     for k, nudge in enumerate(_side_by_side(len(plan.names))):
         x, style = np.arange(len(plan.periods)) + nudge, _style(k)
-        least, low, middle, high, most = regimes.followers.quartiles[k].T
+        least, low, middle, high, most = followers.quartiles[k].T
         ax.vlines(x, least, most, color=style["color"], linewidth=1)
         ax.vlines(x, low, high, color=style["color"], linewidth=4, alpha=0.6)
         ax.plot(x, middle, linestyle="none", markersize=5, **style)  # type: ignore[arg-type]
     ax.set(yscale="log", ylabel="a follower's weight")
-    ax.set_ylim(0.9, max(2.2, 1.1 * regimes.followers.quartiles.max()))
+    ax.set_ylim(0.9, max(2.2, 1.1 * followers.quartiles.max()))
     ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     ax.yaxis.set_major_formatter(
         FuncFormatter(lambda value, _: f"{value:,.0f}" if value >= 1 else "")
     )
     ax.yaxis.set_minor_formatter(NullFormatter())
     plain_legend(ax, plan.names, "median, quartiles and range", "above")
-    _periods_below(ax, regimes)
+    _periods_below(ax, plan, followers)
     return ax

@@ -5,10 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ctmle.analysis.value import Analysis, analysis_of
-from ctmle.core import checks
-from ctmle.core.errors import InputError
 from ctmle.display.canvas import BLUE, ORANGE, axes, counts_below, plain_legend
-from ctmle.display.regime_plots import plot_means
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,42 +23,11 @@ def _numbers_at_risk(ax: "Axes", analysis: Analysis) -> None:
     counts_below(ax, "number at risk", 0, ticks, lines)
 
 
-def plot_curves(
-    fit: Any,
-    ax: "Axes | None" = None,
-    *,
-    band: str = "simultaneous",
-    scale: str = "risk",
-) -> "Axes":
-    """Each arm's adjusted curve with its 95% band, above the unweighted numbers at risk.
-
-    Of ``ctmleLong``, each regime's risk or mean at the fit's times, above its followers.
-
-    Parameters
-    ----------
-    band : {"simultaneous", "pointwise", "none"}
-    scale : {"risk", "survival"}
-        Survival is one less the risk. With competing events it has no meaning.
-    """
-    analysis = analysis_of(fit)
-    if analysis.curves is None and analysis.regimes is None:
-        raise InputError(
-            f"fit must be the result of ctmleSurv or ctmleLong, not {type(fit).__name__}."
-        )
-    band = checks.choice("band", band, (*_LIMITS, "none"))
-    is_risk = checks.choice("scale", scale, ("risk", "survival")) == "risk"
-    if analysis.question.has_competing and not is_risk:
-        raise InputError(
-            "With competing events, one less the risk is not survival. Use scale='risk'."
-        )
-    if (regimes := analysis.regimes) is not None:
-        if not (is_risk or regimes.plan.is_event):
-            raise InputError("A final outcome has no survival. Leave scale out.")
-        return plot_means(analysis, regimes, ax, band, not is_risk)
-    assert analysis.curves is not None
+def plot_risks(fit: Any, ax: "Axes | None", band: str, scale: str) -> "Axes":
+    analysis, is_risk = analysis_of(fit), scale == "risk"
     ax, curves, names = (
         axes(ax, 4.8),
-        analysis.curves.table(analysis.question.times),
+        fit.curves,
         analysis.question.arm_names,
     )
     for arm, colour, style in ((1, ORANGE, "-"), (0, BLUE, "--")):

@@ -1,0 +1,79 @@
+"""The sentences on the models and the bounds of a treatment that is given once."""
+
+from collections.abc import Iterator
+
+from ctmle.analysis.account import Account
+from ctmle.analysis.value import Analysis
+from ctmle.core.models import Model
+
+_SUBJECTS = {
+    "outcome": "The initial fit of the outcome",
+    "treatment": "The propensity score",
+    "observed": "The chance of being observed",
+    "event": "The event's hazard",
+    "competing event": "The competing events' hazard",
+    "censoring": "The hazard of being censored",
+}
+
+
+_KINDS = {
+    "linear": "linear regression",
+    "logistic": "logistic regression",
+    "lasso": "logistic lasso",
+    "OAL": "outcome-adaptive lasso",
+    "HAL": "highly adaptive lasso",
+    "OHAL": "outcome-adaptive highly adaptive lasso",
+}
+
+
+def _model(model: Model, account: Account) -> str:
+    subject, choice = _SUBJECTS[model.role], account.choice
+    is_one_of_several = model.role == "treatment" and choice is not None
+    if model.kind == "supplied":
+        return "" if account.adjusting and model.role == "treatment" else f"{subject} was supplied."
+    if is_one_of_several and choice and choice.among == "g" and model.adjusts:
+        subject = "The propensity score on all covariates"
+    crossed = "cross-fitted " * model.is_cross_fitted
+    if model.kind in _KINDS:
+        pooled = model.role in ("event", "competing event", "censoring")
+        what = f"{crossed}{'pooled ' * pooled}{_KINDS[model.kind]}"
+        how = f"{'an' if what[0] == 'o' else 'a'} {what}"
+        if model.adjusts is False:
+            how += " without covariates"
+        elif model.role == "treatment" and model.kind == "logistic":
+            is_chosen = choice and (choice.among == "g" or isinstance(choice.selected[0], list))
+            how += "" if is_chosen else " on all terms"
+        how += ", with a free baseline in each arm" * pooled
+    else:
+        names = model.stack.names if model.stack else model.learners
+        is_mixed = len(names) > 1 and not (
+            is_one_of_several and choice and choice.among == "learner"
+        )
+        what = "mixture, by held-out squared error, of" if is_mixed else "fit of"
+        how = f"a {crossed}{what}: {', '.join(names)}"
+    again = " It was then recalibrated by a regression." * model.is_recalibrated
+    again += (
+        " The outcome was skewed, so the learners were given its inverse hyperbolic sine, and the "
+        "regression had a logistic link on its range."
+    ) * model.is_skewed
+    again += " Its terms separated the rows, so a weak prior kept them finite." * model.is_separated
+    return f"{subject} came from {how}.{again}"
+
+
+def bound_sentences(analysis: Analysis) -> Iterator[str]:
+    floors = analysis.account.floors
+    arms = [(low, name) for low, name in zip(floors, ("control", "treated"), strict=True) if low]
+    if not arms:
+        return
+    what = " and observed" * (not analysis.rows.observed.all())
+    what += " and still followed" * bool(analysis.account.model("censoring"))
+    listed = " and at ".join(f"{low:.3g} for the {name} arm" for low, name in arms)
+    listed = f"{floors[0]:.3g}" if len({f"{low:.3g}" for low, _ in arms}) < len(arms) else listed
+    falling = ", times the share of that arm still followed" * analysis.account.floors_fall
+    yield f"The chance of being in an arm{what} was bounded below at {listed}{falling}."
+
+
+def model_sentences(account: Account) -> Iterator[str]:
+    return filter(
+        None, (_model(each, account) for each in account.models if each.role in _SUBJECTS)
+    )

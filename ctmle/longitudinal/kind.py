@@ -1,0 +1,229 @@
+"""The words, tables and plots of regimes."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
+
+import pandas as pd
+
+from ctmle.analysis.kind import Figure, Kind
+from ctmle.analysis.value import Analysis, analysis_of
+from ctmle.core.covariate import Covariate
+from ctmle.core.errors import InputError, warn_unused
+from ctmle.core.histories import Plan
+from ctmle.core.models import Model
+from ctmle.display.baseline import Baseline
+from ctmle.display.numbers import cells, decimals, decimals_for, p_text, rounded, tested
+from ctmle.display.papers import cite
+from ctmle.display.plots import plot_curves, plot_overlap
+from ctmle.display.printed import note_of_times, shown_times
+from ctmle.inference.means import Means, Readings
+from ctmle.kernels.arrays import Array
+from ctmle.longitudinal.followers import Followers
+from ctmle.longitudinal.plots import plot_means, plot_weights
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_SUBJECTS = {
+    "outcome": "The outcome's regression",
+    "treatment": "The chance of treatment",
+    "censoring": "The chance of being lost",
+}
+
+
+def _model(model: Model, means: Means) -> str:
+    subject = _SUBJECTS[model.role]
+    if model.kind != "default":
+        bare = " without covariates" * (not model.adjusts)
+        scaled = model.role == "outcome" and means.symmetric and not means.is_risk
+        how = model.kind if model.role == "outcome" else f"a {model.kind} regression"
+        scale = ", of the outcome on a scale of 0 to 1" * scaled
+        return f"{subject} was {how}{bare}, in each period{scale}."
+    pooled = "in each period" if model.role == "outcome" else "pooled over periods"
+    return (
+        f"{subject} came from cross-fitted learners ({', '.join(model.learners)}), {pooled} and "
+        "mixed by held-out squared error wherever the rows sufficed. A regression in each period "
+        "then recalibrated it."
+    )
+
+
+def _digits(read: Readings, h: int) -> int:
+    own = (decimals(read.difference(k, h)) for k in range(1, read.values.shape[1]))
+    return max(own, default=decimals_for(read.errors[h, 0]))
+
+
+@dataclass(frozen=True, eq=False)
+class Regimes(Kind):
+    """The subjects had so many ``rows``. Their ``endings`` count the events, the competing events
+    and the losses. ``events`` (R, H) are those of the followers."""
+
+    plan: Plan
+    followers: Followers
+    rows: int
+    endings: tuple[int, int, int]
+    events: Array | None = None
+    units: ClassVar[str] = "subjects"
+    weighted: ClassVar[str] = "Followers"
+    candidates: ClassVar[str] = "sets of weights"
+    confounder: ClassVar[str] = "confounder of each period's treatment"
+
+    @property
+    def _end(self) -> str:
+        return f"{self.plan.clock} {self.plan.periods[-1]}"
+
+    def _endings(self) -> dict[str, int]:
+        """How the subjects' follow-up stood at the last time."""
+        events, competing, lost = self.endings
+        counts = {"had the event": events} if self.plan.is_event else {}
+        counts |= {"had a competing event": competing} if competing else {}
+        return counts | {"were lost": lost}
+
+    def _outcome(self, analysis: Analysis) -> str:
+        question = analysis.question
+        named = f"{question.outcome} = {question.event}"
+        if self.plan.is_event:
+            competing = ", which competing events can forestall" * question.has_competing
+            return f"The outcome is read as an event, {named}{competing}."
+        what = (
+            f"the risk of {named}" if analysis.means.is_risk else f"the mean of {question.outcome}"
+        )
+        return f"The outcome is read as a final one: {what}."
+
+    def estimated(self, analysis: Analysis) -> str:
+        return f"the {analysis.question.measure} of the outcome under each regime"
+
+    def headline(self, analysis: Analysis) -> str:
+        (first, *others), what = self.plan.names, analysis.question.measure
+        own = f"{others[-1]} minus {first}" if others else f"the {what} under {first}"
+        return f"{own} {self.plan.when(-1)}"
+
+    def lines(self, analysis: Analysis, star: str) -> dict[str, list[str]]:
+        """Each regime's estimate, and its difference from the first."""
+        read, (lower, upper) = analysis.means.readings, analysis.means.limits(False)
+        names, what, found = self.plan.names, analysis.question.measure, {}
+        for h in shown_times(range(len(self.plan.horizons))):
+            at, digits = self.plan.when(h), _digits(read, h)
+            for k, name in enumerate(names):
+                figures = read.values[h, k], lower[h, k], upper[h, k]
+                found[f"{at}, {what} under {name}"] = cells(*figures, digits)
+            for k, name in enumerate(names[1:], start=1):
+                found[f"{at}, {name} minus {names[0]}"] = tested(read.difference(k, h), digits)
+        return found
+
+    def notes(self, analysis: Analysis) -> Iterator[str]:
+        plan, followers = self.plan, self.followers
+        counts = ", ".join(f"{count:,} {what}" for what, count in self._endings().items())
+        yield f"{self._outcome(analysis)} By {self._end}, {counts}."
+        for k, (name, rule) in enumerate(zip(plan.names, plan.rules, strict=True)):
+            yield (
+                f"{name} ({rule}): followed by {followers.counts[k, -1]:,} through {self._end}, "
+                f"worth {followers.effective[k, -1]:,.0f} of equal weight."
+            )
+        yield from note_of_times(len(plan.horizons))
+
+    def answer(self, analysis: Analysis, population: str) -> str:
+        plan, question, means = self.plan, analysis.question, analysis.means
+        read, digits, sentences = means.readings, _digits(means.readings, -1), []
+        what = f"{question.outcome} = {question.event}" if means.is_risk else question.outcome
+        competing = ", which competing events can forestall," * question.has_competing
+        unlost = ", had no one been lost," * bool(analysis.account.model("censoring"))
+        for k, name in enumerate(plan.names[1:], start=1):
+            wald, ratio = read.difference(k), read.ratio(k) if means.is_risk else None
+            estimate, interval, _ = tested(wald, digits)
+            relative = ", and a risk ratio of {} ({})".format(*tested(ratio, 2)) if ratio else ""
+            sentences.append(
+                f"Under “{name}” it would be {rounded(means.values[k, -1], digits)}: a difference "
+                f"of {estimate} (95% interval {interval}; {p_text(wald.p_value)}){relative}."
+            )
+        low, high = (rounded(each[-1, 0], digits) for each in means.limits(False))
+        alone = f" (95% interval {low} to {high})" * (not sentences)
+        return (
+            f"Among {population}{unlost or ','} the {question.measure} of {what} {plan.when(-1)}"
+            f"{competing} would be {rounded(means.values[0, -1], digits)} under the regime "
+            f"“{plan.names[0]}”{alone}. {' '.join(sentences)}"
+        ).rstrip()
+
+    def fitting(self, analysis: Analysis) -> Iterator[str]:
+        plan, models = self.plan, analysis.account.models
+        listed = "; ".join(f"“{n}”, {rule}" for n, rule in zip(plan.names, plan.rules, strict=True))
+        if len(plan.names) > 1:
+            yield f"The regimes were: {listed}. The first was the reference."
+        else:
+            yield f"The regime was {listed}."
+        yield self._outcome(analysis).replace(" is read ", " was read ", 1)
+        yield from (_model(each, analysis.means) for each in models if each.role in _SUBJECTS)
+
+    def targeting(self, analysis: Analysis) -> Iterator[str]:
+        account = analysis.account
+        yield (
+            "From the last period back, each regression was fluctuated on the regime's followers, "
+            f"weighted by one over their chance of following it {cite('sequential')}."
+        )
+        if analysis.means.symmetric:
+            yield f'The algorithm was that of R\'s ltmle {cite("ltmle")}, with its variance "ic".'
+        if account.cap is not None:
+            yield (
+                f"No follower's weight was over {account.cap:.3g} times what each would have had "
+                "if all were equal."
+            )
+        elif account.floors[0] is None:
+            yield "A regime's followers all had the same weight in each period."
+        else:
+            what = "following a regime" + " and not being lost" * bool(account.model("censoring"))
+            yield f"The chance of {what} so far was bounded below at {account.floors[0]:.3g}."
+
+    def counts(self, analysis: Analysis) -> dict[str, int]:
+        rows, end = analysis.rows, self._end
+        counts = {"Dropped for missing values at entry": rows.dropped}
+        counts[f"Analysed, with {self.rows:,} rows"] = rows.n
+        counts |= {f"… {what} by {end}": count for what, count in self._endings().items()}
+        counts |= {f"… of those lost, for a gap in {name}": count for name, count in rows.cut}
+        for k, name in enumerate(self.plan.names):
+            counts[f"… followed “{name}” through {end}"] = self.followers.counts[k, -1]
+            if self.events is not None:
+                counts[f"… had the event while following “{name}”"] = int(self.events[k, -1])
+        return counts
+
+    def table_one(
+        self, analysis: Analysis, variables: Sequence[Covariate], digits: Any, part: str
+    ) -> tuple[pd.DataFrame, list[str]]:
+        """Everyone, and then those who never left each regime."""
+        plan, rows = self.plan, analysis.rows
+        tables = [
+            Baseline(own * 1.0, rows.weights, analysis.estimand).table(
+                variables, ("others", f"Kept to “{name}”"), digits=digits
+            )
+            for name, own in zip(plan.names, self.followers.throughout, strict=True)
+        ]
+        parts = [tables[0]["Overall"], *(each.iloc[:, 2] for each in tables), tables[0]["Missing"]]
+        weighted = ", and the other figures are weighted" * rows.design.is_weighted
+        return pd.concat(parts, axis=1), [
+            f"The covariates at {plan.clock} {plan.periods[0]}. Counts are of subjects{weighted}. "
+            f"A subject kept to a regime if no row departs from it, and may keep to several.{part}"
+        ]
+
+    def figures(self, fit: Any) -> Iterator[Figure]:
+        height, what = 4.2 + 0.2 * len(self.plan.names), analysis_of(fit).question.measure
+        yield Figure(plot_curves, fit, f"The adjusted {what} under each regime.", height)
+        yield Figure(plot_overlap, fit, "The weights of each regime's followers.", height)
+
+    def plot_curves(self, fit: Any, ax: "Axes | None", band: str, scale: str) -> "Axes":
+        if scale == "survival" and not self.plan.is_event:
+            raise InputError("A final outcome has no survival. Leave scale out.")
+        return plot_means(
+            analysis_of(fit), self.plan, self.followers, ax, band, scale == "survival"
+        )
+
+    def plot_overlap(self, analysis: Analysis, ax: "Axes | None", bins: Any) -> "Axes":
+        warn_unused("the followers' weights are no histogram", bins=None if bins == 40 else bins)
+        return plot_weights(self.plan, self.followers, ax)
+
+    def weightings(self, analysis: Analysis) -> NoReturn:
+        raise InputError(
+            "A result of ctmleLong has weights for each period, and no one pair of arms to "
+            "balance. See fit.followers and plot_overlap(fit); its report has a Table 1."
+        )
+
+    def balance(self, analysis: Analysis) -> pd.DataFrame:
+        self.weightings(analysis)
