@@ -37,5 +37,5 @@ def survey():
 def glmnet_backend(request, monkeypatch):
     """Run a test on each glmnet package that this platform has."""
     pytest.importorskip(request.param)
-    adapters = {"glmnet": glmnet._with_glmstar, "glmnetrs": glmnet._with_glmnet_rs}
-    monkeypatch.setattr(glmnet, "_backend", lambda: adapters[request.param])
+    adapters = {"glmnet": glmnet.with_glmstar, "glmnetrs": glmnet.with_glmnet_rs}
+    monkeypatch.setattr(glmnet, "installed_backend", lambda: adapters[request.param])

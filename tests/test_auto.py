@@ -8,15 +8,16 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from scipy import sparse
+from scipy import sparse, stats
 from scipy.special import expit
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from threadpoolctl import threadpool_info
 
 import ctmle
 from ctmle import CTMLEWarning, InputError, studies
+from ctmle.analysis.value import analysis_of
 from ctmle.core import parallel
-from ctmle.engine import choice as agreement
+from ctmle.engine.choice import Trial, choose
 
 FIGURES = ["estimate", "se", "lower", "upper", "pvalue"]
 
@@ -63,24 +64,6 @@ def test_with_a_constant_g_the_error_is_that_of_the_regression():
     fit, ols = auto(data, "Y", "A ~ ."), smf.ols("Y ~ A + x + z", data).fit()
     assert fit.path["se"].iloc[0] == pytest.approx(ols.bse["A"], rel=0.1)
     assert fit.path["estimate"].iloc[0] == pytest.approx(ols.params["A"], abs=0.3 * ols.bse["A"])
-
-
-def test_the_choice_follows_the_gaps_between_estimates():
-    design = ctmle.core.sampling.SamplingDesign.simple(4000)
-    steps = np.random.default_rng(1).normal(size=(3, 1, 4000)) * np.sqrt([[[1]], [[1]], [[2]]])
-    curves = steps.cumsum(axis=0) * np.sqrt(4000)  # Their variances are 1, 2 and 4.
-
-    def choice(values, curves=curves, **first):
-        candidates = [
-            agreement.Candidate(np.array([v]), d) for v, d in zip(values, curves, strict=True)
-        ]
-        return agreement.choose([candidates[0]._replace(**first), *candidates[1:]], design)
-
-    assert [choice(v).best for v in ([0, 1, 2], [0, 3, 3], [0, 0, 9])] == [0, 1, 2]
-    assert choice([0, 1, 2]).widenings[0] ** 2 == pytest.approx(1 + 0.3 * 2**2, rel=0.05)
-    assert [choice([0, 1.8, 1.8], is_exposed=each).best for each in (False, True)] == [0, 1]
-    assert choice([0, 0, 0], unseen=2.0).best == 1
-    assert choice([0, 0, 0], curves[[0, 0, 0]]).best == 2
 
 
 @pytest.mark.parametrize("estimand", ["ATE", "ATT", "ATC"])
@@ -182,7 +165,7 @@ def test_sparse_codes_stay_sparse():
     illness = W[:, 200:210].sum(axis=1).A1
     A = rng.random(3000) < expit(illness - 0.5)
     fit = ctmle.ctmleAuto(A + 2 * illness + rng.normal(size=3000), A, W, keep=["W1"], seed=1)
-    assert fit.CI[0] < 1 < fit.CI[1] and sparse.issparse(fit._analysis.rows.columns)
+    assert fit.CI[0] < 1 < fit.CI[1] and sparse.issparse(analysis_of(fit).rows.columns)
 
 
 def test_the_other_functions_take_its_result(df):
@@ -195,7 +178,8 @@ def test_the_other_functions_take_its_result(df):
     assert ctmle.plot_overlap(first).patches and ctmle.plot_balance(first).collections
     arms = [auto(df, A="group ~ x + z", estimand="EY1", treated=arm) for arm in ("top", "low")]
     assert list(arms[0].effects.index) == ["EY1"] and "if given top" in str(arms[0])
-    assert ctmle.contrast(*arms).est == pytest.approx(1.1, abs=0.5)
+    by_least_squares = smf.ols("y ~ group + x + z", df).fit().params["group[T.top]"]
+    assert ctmle.contrast(*arms).est == pytest.approx(by_least_squares, abs=0.15)
 
 
 def test_the_printed_result_has_the_arms_the_choice_and_any_caution(df):
@@ -318,11 +302,26 @@ def test_the_interval_allows_for_the_gap_to_the_full_g():
     assert max(gaps) > 0.5
 
 
-def test_a_variance_that_few_rows_carry_gets_students_allowance(df):
-    ratios = []
-    for y in (df.y, df.y.mask(df.index == 0, 100)):
-        fit = ctmle.ctmleAuto(
-            "y", "a ~ x", data=df.assign(y=y), collaborative=False, target="sample", seed=1
-        )
-        ratios.append(fit.se / fit.path["se"].iloc[0])
-    assert 1 < ratios[0] < 1.02 and ratios[1] == pytest.approx(2.5706 / 1.96, rel=0.01)
+def test_the_choice_follows_the_gaps_between_estimates():
+    design = ctmle.core.sampling.SamplingDesign.simple(4000)
+    steps = np.random.default_rng(1).normal(size=(3, 1, 4000)) * np.sqrt([[[1]], [[1]], [[2]]])
+    curves = steps.cumsum(axis=0) * np.sqrt(4000)  # Their variances are 1, 2 and 4.
+
+    def verdict(values, shortfall=(0, 0, 0)):
+        trials = zip(np.c_[values], curves, np.c_[list(shortfall)], strict=True)
+        return choose([Trial(*each) for each in trials], np.ones((1, 1)), design)
+
+    assert [verdict(v).best for v in ([0, 1, 2], [0, 3, 3], [0, 0, 9])] == [0, 1, 2]
+    assert verdict([0, 1, 2]).mixed([0, 1, 2]) == pytest.approx(1, abs=0.03)
+    assert verdict([0, 0, 0.5]).share == 1
+    assert verdict([0, 0, 0], (2, 0, 0)).best == 1
+
+
+@pytest.mark.parametrize("outlier", [False, True])
+def test_the_error_the_interval_and_the_test_agree_at_every_level(df, outlier):
+    data = df.assign(y=df.y.mask((df.index == 0) & outlier, 100))
+    fit = ctmle.ctmleAuto("y", "a ~ x", data=data, seed=1)
+    assert fit.df == 5 if outlier else fit.df > 100
+    for alpha in (0.01, 0.05, 0.2):
+        assert_allclose(fit.conf_int(alpha), stats.t.interval(1 - alpha, fit.df, fit.est, fit.se))
+    assert fit.pvalue == pytest.approx(2 * stats.t.sf(abs(fit.est) / fit.se, fit.df))

@@ -91,7 +91,7 @@ def test_blocks_and_threads_do_not_change_the_result(monkeypatch):
     d = plain.simulate(2, n=4000, p=9)
     whole = ctmle.ctmleDiscrete(**d, seed=1, n_jobs=1)
     monkeypatch.setattr("ctmle.kernels.arrays.BLOCK_CELLS", 9000)
-    monkeypatch.setattr(propensity, "_KEPT_CELLS", 1)
+    monkeypatch.setattr(propensity, "KEPT_CELLS", 1)
     pieces = ctmle.ctmleDiscrete(**d, seed=1, n_jobs=2)
     assert pieces.selected == whole.selected
     assert_allclose([pieces.est, pieces.se], [whole.est, whole.se], rtol=1e-10)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import ctmle
+from ctmle.analysis.value import analysis_of
 
 
 @pytest.fixture
@@ -21,7 +22,7 @@ def test_what_the_outcome_depends_on_is_balanced(linear, estimand, options):
 
 def test_the_weights_are_how_the_estimate_moves_with_an_outcome(linear):
     fit = ctmle.ctmleAuto("y", "a ~ x + z", data=linear, seed=1)
-    signed = [-1, 1] @ fit._analysis.fitted.implied
+    signed = [-1, 1] @ analysis_of(fit).fitted.implied
     assert np.mean(signed * linear.y) == pytest.approx(fit.est, abs=0.1 * fit.se)
 
 

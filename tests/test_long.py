@@ -1,7 +1,6 @@
 """The numbers of ctmleLong."""
 
 import json
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,10 +13,7 @@ from scipy.special import expit
 
 import ctmle
 from ctmle import CTMLEWarning, studies
-from ctmle.engine import targeting as sequential
 from ctmle.kernels.solvers import glm_coefficients, logistic_coefficients
-from ctmle.longitudinal import method as longitudinal
-from ctmle.longitudinal.regressions import Regressions
 from ctmle.studies.periods import tran_risks
 
 FOLDER = Path(__file__).parent / "reference" / "long"
@@ -101,27 +97,6 @@ def test_without_covariates_it_is_aalen_and_johansens_curve(algorithm):
     assert_allclose(ours.se, theirs.se, rtol=0.02)
 
 
-@pytest.mark.parametrize("data", [EVENT, FINAL], ids=["event", "final"])
-def test_the_influence_curve_is_the_estimates_derivative(data, monkeypatch):
-    """With the followers' weights held, and without the jackknife's corrections."""
-    calls, real = [], sequential.sandwiched
-    monkeypatch.setattr(longitudinal, "sandwiched", lambda *a: calls.append(a) or real(*a))
-    long("y ~ a + x", A, data=data, collaborative=False, weights="w")
-    monkeypatch.setattr(sequential, "_MOST_PULL", 0)
-    monkeypatch.setattr(sequential, "_MOST_LEVERAGE", 0)
-    monkeypatch.setattr(sequential, "_PRECISION", 0)
-    (chain, inverses), push = calls[1], 1e-4 * np.random.default_rng(1).normal(size=500)
-    subjects = (chain.histories.subject[step.rows] for step in chain.steps)
-    regressions = [
-        replace(each, weights=each.weights * (1 + push[own]))
-        for each, own in zip(chain.regressions, subjects, strict=True)
-    ]
-    moved = replace(chain, weights=chain.weights * (1 + push), regressions=regressions)
-    mean = real(chain, inverses)
-    change = real(moved, inverses).value - mean.value
-    assert change == pytest.approx(np.mean(chain.weights * push * mean.curve), rel=0.01)
-
-
 @pytest.mark.parametrize("final", [False, True])
 @pytest.mark.parametrize(
     ("Y", "A"), [("y ~ a + z", A), (Y, "a ~ z"), ("y", A)], ids=["Q wrong", "g wrong", "learned"]
@@ -133,7 +108,7 @@ def test_either_model_being_right_is_enough(Y, A, final):
     assert abs(np.diff(crude.estimate - truth)) > 3 * np.hypot(*crude.se)
 
 
-@pytest.mark.filterwarnings("ignore:.*the overlap is poor")
+@pytest.mark.filterwarnings("ignore:.*overlap poorly")
 def test_an_instrument_is_left_out_and_the_error_falls():
     truth, errors, covered = np.diff(truths(final=True))[0], [], 0
     for seed in range(25):
@@ -143,12 +118,12 @@ def test_an_instrument_is_left_out_and_the_error_falls():
         covered += fit.effect().CI[0] < truth < fit.effect().CI[1]
     ours, theirs = np.mean(np.square(errors), axis=0)
     assert ours < 0.6 * theirs and covered >= 22
-    assert "all but apparent instruments" in set(fit.path.g)
+    assert "the outcome's covariates" in set(fit.path.g)
 
 
 def test_a_confounder_that_the_outcomes_formula_lacks_stays_in_the_weights():
     fit = long("y ~ a + z", A, data=cohort(n=3000, final=True, instrument=1.5))
-    assert fit.selected == "all but apparent instruments" and "no covariates" not in set(fit.path.g)
+    assert fit.selected == "the outcome's covariates" and "no covariates" not in set(fit.path.g)
 
 
 def test_a_bend_that_the_treatment_follows_is_adjusted_for():
@@ -163,14 +138,6 @@ def test_a_bend_that_the_treatment_follows_is_adjusted_for():
     learned, stated = (long(Y, "a ~ .", data=pd.concat(frames), seed=1) for Y in ("y", "y ~ ."))
     assert (abs(learned.path.estimate) < 2 * learned.path.se).all()
     assert stated.effect().est > 4 * stated.effect().se
-
-
-@pytest.mark.filterwarnings("ignore:.*the overlap is poor")
-def test_the_interval_is_widened_for_the_choice():
-    fit = long(Y, A, data=cohort(instrument=1.5))
-    analysis = fit._analysis
-    bare = analysis.rows.design.variance(analysis.influence["difference"]) ** 0.5
-    assert fit.selected != "all covariates" and fit.effect().se > 1.07 * bare
 
 
 def test_without_collaboration_it_is_the_last_candidate():
@@ -196,7 +163,7 @@ def test_trans_design_has_its_published_risks():
     assert_allclose(tran_risks(6)[0, [0, -1]], [0.232, 0.490], atol=0.0015)
 
 
-@pytest.mark.filterwarnings("ignore:.*the overlap is poor")
+@pytest.mark.filterwarnings("ignore:.*overlap poorly")
 def test_a_rule_reads_its_own_past():
     rules = {"late": [0, 1, 1], "turn": "~ visit == 2 | lag(a) == 1"}
     data = cohort(n=1000)
@@ -250,7 +217,7 @@ def test_the_followers_weights_are_the_regressions():
 
 @pytest.mark.filterwarnings("ignore:.*regime")
 @pytest.mark.parametrize("algorithm", ["auto", "ltmle"])
-def test_risks_never_fall_and_bands_hold_their_intervals(algorithm, monkeypatch):
+def test_risks_never_fall_and_bands_hold_their_intervals(algorithm):
     """In this sample the separate estimates do fall."""
     design = studies.tran(500)
     options = {"data": design.sample(seed=4), "subject": "subject", "period": "period"}
@@ -258,8 +225,8 @@ def test_risks_never_fall_and_bands_hold_their_intervals(algorithm, monkeypatch)
     means = long(**options, algorithm=algorithm).means
     assert (means.groupby("regime").estimate.diff().dropna() >= 0).all()
     assert ((means.band_lower < means.lower) & (means.upper < means.band_upper)).all()
-    monkeypatch.setattr(longitudinal, "_never_falling", lambda risks: risks)
-    separate = long(**options, algorithm=algorithm).means
+    alone = (long(**options | {"times": each}, algorithm=algorithm) for each in means.time.unique())
+    separate = pd.concat([each.means for each in alone])
     assert separate.groupby("regime").estimate.diff().min() < -1e-4
 
 
@@ -348,25 +315,37 @@ def test_everything_together(name, data, method, tmp_path):
     assert "subjects" in repr(fit)
 
 
-def test_the_weights_stay_if_the_outcome_follows_an_older_past_than_its_formula():
-    data = cohort(n=1000, periods=4, final=True)
-    doses = data.groupby("who").a.cumsum()
-    assert "no covariates" in set(long(Y, A, data=data).path.g)
-    data = data.assign(y=data.y - doses)
-    assert "no covariates" not in set(long(Y, A, data=data).path.g)
-    assert "no covariates" in set(long(f"{Y} + lag(a, 2) + lag(a, 3)", A, data=data).path.g)
-
-
-def test_the_weights_stay_if_the_effect_varies_in_a_way_that_the_formula_lacks():
-    data = cohort(n=1000, final=True).assign(y=lambda d: d.y + d.a * d.x)
-    assert "no covariates" not in set(long(Y, A, data=data).path.g)
-    assert "no covariates" in set(long(f"{Y} + a:x + lag(a):lag(x)", A, data=data).path.g)
-
-
 @pytest.mark.filterwarnings("ignore:.*weight bounded")
-def test_the_regression_after_a_stack_lets_the_effect_vary(monkeypatch):
+def test_the_regression_after_a_stack_lets_the_effect_vary():
     """The rule treats those who gain, and the bound leaves the weights little to do."""
-    monkeypatch.setattr(Regressions, "_stacked", lambda *_: None)
     data = cohort(n=4000, periods=1, final=True, lost=0).assign(y=lambda d: d.y + d.a * d.x)
     fit = long("y", A, data=data, regimes={"never": 0, "high": "~ x > 0"}, gbound=0.49, seed=1)
     assert abs(fit.effect().est - np.mean((data.x - 0.5) * (data.x > 0))) < 0.06
+
+
+@pytest.mark.parametrize("data", [EVENT, FINAL], ids=["event", "final"])
+def test_the_standard_error_is_the_jackknifes(data):
+    """With no covariate in the weights, the regressions' sandwich is all of the influence."""
+
+    def effect(rows):
+        return long("y ~ a + x", "a ~ lag(a)", data=rows).effect()
+
+    data = data[data.who < 250]
+    left_out = [effect(data[data.who != each]).est for each in range(250)]
+    assert effect(data).se == pytest.approx(np.sqrt(249 * np.var(left_out)), rel=0.08)
+
+
+@pytest.mark.parametrize(
+    "more", [lambda d: -d.groupby("who").a.cumsum(), lambda d: d.a * d.x], ids=["past", "product"]
+)
+def test_a_formula_that_lacks_a_term_moves_the_estimate_by_half_an_error_at_most(more):
+    data = cohort(n=1000, periods=4, final=True).assign(y=lambda d: d.y + more(d))
+    own, full = (long(Y, A, data=data, collaborative=each).effect() for each in (True, False))
+    assert abs(own.est - full.est) <= 0.5001 * full.se
+    assert own.se**2 == pytest.approx(full.se**2 + (own.est - full.est) ** 2)
+
+
+def test_an_early_time_has_the_interval_that_it_has_alone():
+    data = cohort(n=800, periods=4, instrument=0.8)
+    alone, beside = (long(Y, A, data=data, times=each).effect(1) for each in ([1], [1, 4]))
+    assert_allclose(alone.CI, beside.CI, atol=1e-6)

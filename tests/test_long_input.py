@@ -183,7 +183,7 @@ def test_a_subset_is_fitted_alone():
     np.testing.assert_allclose(fit.means.estimate, alone.means.estimate)
 
 
-@pytest.mark.filterwarnings("ignore:.*the overlap is poor")
+@pytest.mark.filterwarnings("ignore:.*overlap poorly")
 def test_kept_terms_are_in_every_candidate():
     fit = long(Y, "a ~ x + lag(a)", data=cohort(instrument=1.5), keep="z")
     assert (

@@ -28,7 +28,9 @@ def test_regimes(right):
     rows = TIMES.loc[TIMES.index.repeat(np.ceil(TIMES.t / 5))].rename_axis("who").reset_index()
     rows["visit"] = rows.groupby("who").cumcount() + 1
     rows["y"] *= 5 * rows.visit >= rows.t
-    with pytest.warns(ctmle.CTMLEWarning, match=r"5\d% .* 'always' at visit 1 .* overlap is poor"):
+    with pytest.warns(
+        ctmle.CTMLEWarning, match=r"5\d% .* 'always' at visit 1: the arms overlap poorly"
+    ):
         long(f"y{right}", "a ~ x", data=rows, seed=1)
 
 

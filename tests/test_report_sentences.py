@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import pytest
 from checking import ESTIMATORS
+from matplotlib.figure import Figure
 from test_report import page, words
 
 import ctmle
@@ -31,8 +32,8 @@ OPTIONS = {
 
 @pytest.fixture
 def said(df, tmp_path, monkeypatch):
-    """The words of a call's page, without its figures and the echoed call."""
-    monkeypatch.setattr(report, "_figures", lambda *_: [])
+    """The words of a call's page, without the echoed call."""
+    monkeypatch.setattr(Figure, "savefig", lambda *_, **__: None)
     data = df.assign(gappy=(df.x**2).mask(df.index < 5), lost=df.y.mask(df.index % 9 == 0))
 
     def of(estimator, more=(), **options):
@@ -67,7 +68,7 @@ def test_a_ratio_is_called_what_it_is(said, name):
 @pytest.mark.parametrize(
     ("name", "options", "true", "false"),
     [
-        ("auto", {}, ["lasso, adaptive splines", "recalibrated", "was widened by"], []),
+        ("auto", {}, ["lasso, adaptive splines", "recalibrated", "at most half a"], []),
         ("auto", {"variance": "robust"}, ["targeted estimate"], ["widened"]),
         (
             "auto",

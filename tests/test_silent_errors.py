@@ -26,24 +26,30 @@ def costs(seed):
 
 @pytest.mark.filterwarnings("ignore:.*(positivity|smallest)")
 def test_a_lasso_that_diverges_is_solved_from_a_warm_start(glmnet_backend, monkeypatch):
-    restarts, warm_started = [], glmnet._warm_started
-    monkeypatch.setattr(glmnet, "_warm_started", lambda *a: restarts.append(1) or warm_started(*a))
+    starts, backend = [], glmnet.installed_backend()
+
+    def watched(x, y, weights, options):
+        path, converged = backend(x, y, weights, options)
+        starts.append(converged)
+        return path, converged
+
+    monkeypatch.setattr(glmnet, "installed_backend", lambda: watched)
     for d in map(costs, range(8)):
         residual = d["A"] - ctmle.Lasso(0.002).fit(d["W"], d["A"]).predict(d["W"])
         gradient = residual @ d["W"] / d["W"].std(axis=0) / 500
         assert np.abs(gradient).max() == pytest.approx(0.002, rel=0.05)
         assert np.ptp(ctmle.ctmleGlmnet(**d, lambdas=[0.004, 0.002, 0.001], V=2, seed=1).g1W) > 0.1
-    assert restarts
+    assert not all(starts)
 
 
 def failing_below(smallest, monkeypatch):
-    backend = glmnet._backend()
+    backend = glmnet.installed_backend()
 
     def failing(x, y, weights, options):
         path, _ = backend(x, y, weights, options)
         return path.part(path.lambdas >= smallest), path.lambdas.min() >= smallest
 
-    monkeypatch.setattr(glmnet, "_backend", lambda: failing)
+    monkeypatch.setattr(glmnet, "installed_backend", lambda: failing)
 
 
 def test_a_path_that_ends_early_warns(df, monkeypatch):

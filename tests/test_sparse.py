@@ -15,6 +15,7 @@ from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
 import ctmle
+from ctmle.analysis.value import analysis_of
 from ctmle.kernels import matrices, solvers
 from ctmle.port.nuisance import standardised
 
@@ -55,7 +56,7 @@ def test_sparse_and_dense_agree(name, options, monkeypatch):
     fit, other = ESTIMATORS[name](**d), ESTIMATORS[name](**d | {"W": d["W"].toarray()})
     assert_same_fit(fit, other, rtol=1e-6)
     stored = pickle.loads(pickle.dumps(fit))
-    assert sparse.issparse(stored._analysis.rows.columns)
+    assert sparse.issparse(analysis_of(stored).rows.columns)
     assert_allclose(ctmle.balance(stored), ctmle.balance(other), atol=1e-5)
     for model in ("outcome_model", "propensity_model"):
         if getattr(other, model) is not None:
@@ -84,7 +85,7 @@ def test_sparse_pandas_columns_keep_their_names():
     names = [f"code {j}" for j in range(9)]
     data = pd.DataFrame(d["W"].toarray(), columns=names).astype(pd.SparseDtype("int8", 0))
     fit = ctmle.ctmleSL("y ~ a", "a ~ .", data=data.assign(y=d["Y"], a=d["A"]), seed=1)
-    assert sparse.issparse(fit._analysis.rows.columns) and "code 0" in fit.selected
+    assert sparse.issparse(analysis_of(fit).rows.columns) and "code 0" in fit.selected
 
 
 @pytest.mark.parametrize("as_sparse", [False, True])
@@ -95,7 +96,9 @@ def test_hdps_covariates_reach_the_result_sparse(as_sparse):
     assert_allclose(W.to_numpy(), ctmle.hdps(claims, cohort, **screen).covariates)
     assert all(isinstance(dtype, pd.SparseDtype) == as_sparse for dtype in W.dtypes)
     fit = ctmle.tmle(cohort.Y, cohort.A, W, Qform="Y ~ A")
-    assert sparse.issparse(fit._analysis.rows.columns) and list(ctmle.balance(fit).index) == list(W)
+    assert sparse.issparse(analysis_of(fit).rows.columns) and list(
+        ctmle.balance(fit).index
+    ) == list(W)
 
 
 def test_a_learner_gets_the_kind_of_matrix_that_was_given():
@@ -109,7 +112,7 @@ def test_a_learner_gets_the_kind_of_matrix_that_was_given():
     d = claims(5000, 50, 0.03)
     fits = [ctmle.tmle(**d | {"W": W}, g1W=Noting()) for W in (d["W"], d["W"].toarray())]
     assert kinds == [True, False] and all(
-        sparse.issparse(fit._analysis.rows.columns) for fit in fits
+        sparse.issparse(analysis_of(fit).rows.columns) for fit in fits
     )
 
 
@@ -136,9 +139,9 @@ def test_no_dense_copy_is_made(name, options):
 
 
 def test_a_term_that_the_search_never_reaches_is_never_prepared(monkeypatch):
-    prepared, standardise = [], standardised._standardise
+    prepared, standardise = [], standardised.standardise
     monkeypatch.setattr(
-        standardised, "_standardise", lambda *a: prepared.append(1) or standardise(*a)
+        standardised, "standardise", lambda *a: prepared.append(1) or standardise(*a)
     )
     d = claims(500, 60, 0.4)
     fit = ctmle.ctmleDiscrete(

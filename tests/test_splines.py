@@ -24,7 +24,7 @@ def squared_error(terms, x, y, weights):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_each_step_takes_the_candidate_that_least_squares_prefers(seed, monkeypatch):
-    monkeypatch.setattr(mars_search._Pairs, "better", lambda *_: [])
+    monkeypatch.setattr(mars_search.Pairs, "better", lambda *_: [])
     rng = np.random.default_rng(seed)
     x, weights = rng.integers(-2, 3, size=(3, 90)) * [[1.0], [10], [0.1]], rng.uniform(0.5, 2, 90)
     y = np.abs(x[0]) * (x[1] > 0) + 10 * x[2] + rng.normal(size=90)

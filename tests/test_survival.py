@@ -14,6 +14,7 @@ from scipy.special import expit
 
 import ctmle
 from ctmle import CTMLEWarning, InputError, studies
+from ctmle.analysis.value import analysis_of
 from ctmle.core.follow_up import FollowUp, Grid
 from ctmle.inference.means import Means, mean_over_splits
 from ctmle.survival import curve_fit
@@ -376,7 +377,7 @@ def test_the_interval_allows_for_heavy_rows_with_small_residuals():
     data["status"] = data.status.mask(is_heavy & (data.index % 4 > 0), 1)
     data["t"] = data.t.mask(is_heavy, 1)
     fit = surv(data, "Surv(t, status) ~ a + z", keep="x", times=2)
-    curve = fit._analysis.influence["difference"]
+    curve = analysis_of(fit).influence["difference"]
     assert fit.effect().se > 1.05 * curve.std(ddof=1) / np.sqrt(1500)
 
 
@@ -389,7 +390,7 @@ def test_the_limits_are_normal_on_their_scale_and_the_band_holds_for_all_times()
         return link * (1 - table["risk"]) * -np.log1p(-table["risk"]) / table["se"]
 
     assert_allclose([distance("upper"), -distance("lower")], 1.96)
-    covariance = fit._analysis.means.covariance
+    covariance = analysis_of(fit).means.covariance
     draws = np.random.default_rng(5).multivariate_normal(np.zeros(10), covariance, 40_000)
     largest = np.abs(draws / np.sqrt(np.diag(covariance))).max(axis=1)
     assert np.mean(largest < distance("band_upper")[0]) == pytest.approx(0.95, abs=0.006)

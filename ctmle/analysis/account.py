@@ -62,7 +62,8 @@ class Adjusting(Stored):
     did not show in the clusters' means that they matter. The weights are given the terms
     ``of_treatment`` and ``of_censoring``; the score ``is_flat`` if it is the same in every row all
     the same. ``full`` is the estimate with every term in the weights, where another was chosen,
-    if only one that ``is_tighter`` in its bound.
+    if only one that ``is_tighter`` in its bound. The estimate went a ``share`` of the way from that
+    to the chosen one's; those of release 0.4.0 were the chosen one's.
     """
 
     of_outcome: tuple[str, ...]
@@ -72,6 +73,7 @@ class Adjusting(Stored):
     full: Wald | None
     of_censoring: tuple[str, ...] = ()
     is_tighter: bool = False
+    share: float | None = None
 
 
 @dataclass(frozen=True, eq=False)

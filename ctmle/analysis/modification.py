@@ -21,13 +21,11 @@ from ctmle.inference.bands import band_quantile
 from ctmle.inference.eventless import eventless_size, half_widths, reach
 from ctmle.inference.projection import projected
 from ctmle.kernels.arrays import Array
-from ctmle.learners.ridge import logistic_mode
+from ctmle.learners.ridge import WEAK_PRECISION, logistic_mode
 
 _MOST_LEVELS, _POINTS, _MOST_POINTS, _TAIL = 30, 25, 1000, 0.05
 _THIN, _FEWEST = 10, 2
 """Rows of an arm: the worth that gives no warning, and the least that a level needs."""
-_PRECISION = 0.16
-"""Of a prior that keeps a logistic regression finite."""
 _CLEARLY_ROUGHER = 3.2
 """In standard errors: the gap to a spline of three more knots from which that one is taken."""
 
@@ -91,7 +89,7 @@ def _suited(analysis: Analysis, scores: Scores, columns: Array) -> Scores:
     if (g := analysis.fitted.needed_g) is None:
         return scores
     rows, link = analysis.rows, logit(g)
-    precisions = np.full(len(columns), _PRECISION)
+    precisions = np.full(len(columns), WEAK_PRECISION)
     g = expit(link + logistic_mode(columns, rows.a, rows.weights, precisions, link) @ columns)
     return Scores.of(analysis, scores.q, g, scores.leverages)
 

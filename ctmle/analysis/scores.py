@@ -8,6 +8,7 @@ from ctmle.analysis.value import Analysis
 from ctmle.core.covariate import Covariate
 from ctmle.core.errors import InputError, suggestion
 from ctmle.core.sampling import SamplingDesign
+from ctmle.engine.weights import arm_ratios
 from ctmle.kernels.arrays import Array
 
 _TINY = 1e-12
@@ -34,13 +35,9 @@ class Scores:
         cls, analysis: Analysis, q: Array, g: Array, leverages: Array | None, bounded: bool = True
     ) -> "Scores":
         """With the analysis's own bounds on ``g``; or else no row weighs more than all together."""
-        rows, among, observed = analysis.rows, analysis.estimand.among, analysis.fitted.p_observed
-        arms, observed = np.stack([1 - g, g]), np.ones_like(q) if observed is None else observed
-        floors = np.array([[each or _TINY] for each in analysis.account.floors])
+        rows, floors = analysis.rows, np.array([each or _TINY for each in analysis.account.floors])
         floors = floors if bounded else np.minimum(floors, 1 / rows.n)
-        inverse = (1 if among is None else arms[among]) / np.maximum(arms * observed, floors)
-        if among is not None:
-            inverse[among] = 1 / np.maximum(observed[among], floors.max())
+        inverse = arm_ratios(analysis.estimand, g, analysis.fitted.p_observed, floors)
         return cls(
             q,
             inverse,
@@ -64,6 +61,8 @@ def scores_of(analysis: Analysis, caller: str, bounded: bool = True) -> Scores:
             f"{caller} needs a propensity score on all covariates, which a result of {function} "
             "does not hold. Use ctmleAuto, or tmle."
         )
+    if analysis.estimand.in_overlap:
+        raise InputError(f"{caller} is not offered for estimand='ATO'. Fit with 'ATE' or 'ATT'.")
     if analysis.estimand.is_mean:
         raise InputError(
             f"{caller} is about an effect, and estimand={analysis.estimand.name!r} is one arm's "

@@ -27,8 +27,8 @@ class Limits(NamedTuple):
 class Estimand:
     """The sum over the arms, control then treated, of sign × link(mean outcome).
 
-    The means are ``among`` the rows of one arm, or with None among everyone. Inference is on the
-    scale of the sum: for a ratio, the log.
+    The means are ``among`` the rows of one arm, or with None among everyone; ``in_overlap``, each
+    then counts by g(1 - g). Inference is on the scale of the sum: for a ratio, the log.
     """
 
     name: str
@@ -36,6 +36,14 @@ class Estimand:
     signs: tuple[int, int] = (-1, 1)
     link: str = "identity"
     among: int | None = None
+    in_overlap: bool = False
+
+    @property
+    def who(self) -> str:
+        """Its population, in words."""
+        if self.in_overlap:
+            return "those who could have had either arm"
+        return {None: "everyone", 0: "the controls", 1: "the treated"}[self.among]
 
     @property
     def is_ratio(self) -> bool:
@@ -62,7 +70,7 @@ class Estimand:
     @property
     def scored_arms(self) -> tuple[int, ...]:
         """The arms whose mean depends on g. A population's own arm is simply observed."""
-        return tuple(arm for arm in self.arms if arm != self.among)
+        return tuple(arm for arm in self.arms if arm != self.among and not self.in_overlap)
 
     @property
     def is_default(self) -> bool:
@@ -105,16 +113,15 @@ class Estimand:
         """Its description, for an outcome whose mean is a "risk" or only a "mean"."""
         return "ratio of means" if (self.link, measure) == ("log", "mean") else self.description
 
-    def mirrored(self) -> "Estimand":
-        """The same with the arms' parts exchanged."""
-        return replace(self, signs=(self.signs[1], self.signs[0]))
-
     def effects(self, binary: bool) -> dict[str, "Estimand"]:
         """The arms' means and their contrasts, in this estimand's population."""
         names = {"EY0": "EY0", "EY1": "EY1", "difference": "ATE"} | (
             {"RR": "RR", "OR": "OR"} if binary else {}
         )
-        return {label: replace(ESTIMANDS[name], among=self.among) for label, name in names.items()}
+        return {
+            label: replace(ESTIMANDS[name], among=self.among, in_overlap=self.in_overlap)
+            for label, name in names.items()
+        }
 
     def population(self, a: Array) -> Array:
         """1 for the rows that the means are over, else 0."""
@@ -179,6 +186,12 @@ class Estimand:
         with np.errstate(over="ignore"):
             return np.exp(contrast) if self.is_ratio else np.asarray(contrast)
 
+    def undefined(self, means: Array) -> InputError:
+        return InputError(
+            f"The {self.description} is undefined: the arms' fitted means are {means[0]:g} and "
+            f"{means[1]:g}. Use fluctuation='logistic' or estimand='ATE'."
+        )
+
     def check(self, y: Array, a: Array) -> None:
         """Refuse an outcome for which this estimand is not defined."""
         if not self.is_ratio:
@@ -205,6 +218,7 @@ ESTIMANDS = {
         Estimand("OR", "odds ratio", link="logit"),
         Estimand("ATT", "effect among the treated", among=1),
         Estimand("ATC", "effect among the controls", among=0),
+        Estimand("ATO", "effect in the overlap population", in_overlap=True),
         Estimand("EY1", "mean outcome under treatment", signs=(0, 1)),
         Estimand("EY0", "mean outcome under control", signs=(1, 0)),
     )

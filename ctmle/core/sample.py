@@ -213,3 +213,38 @@ class ByArm:
             replace(x, values=with_lines(x.values, self.columns, arm[:, rows]))
             for arm in self.values
         ]
+
+
+@dataclass(frozen=True)
+class Treatments:
+    """The ``values`` (1 + R, k, n) of the columns that regimes change: observed, and under each.
+
+    The effect of those ``modified`` may vary with the covariates. The versions ``fixed`` do not
+    hang on the treatment that a row had.
+    """
+
+    names: tuple[str, ...]
+    values: Array
+    modified: tuple[int, ...] = (0,)
+    fixed: tuple[int, ...] = (1,)
+
+    @classmethod
+    def of_arms(cls, sample: Sample) -> "Treatments":
+        versions = [sample.treatment_columns(arm) for arm in (None, 0, 1)]
+        fixed = (1, 2) if sample.other_arms is None else (2,)
+        return cls(versions[0].names, np.stack([each.values for each in versions]), fixed=fixed)
+
+    @property
+    def observed(self) -> TermMatrix:
+        return TermMatrix.of_numbers(self.values[0], self.names)
+
+    def __call__(self, x: TermMatrix, rows: Array | slice) -> list[TermMatrix]:
+        """``x``, which starts with these columns and holds these ``rows``, in each version."""
+        first = np.arange(len(self.names))
+        return [
+            x,
+            *(
+                replace(x, values=with_lines(x.values, first, own[:, rows]))
+                for own in self.values[1:]
+            ),
+        ]

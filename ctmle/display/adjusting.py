@@ -47,6 +47,17 @@ def _rival(analysis: Analysis, done: Adjusting) -> Iterator[str]:
     own = analysis.kind.headline(analysis)
     own += " of the first split" * (choice is not None and len(choice.selected) > 1)
     shown = f" ({interval})" * (analysis.account.interval.kind == "influence")
+    if done.share is not None:
+        way = (
+            "is that one's"
+            if done.share == 1
+            else f"goes {done.share:.0%} of the way to that one's"
+        )
+        yield (
+            f"With weights on all covariates (the full g), {own} is {estimate}{shown}. A simpler "
+            f"fit agreed and had less variance, so the answer {way}."
+        )
+        return
     rival = (
         "Less tightly bounded weights"
         if done.is_tighter
@@ -67,7 +78,7 @@ def sentences(analysis: Analysis) -> list[str]:
     what = analysis.kind.modelled
     how = (
         f"a learned model of the {what}"
-        if model.stack or model.learners
+        if model.stack or model.learners or model.kind == "default"
         else f"the {what}'s regression"
     )
     first = (

@@ -44,6 +44,12 @@ def _choice(choice: Choice, analysis: Analysis) -> Iterator[str]:
                 "the one with the least estimated error was chosen, by each estimate's agreement "
                 "with those of richer ones."
             )
+            if analysis.account.adjusting and analysis.account.adjusting.share is not None:
+                yield (
+                    "The estimate went from the richest one's towards it, by at most half a "
+                    "standard error. The influence curve is the richest one's, and that step was "
+                    "added to its variance."
+                )
         yield from adjusting.sentences(analysis)
     else:
         model = analysis.account.model("treatment")

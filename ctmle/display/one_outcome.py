@@ -189,7 +189,7 @@ class OneOutcome(Kind):
         if estimand.is_ratio:
             is_close = not estimand.is_odds_ratio or (mean < RARE if rare is None else rare)
             return 1.0 if is_close else 0.5
-        if analysis.fitted.q is not None:
+        if analysis.fitted.q is not None and not estimand.in_overlap:
             population = analysis.rows.weights * estimand.population(analysis.rows.a)
             control = np.average(analysis.fitted.q[0], weights=population)
         return log_risk_ratio_per_unit((control, control + analysis.answer.value), spread)

@@ -16,7 +16,6 @@ from ctmle.display.r_text import Summary, design_line
 Time = TypeVar("Time")
 
 _WIDTH, _MOST_TIMES = 88, 30
-_POPULATIONS = {None: "", 0: " among the controls", 1: " among the treated"}
 
 
 def paragraphs(notes: Iterable[str]) -> str:
@@ -106,6 +105,6 @@ def _notes(analysis: Analysis) -> Iterator[str]:
 
 def parts(analysis: Analysis) -> tuple[str, pd.DataFrame, list[str]]:
     """The title, the table and the notes."""
-    among = _POPULATIONS[analysis.estimand.among]
+    among = f" among {analysis.estimand.who}".removesuffix(" among everyone")
     title = f"{analysis.account.method}: {analysis.question.subject}{among}"
     return title, estimates_table(analysis, " *"), list(_notes(analysis))

@@ -175,7 +175,7 @@ def write_report(fit: Any, path: Any, digits: Any, effect_by: Any, benchmark: An
 
 def _population(analysis: Analysis) -> str:
     rows, subset = analysis.rows, analysis.question.subset
-    who = {None: "everyone", 0: "the controls", 1: "the treated"}[analysis.estimand.among]
+    who = analysis.estimand.who
     limits = []
     if subset is not None and rows.given != rows.n + rows.dropped:
         limits.append(f"in the subset {subset}" if subset else "in the subset analysed")

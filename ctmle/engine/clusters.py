@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.special import stdtrit
 
 from ctmle.core.sampling import SamplingDesign
+from ctmle.engine.relevance import LEVEL
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.matrices import Matrix, dense, moments
 
@@ -47,10 +48,10 @@ class Clusters:
         total = moments(x.T, weights)[1]
         return np.flatnonzero((between > (1 - _WITHIN) * total) & (total > 0)).tolist()
 
-    def predictors(self, x: Array, y: Array, given: Array, level: float) -> list[int]:
+    def predictors(self, x: Array, y: Array, given: Array) -> list[int]:
         """The columns of ``x`` (k, n) that forward selection takes for ``y``'s means.
 
-        It starts from the columns ``given``, and tests at the two-sided ``level``.
+        It starts from the columns ``given``, and tests at the level of every test of relevance.
         """
         x, y = self.means(x), self.means(y[None])[0]
         chosen: list[int] = []
@@ -62,7 +63,7 @@ class Clusters:
             lengths[lengths <= 1e-9 * np.linalg.norm(both, axis=0)] = np.inf
             squares = (left[:, 0] @ left[:, 1:] / lengths[0] / lengths[1:]) ** 2
             best = int(squares.argmax())
-            if df < 1 or squares[best] * df <= (1 - squares[best]) * stdtrit(df, level / 2) ** 2:
+            if df < 1 or squares[best] * df <= (1 - squares[best]) * stdtrit(df, LEVEL / 2) ** 2:
                 break
             chosen.append(best)
             known = np.vstack([known, x[best]])

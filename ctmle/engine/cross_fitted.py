@@ -8,7 +8,7 @@ import numpy as np
 from ctmle.core.folds import FoldSource
 from ctmle.core.models import Model
 from ctmle.core.options import Learner, Settings
-from ctmle.core.sample import ByArm, OutcomeDesign, Sample
+from ctmle.core.sample import OutcomeDesign, Sample, Treatments
 from ctmle.core.terms import TermMatrix
 from ctmle.engine.clusters import Clusters
 from ctmle.engine.working_model import WorkingModel, screened
@@ -66,12 +66,6 @@ class CrossFitted:
     def task(self, x: TermMatrix, y: Array, binomial: bool) -> Task:
         return Task(x, y, self.sample.weights, binomial, self.settings.engine, self.source)
 
-    def task_by_arm(self, covariates: TermMatrix, y: Array, binomial: bool) -> Task:
-        """Its first columns are the treatment's."""
-        first = self.sample.treatment_columns()
-        task, forced = self.task(first.joined(covariates), y, binomial), range(len(first.names))
-        return replace(task, treatment=self.sample.treatment_name, forced=tuple(forced))
-
     def default(self, task: Task, bagged: bool = False) -> tuple[Learner, ...]:
         return with_ridge(default_stack(task, self.sample.design.counts[0], bagged), task)
 
@@ -85,30 +79,48 @@ class CrossFitted:
         self.models[role] = model_of(role, learners, stack)
         return unseen @ stack.shares
 
-    def by_arm(
+    def task_with(
+        self, treatments: Treatments, covariates: TermMatrix, y: Array, binomial: bool
+    ) -> Task:
+        """Its first columns are the treatment's."""
+        task = self.task(treatments.observed.joined(covariates), y, binomial)
+        return replace(
+            task, treatment=self.sample.treatment_name, forced=tuple(range(len(treatments.names)))
+        )
+
+    def under_each(
         self,
         role: str,
         learners: tuple[Learner, ...],
         task: Task,
+        treatments: Treatments,
         usable: Array,
-        formula: OutcomeDesign | None,
+        formula: OutcomeDesign | None = None,
     ) -> Array:
-        """The held-out predictions (2, n) under each arm. Any ``formula`` joins the learners."""
-        unseen = held_out_predictions(learners, task, self.labels, ByArm.of(self.sample), usable)
+        """The held-out predictions (1 + R, n), as observed and under each regime.
+
+        Any ``formula`` joins the learners.
+        """
+        predictions = held_out_predictions(learners, task, self.labels, treatments, usable)
         if formula is not None:
             glm = (task.y, task.weights * usable, task.binomial, task.engine, self.labels)
-            unseen = np.dstack([unseen, held_out_glm(formula, *glm)])
-        own = np.where(self.sample.a[:, None] == 1, unseen[1], unseen[0])[usable]
+            under = held_out_glm(formula, *glm)
+            own = np.where(self.sample.a == 1, under[1], under[0])
+            predictions = np.dstack([predictions, np.vstack([own, under])])
         members: list[Learner | str] = [*learners, *["formula"] * (formula is not None)]
-        stack = stack_of(members, own, task.y[usable], task.weights[usable], convex=True)
+        stack = stack_of(
+            members, predictions[0, usable], task.y[usable], task.weights[usable], convex=True
+        )
         self.models[role] = model_of(role, learners, stack)
-        return unseen @ stack.shares
+        return predictions @ stack.shares
 
-    def p_observed(self) -> Array:
-        """(2, n)."""
+    def p_observed(self, treatments: Treatments) -> Array:
+        """(1 + R, n)."""
         sample, learner = self.sample, self.settings.missingness_learner
-        task = self.task_by_arm(sample.candidates, sample.observed.astype(float), True)
+        task = self.task_with(treatments, sample.candidates, sample.observed.astype(float), True)
         if learner is None:
             task = WorkingModel.of(screened(task)).narrowed(task)
         learners, everyone = (learner,) if learner else self.default(task), np.ones(sample.n, bool)
-        return self.by_arm("observed", learners, task, everyone, sample.missingness_design)
+        return self.under_each(
+            "observed", learners, task, treatments, everyone, sample.missingness_design
+        )

@@ -8,11 +8,13 @@ from scipy.special import expit, logit
 
 from ctmle.core.models import Model
 from ctmle.core.options import Learner
+from ctmle.engine.candidates import FULL, ON_RELEVANT
+from ctmle.engine.closing import Directions
 from ctmle.engine.cross_fitted import CrossFitted
-from ctmle.engine.working_model import WorkingModel
+from ctmle.engine.working_model import WorkingModel, screened
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.matrices import moments
-from ctmle.learners.default_stack import MOST_COLUMNS, SPLINES, TREES
+from ctmle.learners.default_stack import SPLINES, TREES
 from ctmle.learners.recalibration import recalibrated
 from ctmle.learners.ridge import logistic_mode, ridge_coefficients
 from ctmle.learners.task import Task
@@ -20,12 +22,10 @@ from ctmle.learners.task import Task
 _EVIDENT = 1.35
 """The held-out log-likelihood that a score must gain over a constant: a one-sided test at 5%."""
 _SLOPE_PRECISION = 4.0
-_CLUSTER_LEVEL, _CLUSTER_PRIOR_SD = 0.02, 1.0
+_CLUSTER_PRIOR_SD = 1.0
 _ROWS_FOR_ANOTHER, _MOST_WORK = 3, 6e10
 """An outcome's fit adjusts for all other columns, given so many rows for each, and while the rows
 times the square of the columns stay under this."""
-_ROWS_FOR_A_COLUMN = 10
-"""Of the smaller arm, for a score to be recalibrated on every column."""
 
 
 def calibrated(g: Array, a: Array, weights: Array) -> Array:
@@ -43,15 +43,10 @@ def calibrated(g: Array, a: Array, weights: Array) -> Array:
 
 @dataclass
 class LearnedScores:
-    """Unbounded scores (n), each of which holds the kept terms.
-
-    With ``balances``, as when nothing recalibrates the outcome's fit, each is regressed again on
-    its own columns, so that it does not shrink.
-    """
+    """Unbounded scores (n), each of which holds the kept terms."""
 
     fits: CrossFitted
     library: tuple[Learner, ...]
-    balances: bool
 
     @cached_property
     def _kept(self) -> list[int]:
@@ -69,7 +64,7 @@ class LearnedScores:
         fits = self.fits
         if self._is_by_cluster or not fits.of_rows:
             return None
-        return WorkingModel.lenient(self._task(fits.of_rows))
+        return WorkingModel.of(screened(self._task(fits.of_rows)))
 
     @cached_property
     def of_clusters(self) -> list[int]:
@@ -78,7 +73,7 @@ class LearnedScores:
         if fits.clusters is None:
             return []
         x = fits.sample.candidates.dense(fits.of_clusters)
-        return [fits.of_clusters[j] for j in fits.clusters.predictors(x, a, x[:0], _CLUSTER_LEVEL)]
+        return [fits.of_clusters[j] for j in fits.clusters.predictors(x, a, x[:0])]
 
     def _task(self, columns: list[int]) -> Task:
         task = self.fits.task(self.fits.columns(columns), self.fits.sample.a, True)
@@ -106,7 +101,7 @@ class LearnedScores:
             + logistic_mode(np.ones((1, sample.n)), sample.a, sample.weights, np.zeros(1), link)
         )
 
-    def _learned(self, role: str, columns: list[int], balanced: list[int]) -> Array:
+    def on(self, role: str, columns: list[int]) -> Array:
         """Trees seldom add to a score, nor do splines unless they bent on all rows."""
         fits, g, working = self.fits, self._constant(), self.working
         own = sorted(set(columns).intersection(fits.of_rows))
@@ -125,10 +120,9 @@ class LearnedScores:
                 task.weights,
             )
             fits.note(role, is_recalibrated=True, is_simplified=False)
-        balanced = [j for j in balanced if j not in fits.of_clusters] if self.balances else []
-        return self._regressed(self._with_clusters(g, columns), sorted({*balanced, *self._kept}))
+        return self._regressed(self._with_clusters(g, columns), self._kept)
 
-    def others(self, g: Array, relevant: list[int]) -> list[int]:
+    def _others(self, g: Array, relevant: list[int]) -> list[int]:
         """The columns that only the full score ``g`` speaks for; of too many, the closest to it."""
         fits, sample = self.fits, self.fits.sample
         others = sorted(set(fits.of_rows).difference(relevant))
@@ -142,24 +136,8 @@ class LearnedScores:
             others = [others[k] for k in np.argsort(-sizes)[:most]]
         return sorted({*others, *self.of_clusters}.difference(relevant))
 
-    def terms(self, g: Array) -> Array:
-        """(k, n): the treatment's splines, if the full score ``g`` predicts anything."""
-        if self.working is None or not np.ptp(g):
-            return np.empty((0, len(g)))
-        return self.working.terms(self.working.task.x)
-
-    def directions(self, g: Array, relevant: list[int]) -> Array:
-        """(k, n): all that the treatment follows, beyond the ``relevant`` columns."""
-        others = self.fits.sample.candidates.dense(self.others(g, relevant))
-        return np.vstack([others, self.terms(g), g[None][: int(np.ptp(g) > 0)]])
-
-    def simplest(self) -> Array:
-        return self._regressed(self._constant(), self._kept)
-
-    def on(self, role: str, columns: list[int]) -> Array:
-        return self._learned(role, columns, columns)
-
-    def full(self, relevant: list[int]) -> Array:
+    @cached_property
+    def full(self) -> Array:
         fits, sample = self.fits, self.fits.sample
         if self.library:
             g = fits.stacked(
@@ -167,9 +145,22 @@ class LearnedScores:
             )
             fits.note("treatment", is_recalibrated=bool(self._kept))
             return self._regressed(g, self._kept)
-        everything = list(range(len(sample.candidates.names)))
-        smaller = min(sample.a.sum(), sample.n - sample.a.sum())
-        can_balance = len(everything) <= min(MOST_COLUMNS, smaller / _ROWS_FOR_A_COLUMN)
-        g = self._learned("treatment", everything, everything if can_balance else relevant)
+        g = self.on("treatment", list(range(len(sample.candidates.names))))
         fits.models.setdefault("treatment", Model("treatment", "logistic", bool(np.ptp(g))))
         return g
+
+    def directions(self, relevant: list[int]) -> Directions:
+        """With the treatment's own splines, if the full score predicts anything."""
+        terms = np.empty((0, self.fits.sample.n))
+        if self.working is not None and np.ptp(self.full):
+            terms = self.working.terms(self.working.task.x)
+        return Directions(relevant, self._others(self.full, relevant), terms)
+
+    def given(self, label: str, relevant: list[int]) -> Array:
+        """The score of the candidate of this ``label``."""
+        is_all = len(relevant) == len(self.fits.sample.candidates.names)
+        if label == FULL or (label == ON_RELEVANT and is_all):
+            return self.full
+        if label == ON_RELEVANT:
+            return self.on(f"treatment, given {ON_RELEVANT}", relevant)
+        return self._regressed(self._constant(), self._kept)

@@ -1,205 +1,214 @@
-"""The regression that ends the outcome's fit: on all rows, with the stack as its offset.
+"""The closing regression: a GLM on all rows, with any stack's held-out fit as its offset.
 
 A stack shrinks, as the best prediction must. But what it leaves in a direction that the treatment
 follows is a bias, and with many weak confounders a large one. This regression hardly shrinks. Its
 estimate is a weighted sum of the residuals, so it also tells each row's influence.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import cho_solve, solve_triangular
 from scipy.special import expit
 
-from ctmle.core.sampling import SamplingDesign
 from ctmle.kernels.arrays import Array, blocks
 from ctmle.kernels.matrices import Matrix, dense, extremes, is_sparse, scaled
 from ctmle.learners.ridge import units_of
 
-_EXACT_LEVERAGES = 4e9
-"""Rows times columns squared. Beyond it every row has the mean leverage."""
-_MOST_LEVERAGE = 0.75
+MOST_LEVERAGE = 0.75
+FLAT_PRECISION = 1e-6
+"""For a column's unit: a prior that does no more than keep a logistic fit finite."""
+_MOST_WORK, _ROWS_FOR_A_COLUMN = 4e9, 1000
+"""Rows times columns squared, and rows for each column: beyond either, leverages are averaged."""
+_SOLVED, _MOST_STEPS = 1e-10, 200
 
 
 class Block(NamedTuple):
-    """Columns (k, n), or (2, k, n) by arm, and the precision of their coefficients' prior.
-
-    That is in rows' worth, for least squares; or for a logistic fit, in events' worth.
-    """
+    """The columns ``values`` (k, m), each times any ``factor`` (m)."""
 
     values: Matrix
-    precision: float
+    factor: Array | None = None
 
-    @classmethod
-    def standardised(cls, values: Matrix, precision: float) -> "Block":
-        """With each column in its own unit, so that one prior suits them all."""
-        if not values.shape[-2]:
-            return cls(values, precision)
-        if is_sparse(values):
-            low, high = extremes(values.T)
-            return cls(scaled(values.T, 1 / np.where(high > low, high - low, np.inf)).T, precision)
-        flat = np.hstack(list(values)) if values.ndim == 3 else values
-        means, units = units_of(flat, np.ones(flat.shape[1]))
-        centred = values - means[:, None]
-        centred /= units[:, None]
-        return cls(centred, precision)
+    def times(self, coef: Array) -> Array:
+        return coef @ self.values if self.factor is None else coef @ self.values * self.factor
+
+    def sums(self, weights: Array) -> Array:
+        return self.values @ (weights if self.factor is None else weights * self.factor)
+
+    def on(self, rows: slice) -> Array:
+        values = dense(self.values[:, rows])
+        return values if self.factor is None else values * self.factor[rows]
+
+
+def standardised(values: Matrix) -> Matrix:
+    """Columns (k, m), each in its own unit, so that one prior suits them all.
+
+    Of several versions (..., k, m), the first gives the units.
+    """
+    if not values.shape[-2]:
+        return values
+    if is_sparse(values):
+        low, high = extremes(values.T)
+        return scaled(values.T, 1 / np.where(high > low, high - low, np.inf)).T
+    means, units = units_of(values if values.ndim == 2 else values[0], np.ones(values.shape[-1]))
+    centred = values - means[:, None]
+    centred /= units[:, None]
+    return centred
+
+
+class Predictors(NamedTuple):
+    """A regression's ``blocks`` of columns and its ``offset``: as observed, or under a regime."""
+
+    blocks: Mapping[str, Block]
+    offset: Array | float = 0.0
+
+    def times(self, coef: Array) -> Array:
+        ends = np.cumsum([each.values.shape[0] for each in self.blocks.values()])
+        parts = zip(self.blocks.values(), np.split(coef, ends[:-1]), strict=True)
+        return np.asarray(sum(block.times(own) for block, own in parts if len(own)))
+
+    def sums(self, weights: Array) -> Array:
+        return np.concatenate([each.sums(weights) for each in self.blocks.values()])
+
+    def on(self, rows: slice) -> Array:
+        return np.vstack([each.on(rows) for each in self.blocks.values()])
 
 
 @dataclass(frozen=True)
-class Regressions:
-    """Regressions of ``y`` on some of the ``parts``, from the links ``offset`` (2, n).
+class Regression:
+    """Of some response on ``x``, with a normal prior of these ``precisions`` for each block.
 
-    A row's ``weights`` are 0 where its outcome is not observed. They share one information matrix,
-    the offset's.
+    A row's ``weights`` are 0 where it has no response. Rows may lie in ``clusters``.
     """
 
-    parts: Mapping[str, Block]
-    y: Array
-    a: Array
+    x: Predictors
+    precisions: Mapping[str, float]
     weights: Array
-    offset: Array
-    logistic: bool
+    is_logistic: bool
+    clusters: Array | None = None
+
+    def mean(self, links: Array) -> Array:
+        return expit(links) if self.is_logistic else links
+
+    def slopes(self, means: Array) -> Array:
+        return means * (1 - means) if self.is_logistic else np.ones(len(means))
 
     @cached_property
-    def slopes(self) -> Array:
-        """(2, n): the change in the fit for a unit of its link."""
-        q = expit(self.offset)
-        return q * (1 - q) if self.logistic else np.ones_like(q)
+    def prior(self) -> Array:
+        sizes = [each.values.shape[0] for each in self.x.blocks.values()]
+        return np.repeat([self.precisions[name] for name in self.x.blocks], sizes)
 
-    def own(self, by_arm: Array) -> Array:
-        return np.where(self.a == 1, by_arm[1], by_arm[0])
+    def parts(self) -> list[slice]:
+        return list(blocks(len(self.weights), 64))
 
-    @cached_property
-    def curvature(self) -> Array:
-        return self.weights * self.own(self.slopes)
-
-    @cached_property
-    def places(self) -> dict[str, Array]:
-        sizes = [each.values.shape[-2] for each in self.parts.values()]
-        return dict(
-            zip(self.parts, np.split(np.arange(sum(sizes)), np.cumsum(sizes)), strict=False)
-        )
-
-    def columns(self, names: Collection[str], rows: slice) -> Array:
-        """(k, m), as observed."""
-        parts = (self.parts[name].values[..., rows] for name in names)
-        is_treated = self.a[rows] == 1
-        return np.vstack(
-            [np.where(is_treated, *v[::-1]) if v.ndim == 3 else dense(v) for v in parts]
-        )
-
-    def row_blocks(self) -> list[slice]:
-        return list(blocks(len(self.y), 64))
+    def factor(self, slopes: Array) -> Array:
+        """The lower Cholesky factor of the information."""
+        total, roots = np.diag(self.prior + 1e-12), np.sqrt(self.weights * slopes)
+        for rows in self.parts():
+            rooted = self.x.on(rows)
+            rooted *= roots[rows]
+            total += rooted @ rooted.T
+        return np.linalg.cholesky(total + np.diag(1e-10 * np.diag(total)))
 
     @cached_property
-    def information(self) -> Array:
-        total = np.zeros(())
-        for rows in self.row_blocks():
-            rooted = self.columns(self.parts, rows) * np.sqrt(self.curvature[rows])
-            total = total + rooted @ rooted.T
-        return total
+    def _constant_factor(self) -> Array:
+        return self.factor(np.ones(len(self.weights)))
+
+    def fit(self, z: Array, near: "Solution | None" = None) -> "Solution":
+        """The posterior mode. A fit of a similar response that is ``near`` saves time."""
+        if self.is_logistic:
+            return self._logistic(z, near)
+        factor = self._constant_factor
+        coef = cho_solve((factor, True), self.x.sums(self.weights * (z - self.x.offset)))
+        return Solution(self, z, coef, self.x.offset + self.x.times(coef), factor)
+
+    def unmoved(self, z: Array) -> "Solution":
+        """The offset as it is. It has the influence that this regression would have."""
+        links = self.x.offset + np.zeros(len(z))
+        factor = self.factor(self.slopes(self.mean(links)))
+        return Solution(self, z, np.zeros(len(self.prior)), links, factor)
+
+    def _logistic(self, z: Array, near: "Solution | None") -> "Solution":
+        """Newton's method, which keeps its information for as long as that serves."""
+
+        def loss(coef: Array, links: Array) -> float:
+            softplus = np.maximum(links, 0) + np.log1p(np.exp(-np.abs(links)))
+            return float(self.weights @ (softplus - z * links) + self.prior @ coef**2 / 2)
+
+        coef, factor = (near.coef, near.factor) if near else (np.zeros(len(self.prior)), None)
+        links, before = self.x.offset + self.x.times(coef), np.inf
+        lowest = loss(coef, links)
+        for _ in range(_MOST_STEPS):
+            means = expit(links)
+            score = self.x.sums(self.weights * (z - means)) - self.prior * coef
+            step = None if factor is None else cho_solve((factor, True), score)
+            if step is None or step @ score > before / 16:
+                factor = self.factor(self.slopes(means))
+                step = cho_solve((factor, True), score)
+            before, change = step @ score, self.x.times(step)
+            if before < _SOLVED:
+                return Solution(self, z, coef, links, self.factor(self.slopes(means)))
+            while (new := loss(coef + step, links + change)) > lowest * (1 + 1e-12):
+                step, change = step / 2, change / 2
+            coef, links, lowest = coef + step, links + change, new
+        raise np.linalg.LinAlgError("The outcome's regression did not converge. Use fewer terms.")
 
 
 @dataclass(frozen=True)
-class Adjustment:
-    """One of the ``regressions``: on the parts that ``precisions`` names, with those priors."""
+class Solution:
+    """A ``regression``'s fit to ``z``, with its ``links`` as observed, and its information's
+    ``factor``."""
 
-    regressions: Regressions
-    precisions: Mapping[str, float]
-
-    @classmethod
-    def on(cls, regressions: Regressions, without: Collection[str] = ()) -> "Adjustment":
-        parts = regressions.parts.items()
-        return cls(regressions, {k: each.precision for k, each in parts if k not in without})
-
-    @cached_property
-    def _prior(self) -> Array:
-        places = self.regressions.places
-        return np.concatenate([np.full(len(places[k]), p) for k, p in self.precisions.items()])
+    regression: Regression
+    z: Array
+    coef: Array
+    links: Array
+    factor: Array
 
     @cached_property
-    def _root(self) -> Array:
-        """R, for which RᵀR is the inverse of the information."""
-        from scipy.linalg import solve_triangular
+    def means(self) -> Array:
+        return self.regression.mean(self.links)
 
-        own = np.concatenate([self.regressions.places[name] for name in self.precisions])
-        information = self.regressions.information[np.ix_(own, own)]
-        floor = 1e-9 * np.diag(information) + 1e-12
-        factor = np.linalg.cholesky(information + np.diag(self._prior + floor))
-        return solve_triangular(factor, np.eye(len(own)), lower=True)
-
-    def _times(self, coef: Array) -> Array:
-        """(2, n)."""
-        total, start = np.zeros_like(self.regressions.offset), 0
-        for values in (self.regressions.parts[name].values for name in self.precisions):
-            total += coef[start : start + values.shape[-2]] @ values
-            start += values.shape[-2]
-        return total
-
-    def _sums(self, by_arm: Array) -> Array:
-        """Each column's sum over both arms' rows, weighted by ``by_arm`` (2, n)."""
-        parts, both = (
-            (self.regressions.parts[name].values for name in self.precisions),
-            by_arm.sum(0),
+    @property
+    def dispersion(self) -> float:
+        """The residuals' variance; of a logistic fit, over that of an event."""
+        own = self.regression
+        return float(
+            own.weights @ (self.z - self.means) ** 2 / (own.weights @ own.slopes(self.means))
         )
-        return np.concatenate(
-            [v[0] @ by_arm[0] + v[1] @ by_arm[1] if v.ndim == 3 else v @ both for v in parts]
-        )
+
+    def under(self, x: Predictors) -> Array:
+        """The links at other values of the predictors."""
+        own, links, start = self.regression.x, self.links + x.offset - self.regression.x.offset, 0
+        for block, observed in zip(x.blocks.values(), own.blocks.values(), strict=True):
+            coef = self.coef[start : (start := start + block.values.shape[0])]
+            if block is not observed and len(coef):
+                links += block.times(coef) - observed.times(coef)
+        return links
+
+    def influence(self, totals: Array) -> Array:
+        """(m): how the coefficients times ``totals`` move with a unit of each row's residual."""
+        solved = cho_solve((self.factor, True), totals)
+        return self.regression.x.times(solved) * (self.regression.weights > 0)
 
     @cached_property
-    def links(self) -> Array:
-        """The fit (2, n), with the offset."""
-        from scipy.optimize import minimize
-
-        given, root = self.regressions, self._root
-        in_arm = np.stack([1 - given.a, given.a]) * given.weights
-        if not given.logistic:
-            coef = root @ self._sums(in_arm * (given.y - given.offset)) @ root
-            return given.offset + self._times(coef)
-        unit = (
-            given.weights @ (given.y - expit(given.own(given.offset))) ** 2 / given.curvature.sum()
-        )
-
-        def loss(whitened: Array) -> tuple[float, Array]:
-            coef = whitened @ root
-            link = given.own(given.offset + self._times(coef))
-            value = (
-                given.weights @ (np.logaddexp(0, link) - given.y * link) + self._prior @ coef**2 / 2
-            )
-            return value, root @ (self._sums(in_arm * (expit(link) - given.y)) + self._prior * coef)
-
-        # In these coordinates the first step is Newton's, and a standard error is about √unit.
-        options = {"gtol": 1e-5 * np.sqrt(unit), "ftol": 1e-14, "maxiter": 200}
-        found = minimize(loss, np.zeros(len(root)), jac=True, method="L-BFGS-B", options=options)
-        if np.abs(found.jac).max() > 1e-2 * np.sqrt(unit) + 1e-6:
-            raise np.linalg.LinAlgError(
-                "The outcome's regression did not converge. Use fewer terms."
-            )
-        return given.offset + self._times(found.x @ root)
-
-    def influence(self, gaps: Array) -> Array:
-        """(n): how a sum of the fit, weighted by ``gaps`` (2, n), moves with each residual."""
-        given = self.regressions
-        coef = self._root @ self._sums(gaps * given.slopes) @ self._root
-        return given.own(self._times(coef)) * (given.weights > 0)
-
-    def leverages(self, design: SamplingDesign) -> Array:
-        """(n): each row's own or, if they are in clusters, that of its cluster's mean."""
-        given, k = self.regressions, len(self._root)
-        if design.clustered and k * len(design.strata) < _EXACT_LEVERAGES / 100:
-            totals = np.zeros((len(design.strata), k))
-            for rows in given.row_blocks():
-                weighted = given.columns(self.precisions, rows) * given.curvature[rows]
-                np.add.at(totals, design.units[rows], weighted.T)
-            sizes = np.bincount(design.units, given.curvature, len(totals))
-            found = (np.sum((totals @ self._root.T) ** 2, axis=1) / (sizes + 1e-300))[design.units]
-        elif len(given.y) * k**2 < _EXACT_LEVERAGES:
-            parts = (
-                self._root @ given.columns(self.precisions, rows) for rows in given.row_blocks()
-            )
-            found = given.curvature * np.concatenate([np.sum(each**2, axis=0) for each in parts])
+    def leverages(self) -> Array:
+        """(m): each row's own or, if they are in clusters, that of its cluster's mean."""
+        own, k = self.regression, len(self.coef)
+        curvature, m = own.weights * own.slopes(self.means), len(own.weights)
+        root = solve_triangular(self.factor, np.eye(k), lower=True)
+        if own.clusters is not None and k * (count := own.clusters.max() + 1) < _MOST_WORK / 100:
+            totals = np.zeros((count, k))
+            for rows in own.parts():
+                np.add.at(totals, own.clusters[rows], (own.x.on(rows) * curvature[rows]).T)
+            sizes = np.bincount(own.clusters, curvature)
+            found = (np.sum((totals @ root.T) ** 2, axis=1) / (sizes + 1e-300))[own.clusters]
+        elif m * k**2 < _MOST_WORK and m < _ROWS_FOR_A_COLUMN * k:
+            whitened = (root @ own.x.on(rows) for rows in own.parts())
+            found = curvature * np.concatenate([np.einsum("km,km->m", x, x) for x in whitened])
         else:
-            found = np.full(len(given.y), k / np.count_nonzero(given.weights))
-        return np.minimum(found, _MOST_LEVERAGE)
+            found = np.full(m, k / np.count_nonzero(own.weights))
+        return np.minimum(found, MOST_LEVERAGE)

@@ -1,119 +1,100 @@
-"""What the outcome of subjects' periods depends on, and what moves only their treatment."""
+"""Which covariates an outcome depends on, by score tests of what a fit has left."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri
 
 from ctmle.core.sampling import SamplingDesign
-from ctmle.engine.chain import Chain, Step
-from ctmle.kernels.arrays import Array
+from ctmle.engine.chain import Link
+from ctmle.kernels.arrays import Array, blocks
 from ctmle.learners.ridge import units_of
 
-_ALONE, _IN_ONE_PERIOD, _TOGETHER = 2.0, 3.5, 0.05
-"""Sizes of z, over all periods and in one; and the level of the other columns' joint test. Set on
-the arena's tuning designs."""
-_OLDER, _MODIFIED = 0.01, 0.05
-"""The levels of the joint tests of an older past, and of the treatment's products."""
-_STRONG = 0.02
-"""The share of the treatment's remaining variance from which a column is worth leaving out of the
-weights. A weaker one costs little there, and may be one of many faint confounders."""
+LEVEL = 0.05
 
 
-class Relevance(NamedTuple):
-    """The columns that the outcome ``depends_on``; and of the others, the ``instruments``.
+def _matter(scores: Array, covariance: Array, among: int | None = None) -> Array:
+    """The mask of the columns whose ``scores`` are significant, or of all if they are together.
 
-    Its regressions ``miss_more`` if it also depends on an older past than any column holds, or if
-    the treatment's effect varies in a way that they lack.
+    If the columns were screened from ``among`` more, they look too good for a joint test.
     """
+    variances = np.diag(covariance)
+    alone = (variances > 1e-6) & (
+        scores**2 > chdtri(1, LEVEL if among is None else 1 / among) * variances
+    )
+    rest = ~alone
+    sizes, directions = np.linalg.eigh(covariance[np.ix_(rest, rest)])
+    along = (scores[rest] @ directions)[sizes > 1e-6] ** 2 / sizes[sizes > 1e-6]
+    return alone | bool(among is None and len(along) and along.sum() > chdtri(len(along), LEVEL))
 
-    depends_on: Array
-    instruments: Array
-    miss_more: bool
+
+def new_shares(x: Array, basis: Array, weights: Array) -> Array:
+    """(p, p): the correlations of ``x`` (p, n), less what ``basis`` (k, n) holds of them."""
+    p, centres = len(x), (x @ weights / weights.sum())[:, None]
+    gram = np.zeros((p + len(basis),) * 2)
+    for part in blocks(x.shape[1], len(gram)):
+        both = np.vstack([x[:, part] - centres, basis[:, part]]) * np.sqrt(weights[part])
+        gram += both @ both.T
+    lengths = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
+    gram /= np.outer(lengths, lengths)
+    return gram[:p, :p] - gram[:p, p:] @ np.linalg.lstsq(gram[p:, p:], gram[p:, :p], rcond=1e-12)[0]
 
 
-def _noisy_responses(chains: Sequence[Chain]) -> Iterator[tuple[Step, Array, Array]]:
-    """Each step's responses and residuals (R, m), with all later residuals added back.
+def missed(
+    x: Array, basis: Array, scores: Array, weights: Array, among: int | None = None
+) -> Array:
+    """The mask of the columns ``x`` that would add to a fit on ``basis`` with these ``scores``."""
+    means = x @ weights / weights.sum()
+    lengths = np.sqrt([weights @ (each - mean) ** 2 for each, mean in zip(x, means, strict=True)])
+    noise = np.sqrt(scores @ scores / weights.sum())
+    z = (x @ scores - means * scores.sum()) / np.where(lengths * noise > 0, lengths * noise, np.inf)
+    return _matter(z, new_shares(x, basis, weights), among)
 
-    A fit is so smooth that the least of its chance coefficients would show in the step before.
+
+def _noisy_responses(chain: Sequence[Link]) -> list[Array]:
+    """Each link's response, with all later residuals added back.
+
+    A fit is so smooth that the least of its chance coefficients would show in the link before.
     """
-    surplus: Sequence[Array | None] = [None] * len(chains)
-    by_step = zip(chains[0].steps, *(chain.links() for chain in chains), strict=True)
-    for step, *links in reversed(list(by_step)):
-        noisy = np.array([link.z for link in links])
-        for own, later in zip(noisy, surplus, strict=True):
-            if later is not None:
-                own[step.carried] += later[step.source]
-        surplus = [(own - link.fit) * step.fitted for own, link in zip(noisy, links, strict=True)]
-        yield step, noisy, np.array(surplus)
+    found, later = [], None
+    for step, solution, *_ in chain[::-1]:
+        noisy = (
+            solution.z
+            if later is None
+            else solution.z + step._replace(own=0 * step.own).response(later)
+        )
+        later = (noisy - solution.means) * step.fitted
+        found.append(noisy)
+    return found[::-1]
 
 
-def _matter(scores: Array, covariance: Array, level: float) -> bool:
-    solved, _, rank, _ = np.linalg.lstsq(covariance, scores, 1e-9)
-    return bool(rank and scores @ solved > chdtri(rank, level))
+def along_a_chain(
+    chain: Sequence[Link],
+    columns: Iterator[tuple[Array, Array]],
+    count: int,
+    design: SamplingDesign,
+) -> Array:
+    """The mask of those of ``count`` columns that matter beside all the others, over all links.
 
-
-def _beyond(columns: Array, x: Array, inverse: Array, weights: Array) -> Array:
-    """What the centred ``x`` leaves of each of the ``columns``, or 0 if that is only rounding."""
-    means, units = units_of(columns, weights)
-    left = (columns - means[:, None]) / units[:, None]
-    left -= left * weights @ x.T @ inverse @ x
-    return left * (left.std(axis=1, keepdims=True) > 1e-6)
-
-
-def relevance(chains: Sequence[Chain], design: SamplingDesign, older: Array) -> Relevance:
-    """By least squares on all of a period's columns, with each one's score summed over periods.
-
-    ``older`` (k, N) sums up any past that the outcome's regressions lack.
+    ``columns`` gives each link's: their numbers (k), and their values (k, m).
     """
-    histories, pool = chains[0].histories, chains[0].histories.columns
-    count, n = len(pool.names), len(design.weights)
-    (totals, strengths, sizes), curves = np.zeros((3, count)), np.zeros((count, n))
-    found, of_older = np.zeros(count, dtype=bool), np.zeros((len(older), n))
-    modifiers = np.setdiff1d(pool.at(0, np.arange(count)), pool.varying)
-    of_products = np.zeros((len(modifiers), n))
-    for step, responses, misfits in _noisy_responses(chains):
-        columns, rows = pool.at(step.period, np.arange(count)), np.flatnonzero(step.fitted)
-        if len(rows) < 2 * len(columns) + 10:
+    n = len(design.weights)
+    totals, curves, is_tested = np.zeros(count), np.zeros((count, n)), np.zeros(count, dtype=bool)
+    for link, z, (own, x) in zip(chain, _noisy_responses(chain), columns, strict=True):
+        weights = link.solution.regression.weights
+        if (rows := np.count_nonzero(weights)) <= 2 * len(own):
             continue
-        subjects, x = histories.subject[step.rows][rows], pool.values[columns, step.rows][:, rows]
-        weights, z = design.weights[subjects], responses[:, rows].mean(axis=0)
         means, units = units_of(x, weights)
         varies = np.isfinite(units)
-        columns, x = columns[varies], (x[varies] - means[varies, None]) / units[varies, None]
+        own, x = own[varies], (x[varies] - means[varies, None]) / units[varies, None]
         inverse = np.linalg.pinv(x * weights @ x.T, 1e-10, hermitian=True)
         partial, z = inverse @ x / np.diag(inverse)[:, None], z - np.average(z, weights=weights)
-        residuals = (z - inverse @ (x @ (weights * z)) @ x) / np.sqrt(1 - (len(x) + 1) / len(z))
-        scores, own = partial @ (weights * z), partial * residuals
-        # A rare code's own residuals are unsteady, so they count at least as the others' do.
-        variances = np.maximum(own**2, partial**2 * residuals.var()) @ weights**2
-        found[columns] |= scores**2 > _IN_ONE_PERIOD**2 * variances + 1e-18
-        totals[columns] += scores
-        curves[np.ix_(columns, subjects)] += own
-        sizes[columns] += len(rows)
-        misfit, whole = misfits[:, rows].mean(axis=0), step.rows.start + rows
-        if step.period > 1 and len(older):
-            of_older[:, subjects] += _beyond(older[:, whole], x, inverse, weights) * misfit
-        products = pool.values[np.ix_(modifiers, whole)] * histories.a[whole]
-        of_products[:, subjects] += _beyond(products, x, inverse, weights) * misfit
-        for k in np.flatnonzero(columns == pool.present):
-            strengths[columns] += (
-                len(rows) * inverse[k] ** 2 / (inverse[k, k] * np.diag(inverse)) - 1
-            )
+        residuals = (z - inverse @ (x @ (weights * z)) @ x) / np.sqrt(1 - (len(x) + 1) / rows)
+        totals[own] += partial @ (weights * z)
+        curves[np.ix_(own, np.arange(n)[link.step.subjects])] += partial * (
+            residuals * link.step.fitted
+        )
+        is_tested[own] = True
     covariance = n**2 * design.covariance(curves)
-    found |= (sizes == 0) | (totals**2 > _ALONE**2 * np.diag(covariance) + 1e-18)
-    found[pool.of_treatment_alone] = True
-    found, others = _whole_terms(pool.terms, found), np.flatnonzero(~found)
-    instruments = _whole_terms(pool.terms, strengths > _STRONG * sizes) & ~found
-    if _matter(totals[others], covariance[np.ix_(others, others)], _TOGETHER):
-        found = ~instruments
-    miss_more = any(
-        each.any() and _matter(each @ design.weights, n**2 * design.covariance(each), level)
-        for each, level in ((of_older, _OLDER), (of_products, _MODIFIED))
-    )
-    return Relevance(np.flatnonzero(found), np.flatnonzero(instruments), miss_more)
-
-
-def _whole_terms(terms: Sequence[str], mask: Array) -> Array:
-    return np.isin(terms, np.array(terms)[mask])
+    units = np.sqrt(np.diag(covariance)) + 1e-9
+    return ~is_tested | _matter(totals / units, covariance / np.outer(units, units))

@@ -1,7 +1,10 @@
 """The targeting of a chain of regressions, and its influence curve.
 
-Each step is fluctuated by an intercept, on the regime's followers (van der Laan and Gruber 2012).
-``inverses`` has each step's weights (m), which are 0 in all other rows.
+Each link is fluctuated by an intercept, weighted by the regime's ``ratios`` of densities (van der
+Laan and Gruber 2012). The efficient influence curve weights a residual by that ratio alone. That is
+all of its influence only if the weights balance what the regressions depend on, which collaborative
+weights need not. So the regressions' own sandwich is added: equal weights then give the variance of
+a regression, and balancing weights the efficient one.
 """
 
 from collections.abc import Sequence
@@ -9,81 +12,95 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctmle.engine.chain import Chain, Link, Regression
+from ctmle.engine.chain import Link
+from ctmle.engine.regression import MOST_LEVERAGE
 from ctmle.kernels.arrays import Array
-from ctmle.learners.ridge import logistic_mode
-
-_PRECISION = 0.16
-"""Of a prior that keeps a fluctuation finite when no follower has the event."""
-_MOST_PULL, _MOST_LEVERAGE = 0.5, 0.9
+from ctmle.learners.ridge import WEAK_PRECISION, logistic_mode
 
 
 class Mean(NamedTuple):
-    """A regime's ``value``, and its influence ``curve`` (n), of which ``spread`` is the first
-    period's covariates' part. ``unseen`` is any variance that the models expect beyond it."""
+    """A regime's ``value``, and its influence curve (n) in two parts: the ``residuals``' and the
+    ``spread`` of the first period's ``fit``.
+
+    Its models may expect a ``shortfall`` of variance beyond that. ``implied`` is each row's weight
+    in the first link, whose links the fluctuation moved by ``epsilon``.
+    """
 
     value: float
-    curve: Array
+    residuals: Array
     spread: Array
-    unseen: float = 0.0
+    shortfall: float
+    fit: Array
+    implied: Array
+    epsilon: float
 
 
-def _prior(regression: Regression, pulls: Array) -> float:
-    is_needed = regression.is_logistic and regression.precisions is not None
-    return _PRECISION * pulls.sum() / max(np.count_nonzero(pulls), 1) * is_needed + 1e-12
+class _Fluctuated(NamedTuple):
+    """A link's response ``z``, its targeted fits, and the fluctuation's ``prior``."""
+
+    z: Array
+    observed: Array
+    under: Array
+    epsilon: float
+    prior: float
 
 
-def _targeted(chain: Chain, inverses: Sequence[Array]) -> tuple[list[Link], float, Array]:
-    """The links, the estimate, and the first period's part of its influence curve."""
-
-    def epsilon(k: int, z: Array, links: Array) -> float:
-        regression = chain.regressions[k]
-        pulls = regression.weights * inverses[k]
-        rows, prior = np.flatnonzero(pulls), _prior(regression, pulls)
-        if not regression.is_logistic:
-            return pulls @ (z - links) / (pulls.sum() + prior)
+def _fluctuated(link: Link, ratios: Array, later: Array | None) -> _Fluctuated:
+    """A weak prior keeps it finite when none of those who are weighted has the event, or all."""
+    regression, links, z = link.solution.regression, link.solution.links, link.step.response(later)
+    pulls = regression.weights * ratios
+    rows, prior = np.flatnonzero(pulls), 1e-12
+    if regression.is_logistic:
+        if not (z[rows] > 1e-9).any() or not (z[rows] < 1 - 1e-9).any():
+            prior += WEAK_PRECISION * pulls.sum() / max(len(rows), 1)
         ones = np.ones((1, len(rows)))
-        return logistic_mode(ones, z[rows], pulls[rows], np.array([prior]), links[rows])[0]
-
-    links = chain.links(epsilon)
-    value = float(np.average(links[0].value, weights=chain.weights))
-    return links, value, links[0].value - value
-
-
-def plain(chain: Chain, inverses: Sequence[Array]) -> Mean:
-    """With the efficient influence curve alone, which is right if the weights' models are."""
-    links, value, spread = _targeted(chain, inverses)
-    curve = spread.copy()
-    for step, link, inverse in zip(chain.steps, links, inverses, strict=True):
-        curve[chain.histories.subject[step.rows]] += inverse * (link.z - link.value)
-    return Mean(value, curve, spread)
+        (epsilon,) = logistic_mode(ones, z[rows], pulls[rows], np.array([prior]), links[rows])
+    else:
+        epsilon = pulls @ (z - links) / (pulls.sum() + prior)
+    means = (regression.mean(each + epsilon) for each in (links, link.under))
+    return _Fluctuated(z, next(means), next(means), float(epsilon), prior)
 
 
-def sandwiched(chain: Chain, inverses: Sequence[Array]) -> Mean:
-    """With the influence of every regression and fluctuation, as a collaborative g needs.
+def targeted(
+    chain: Sequence[Link], ratios: Sequence[Array], weights: Array, population: Array | float = 1.0
+) -> Mean:
+    """Of subjects with these sampling ``weights`` (n), who count by ``population`` (mean 1).
 
-    Going forward in time, ``carry`` is how the estimate moves with each row's targeted value.
-    The residuals are enlarged as in a jackknife. The few heaviest rows usually miss their share
-    of large residuals, so what the models expect of them is kept too.
+    Going forward in time, the estimate moves by ``direct`` with each row's targeted fit, and by
+    ``indirect`` with its untargeted one, which the regression before it was fitted to.
     """
-    links, value, spread = _targeted(chain, inverses)
-    curve, carry, unseen = spread.copy(), np.ones(len(spread)), 0.0
-    for k, (step, (z, fit, targeted)) in enumerate(zip(chain.steps, links, strict=True)):
-        regression, subjects = chain.regressions[k], chain.histories.subject[step.rows]
-        weights, slopes = chain.weights[subjects], regression.slopes(targeted)
-        pulls = weights * inverses[k]
-        total = pulls @ slopes + _prior(regression, pulls)
-        own = inverses[k] * (weights * carry @ slopes) / total
-        through, leverages = regression.influence(weights * (carry - own) * slopes, fit)
-        residuals = (z - fit) / np.sqrt(1 - np.minimum(leverages, _MOST_LEVERAGE))
-        left = 1 - np.minimum(pulls * slopes / total, _MOST_PULL)
-        part = own * (z - targeted) / left + through * residuals
-        curve[subjects] += part
-        spreads = regression.slopes(fit)
-        noise = regression.weights @ residuals**2 / (regression.weights @ spreads + 1e-300)
-        expected = (own + through) ** 2 * noise * np.where(own > 0, slopes, spreads)
-        unseen += weights**2 @ (expected - part**2)
-        if k + 1 < len(links):
-            carry = np.zeros(len(links[k + 1].z))
-            carry[step.source] = (own + through)[step.carried]
-    return Mean(value, curve, spread, max(unseen, 0) / len(curve) ** 2)
+    fits: list[_Fluctuated] = []
+    for link, ratio in zip(chain[::-1], ratios[::-1], strict=True):
+        fits.insert(0, _fluctuated(link, ratio, fits[0].under if fits else None))
+    n, value = len(weights), float(np.mean(weights * population * fits[0].under))
+    direct, indirect = population * np.ones(n), np.zeros(n)
+    curve, shortfall, implied = np.zeros(n), 0.0, []
+    for k, (link, ratio, fit) in enumerate(zip(chain, ratios, fits, strict=True)):
+        solution, w = link.solution, weights[link.step.subjects]
+        regression = solution.regression
+        slopes, under = regression.slopes(fit.observed), regression.slopes(fit.under)
+        pulls = regression.weights * ratio * slopes
+        total = pulls.sum() + fit.prior
+        own = ratio * link.step.fitted * ((w * direct) @ under / total)
+        moved = direct * under + indirect * regression.slopes(link.value)
+        totals = link.predictors.sums(w * moved) - regression.x.sums(w * own * slopes)
+        through = solution.influence(totals)
+        # A fit is drawn towards its own rows, which is undone as in a jackknife.
+        power = 0.5 if regression.clusters is None else 1
+        left = (1 - solution.leverages) ** power
+        residuals = (solution.z - solution.means) / left
+        left = left * (1 - np.minimum(pulls / total, MOST_LEVERAGE))
+        part = (own * (fit.z - fit.observed) + through * (solution.z - solution.means)) / left
+        curve[link.step.subjects] += part
+        # The few heaviest rows usually miss their share of large residuals, or of events.
+        counted = regression.weights * (ratio > 0)
+        noise = counted @ residuals**2 / (counted @ regression.slopes(solution.means) + 1e-300)
+        shortfall += (counted * w) @ ((own + through) ** 2 * noise * slopes - part**2)
+        implied.append(own + through)
+        if k + 1 < len(chain):
+            size = len(fits[k + 1].z)
+            direct, indirect = (link.step.handed_on(each, size) for each in (own, through))
+    spread, first = population * (fits[0].under - value), fits[0]
+    return Mean(
+        value, curve, spread, max(shortfall, 0) / n**2, first.under, implied[0], first.epsilon
+    )

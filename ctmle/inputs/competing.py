@@ -57,13 +57,13 @@ def warn_of_a_flag(
 
     If no model has ``used`` it, its name may clear it, or with ``needs_a_name`` must accuse it.
     """
-    found = []
+    found, glimpse = [], rows[~is_loss][:200]
     for name in table.names[:500] if is_loss.any() else ():
         is_cleared = NO_EVENT.search(name) or _LOSS.search(name) or needs_a_name
         if name not in used and is_cleared and not _DEATH.search(name):
             continue
-        # A glimpse of the other rows settles most columns.
-        if _ones(table[name], rows[~is_loss][:200]) is not None:
+        # A glimpse of the other rows, in which a flag has one value, settles most columns.
+        if table[name].iloc[glimpse].nunique() > 1:
             continue
         ones = _ones(table[name], rows)
         if ones is None or ones[~is_loss].any() or is_loss.mean() ** ones.sum() > _BY_CHANCE:

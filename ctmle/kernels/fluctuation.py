@@ -5,7 +5,6 @@ Shapes: ``offset`` is (2, n), control then treated, on the link scale;
 ``epsilon`` is (m, 2, 2): for each arm, the coefficients of the clever covariate and its derivative.
 ``arms`` (2) holds records of ``Arm``. ``observed`` (n) is 0 or 1, and ``p_observed`` (2, n) is its
 chance in each arm; if no outcome is missing, both are ones, and need only be CHUNK long.
-A ``weighted`` fluctuation shifts each arm by a constant, with the clever covariate as a weight.
 """
 
 from typing import Any
@@ -124,7 +123,6 @@ def fit(
     rows: Array,
     controls: int,
     logistic: bool,
-    weighted: bool,
     epsilon: Array,
     work: Array,
 ) -> bool:
@@ -154,10 +152,6 @@ def fit(
             for j in range(n - controls if a else controls):
                 own_h[j], change = _clever(arm, p[j], own_chance[j])
                 own_u[j] = change if has_slope else 0.0
-        if weighted:
-            h = at(work, _CLEVER)
-            for j in range(n):
-                own_w[j], h[j] = at(weights)[row[j]] * abs(h[j]), 1.0
         if has_slope:
             given = at(slope, m)
             for j in range(n):
@@ -192,7 +186,6 @@ def score(
     training: Array,
     totals: Array,
     logistic: bool,
-    weighted: bool,
     log_loss: bool,
     measures: Array,
     sums: Array,
@@ -227,9 +220,6 @@ def score(
                 q0[i] = offset0[i] + e0 * h0 + f0 * change[i] * u0
                 q1[i] = offset1[i] + e1 * h1 + f1 * change[i] * u1
                 d[i] = h1 if arm[i] > 0 else h0
-            if weighted:
-                for i in range(count):
-                    q0[i], q1[i] = offset0[i] + e0, offset1[i] + e1
             if log_loss:
                 for i in range(count):
                     eta = arm[i] * q1[i] + (1 - arm[i]) * q0[i]

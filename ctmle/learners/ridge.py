@@ -10,6 +10,9 @@ from scipy.special import expit, logit
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.matrices import moments
 
+WEAK_PRECISION = 0.16
+"""Of a prior that keeps a logistic fit finite: a standard deviation of 2.5 for a column's unit
+(Gelman et al. 2008)."""
 _PENALTIES = np.logspace(-4, 3, 40)
 """Those that the evidence chooses among, for each unit of weight."""
 

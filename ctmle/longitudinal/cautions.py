@@ -8,7 +8,7 @@ from ctmle.core.histories import Histories
 from ctmle.core.sample import Sample
 from ctmle.core.sampling import SamplingDesign
 from ctmle.core.terms import TermMatrix
-from ctmle.engine.overlap import POOR, share_unsupported
+from ctmle.engine.overlap import share_unsupported, warn_of_overlap
 from ctmle.kernels.arrays import Array
 from ctmle.longitudinal.followers import Followers
 from ctmle.pipeline.determined import warn_if_determined
@@ -42,7 +42,13 @@ def _unsupported(sample: Sample, regime: int, chances: Array) -> tuple[float, in
     for part in map(histories.rows, range(histories.length)):
         rows = part.start + np.flatnonzero(so_far[part])
         own, weights = follows[rows], sample.weights[histories.subject[rows]]
-        share = share_unsupported(np.where(own, chances[rows], 1 - chances[rows]), own, weights)
+        share = share_unsupported(
+            np.where(own, chances[rows], 1 - chances[rows]),
+            own,
+            weights,
+            weights,
+            sample.design.units[histories.subject[rows]],
+        )
         shares.append(share * (own.sum() >= _FEW_FOLLOWERS))
     return max(shares), int(np.argmax(shares))
 
@@ -78,15 +84,13 @@ def warn_of_regimes(sample: Sample, own: Followers, chances: Array) -> None:
                 "intervals are rough. Report the counts beside them.",
             )
         share, period = _unsupported(sample, k, chances)
-        if share > POOR:
-            warn(
-                Code.OVERLAP,
-                f"Given all covariates, {share:.0%} of those who could follow the regime {name!r} "
-                f"at {plan.clock} {plan.periods[period]} have almost no chance to: the overlap is "
-                "poor (positivity). For them the estimate rests on the outcome's model, and its "
-                "interval may be too narrow. Use a regime that they can follow, or subset=.",
-            )
-        elif own.bounded[k, -1] > _MANY_BOUNDED:
+        who = f"those still on the regime {name!r}" if period else "the subjects"
+        regime = "it" if period else f"the regime {name!r}"
+        what = f"following {regime} at {plan.clock} {plan.periods[period]}"
+        is_poor = warn_of_overlap(
+            share, who, what, "Use a regime that they can follow, or subset=."
+        )
+        if own.bounded[k, -1] > _MANY_BOUNDED and not is_poor:
             warn(
                 Code.OVERLAP,
                 f"Given all covariates, {own.bounded[k, -1]:.0%} of those who follow the regime "

@@ -47,12 +47,10 @@ class PersonPeriods:
         """(N)."""
         return self.sample.weights[self.histories.subject]
 
-    def on(self, rows: Array | slice, x: Array, response: Array) -> CrossFitted | None:
-        """For the ``response`` and the columns ``x`` of some ``rows``; None if one fold has all."""
+    def on(self, rows: Array | slice, x: Array, response: Array) -> CrossFitted:
+        """For the ``response`` and the columns ``x`` of some ``rows``."""
         assert self.labels is not None
         subjects, design = self.histories.subject[rows], self.sample.design
-        if not np.ptp(self.labels[subjects]):
-            return None
         design = replace(
             design,
             weights=normalised(design.weights[subjects]),

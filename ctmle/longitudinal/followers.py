@@ -8,7 +8,6 @@ from ctmle.core.histories import Histories
 from ctmle.core.stored import Stored
 from ctmle.kernels.arrays import Array
 from ctmle.longitudinal.method import LongFit
-from ctmle.longitudinal.weights import Weighting
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,11 +23,11 @@ class Followers(Stored):
     throughout: Array
 
 
-def followers_of(histories: Histories, fit: LongFit, weighting: Weighting) -> Followers:
+def followers_of(histories: Histories, fit: LongFit) -> Followers:
     sample = fit.problem.sample
     figures = np.empty((*histories.followers.shape, 7))
     for regime, (own, follows) in enumerate(zip(figures, histories.follows, strict=True)):
-        bounded, whole = (each[0] for each in fit.weights.inverses(weighting, regime))
+        bounded, whole = (each[0] for each in fit.weights.inverses(fit.candidates[-1], regime))
         for line, part in zip(own, map(histories.rows, range(histories.length)), strict=True):
             rows = part.start + np.flatnonzero(follows[part] & histories.is_seen[part])
             inverse = bounded[rows]

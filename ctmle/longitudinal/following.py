@@ -5,7 +5,7 @@ chances serves every regime.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,13 +16,14 @@ from ctmle.core.histories import Histories
 from ctmle.core.models import Model
 from ctmle.core.terms import TermMatrix
 from ctmle.engine.propensity import LearnedScores
+from ctmle.engine.regression import FLAT_PRECISION
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.solvers import logistic_coefficients
 from ctmle.learners.ridge import logistic_mode, units_of
 from ctmle.longitudinal.folds import PersonPeriods
 
 # All set on the arena's tuning designs
-_STATED, _AFTER_A_STACK = 0.05, 4.0
+_STATED, _AFTER_A_STACK = FLAT_PRECISION, 4.0
 """Precisions for a column's unit. After a stack it is at least the number of columns."""
 _FEWEST_FOR_A_STACK = 15
 """Rows of the rarer response."""
@@ -94,6 +95,7 @@ class Following:
 
     fits: PersonPeriods
     as_ltmle: bool
+    _given: dict[tuple[int, ...], Chances] = field(default_factory=dict)
 
     @property
     def histories(self) -> Histories:
@@ -155,8 +157,8 @@ class Following:
                 columns = columns[np.ptp(self._filled(columns, rows), axis=1) > 0]
                 x = np.vstack([self._filled(columns, rows), period])
                 x = x if period[0] < period[-1] else x[:-1]
-                if len(columns) and (fits := self.fits.on(rows, x, response)):
-                    scores = LearnedScores(fits, (), balances=False)
+                if len(columns) and (fits := self.fits.on(rows, x, response)).labels.any():
+                    scores = LearnedScores(fits, ())
                     found[node.role][name] = _Pooled(rows, columns, scores)
         return found
 
@@ -221,12 +223,17 @@ class Following:
             chance[rows] = expit((2 * response - 1) * (offsets[rows] + coef @ x))
         return chance
 
-    def given(self, columns: Array | None = None) -> Chances:
-        """With some of the ``columns``, beside those kept and the treatments; or with all."""
-        treatment, *losses = self._nodes
-        is_full = columns is None or np.isin(treatment.columns, columns).all()
-        own = self.of_own_treatment if is_full else self._chance(treatment, columns)
-        return chances_of(self.histories, own, *(self._chance(node, columns) for node in losses))
+    def given(self, columns: tuple[int, ...]) -> Chances:
+        """With some of the ``columns``, beside those kept and the treatments."""
+        if columns not in self._given:
+            (treatment, *losses), own = self._nodes, np.array(columns, dtype=int)
+            rest = np.setdiff1d(treatment.columns, self.histories.columns.of_treatment_alone)
+            is_full = np.isin(rest, own).all()
+            treated = self.of_own_treatment if is_full else self._chance(treatment, own)
+            self._given[columns] = chances_of(
+                self.histories, treated, *(self._chance(node, own) for node in losses)
+            )
+        return self._given[columns]
 
     @cached_property
     def of_own_treatment(self) -> Array:

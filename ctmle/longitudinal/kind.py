@@ -40,11 +40,12 @@ def _model(model: Model, means: Means) -> str:
         how = model.kind if model.role == "outcome" else f"a {model.kind} regression"
         scale = ", of the outcome on a scale of 0 to 1" * scaled
         return f"{subject} was {how}{bare}, in each period{scale}."
-    pooled = "in each period" if model.role == "outcome" else "pooled over periods"
+    if model.role == "outcome" and not model.learners:
+        return f"{subject} had all covariates in each period, and any splines that clearly helped."
+    where = "for the periods that needed them" if model.role == "outcome" else "pooled over periods"
     return (
-        f"{subject} came from cross-fitted learners ({', '.join(model.learners)}), {pooled} and "
-        "mixed by held-out squared error wherever the rows sufficed. A regression in each period "
-        "then recalibrated it."
+        f"{subject} came from cross-fitted learners ({', '.join(model.learners)}), {where} and "
+        "mixed by held-out squared error. A regression in each period then recalibrated it."
     )
 
 

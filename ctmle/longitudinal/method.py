@@ -1,76 +1,35 @@
-"""The method of ``ctmleLong``: the short sequence, in the weights' terms and their bound."""
+"""The method of ``ctmleLong``: the engine's chain, with a link for each period."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from ctmle.core.folds import FoldSource
-from ctmle.core.models import Model
 from ctmle.core.options import Settings
 from ctmle.core.parallel import one_blas_thread, progress_bar
 from ctmle.core.sample import Sample
 from ctmle.core.setting import Setting
-from ctmle.engine.chain import Chain
-from ctmle.engine.choice import (
-    CONSTANT,
-    KEPT,
-    Candidate,
-    choose,
-)
-from ctmle.engine.relevance import Relevance, relevance
-from ctmle.engine.targeting import Mean, plain, sandwiched
+from ctmle.engine.candidates import Candidate, candidates
+from ctmle.engine.chain import Link
+from ctmle.engine.choice import Trial, Verdict, choose, effects_of
+from ctmle.engine.estimation import Estimation
+from ctmle.engine.interval import covariance_of
+from ctmle.engine.relevance import along_a_chain
+from ctmle.engine.targeting import Mean, targeted
 from ctmle.kernels.arrays import Array
+from ctmle.longitudinal import ltmle
 from ctmle.longitudinal.folds import PersonPeriods
 from ctmle.longitudinal.following import Following
-from ctmle.longitudinal.regressions import Regressions
-from ctmle.longitudinal.weights import RegimeWeights, Weighting
-from ctmle.port.search.problem import Candidates, Selection, Validation
-
-_LTMLE_BOUND = 0.01
-_MARGIN = 2.5
-"""Times a bound's estimated bias, which misses the heaviest rows that a sample lacks. Set on the
-arena's tuning designs."""
+from ctmle.longitudinal.regressions import LearnedRegressions, StatedRegressions
+from ctmle.longitudinal.steps import PeriodStep, steps_to
+from ctmle.longitudinal.weights import RegimeWeights
 
 
-class Means(NamedTuple):
-    """The regimes' ``values`` (R) at one time, their ``curves`` (R, n), and any ``unseen``
-    variance."""
-
-    values: Array
-    curves: Array
-    unseen: Array
-
-    def against_the_first(self, regime: int) -> Candidate:
-        """The first regime itself is judged alone."""
-        contrasts = np.array([[1, 0], [0, 1], [-1, 1]] if regime else [[1, 0]])
-        values, curves, unseen = (each[[0, regime]] for each in self)
-        return Candidate(contrasts @ values, contrasts @ curves, unseen=contrasts**2 @ unseen)
-
-
-@dataclass(frozen=True)
-class LongFit:
-    """The regimes' ``means`` (R, H) at the horizons, and their ``covariance`` (RH, RH).
-
-    The errors are ``widening`` times those of the influence curves, of which ``influence`` (R, n)
-    are the last horizon's. Of the candidate ``weights``, one was ``chosen``, and the
-    ``last`` has every covariate and the looser bound.
-    """
-
-    problem: Setting
-    means: Array
-    covariance: Array
-    influence: Array
-    chosen: Weighting
-    last: Weighting
+@dataclass(frozen=True, kw_only=True)
+class LongFit(Estimation):
     weights: RegimeWeights
-    models: tuple[Model, ...]
     as_ltmle: bool
-    widening: float = 1.0
-    selection: Selection | None = None
-    path: dict[str, Any] | None = None
-    again: Callable[[Array, FoldSource], "LongFit"] | None = None
 
 
 def _never_falling(risks: Array) -> Array:
@@ -83,38 +42,92 @@ def _never_falling(risks: Array) -> Array:
 
 
 @dataclass(frozen=True)
+class _Time:
+    """The ``values`` at one time, the ``full`` candidate's trial, and the ``verdict``."""
+
+    values: Array
+    full: Trial
+    candidates: Sequence[Candidate] = ()
+    verdict: Verdict | None = None
+
+
 class _Targeter:
-    regressions: Regressions
-    weights: RegimeWeights
-
-    @property
-    def _regimes(self) -> range:
-        return range(len(self.regressions.histories.plan.names))
-
-    def _mean(self, chain: Chain, regime: int, weighting: Weighting) -> Mean:
-        inverse = self.weights.inverses(weighting, regime)[0]
-        inverses = [inverse[int(s.is_onward), s.rows] * s.fitted for s in chain.steps]
-        return (plain if self.regressions.as_ltmle else sandwiched)(chain, inverses)
-
-    def means(self, chains: Sequence[Chain], weighting: Weighting) -> Means:
-        """On the outcome's own scale."""
-        design = self.regressions.fits.sample.design
-        origin, unit = self.regressions.scale(chains[0].steps[-1].period)
-        found = [self._mean(chain, regime, weighting) for regime, chain in enumerate(chains)]
-        values, curves, spreads, unseen = map(np.array, zip(*found, strict=True))
-        return Means(
-            origin + unit * values, unit * design.finite(curves, spreads), unit**2 * unseen
+    def __init__(self, method: "Longitudinal", fits: PersonPeriods) -> None:
+        self.method, self.fits, self.histories = method, fits, fits.histories
+        self.following = Following(fits, method.as_ltmle)
+        self.weights = RegimeWeights(
+            self.following, method.gbound or (ltmle.BOUND if method.as_ltmle else None)
+        )
+        self.regressions = (
+            StatedRegressions(fits)
+            if self.histories.is_stated
+            else LearnedRegressions(fits, self.following.bends)
         )
 
-    def chains(self, horizon: int) -> list[Chain]:
-        return [self.regressions.chain(regime, horizon) for regime in self._regimes]
+    def _relevant(self, steps: Sequence[PeriodStep], chain: list[Link]) -> Array:
+        """The mask of the columns that the outcome depends on, in whole terms."""
+        pool, everything = self.histories.columns, np.arange(len(self.histories.columns.names))
+        owns = (pool.at(each.period, everything) for each in steps)
+        columns = (
+            (own, pool.values[own, each.rows]) for own, each in zip(owns, steps, strict=True)
+        )
+        found = along_a_chain(chain, columns, len(everything), self.fits.sample.design)
+        found[[*getattr(self.regressions, "bent", ()), *pool.kept, *pool.of_treatment_alone]] = True
+        return np.isin(pool.terms, np.array(pool.terms)[found])
 
-    def at(self, horizon: int, weighting: Weighting) -> Means:
-        histories, count = self.regressions.histories, len(self._regimes)
+    def _candidates(self, is_relevant: Array) -> list[Candidate]:
+        pool, everything = self.histories.columns, self.weights.everything
+        covariates = np.setdiff1d(everything, pool.of_treatment_alone)
+        kept, relevant = np.intersect1d(pool.kept, covariates), covariates[is_relevant[covariates]]
+        stated = pool.outcome.tolist() if self.histories.is_stated else None
+        return candidates(
+            kept.tolist(), relevant.tolist(), covariates.tolist(), stated, self.method.collaborative
+        )
+
+    def _ratios(
+        self, steps: Sequence[PeriodStep], candidate: Candidate, regime: int
+    ) -> list[Array]:
+        inverse = self.weights.inverses(candidate, regime)[0]
+        return [inverse[int(each.is_onward), each.rows] for each in steps]
+
+    def at(self, horizon: int) -> _Time:
+        histories, design = self.histories, self.fits.sample.design
+        regimes, y = range(len(histories.plan.names)), histories.y[histories.rows(horizon)]
+        is_relevant = np.ones(len(histories.columns.names), dtype=bool)
         if histories.plan.is_event and not np.nansum(histories.y[: histories.rows(horizon).stop]):
-            n = self.regressions.fits.sample.n
-            return Means(np.zeros(count), np.zeros((count, n)), np.zeros(count))
-        return self.means(self.chains(horizon), weighting)
+            zeros = np.zeros((len(regimes), len(design.weights)))
+            return _Time(zeros[:, 0], Trial(zeros[:, 0], zeros, zeros[:, 0]))
+        y = y[~np.isnan(y)]
+        origin, unit = (0.0, 1.0) if histories.is_risk else (y.mean(), y.std() or 1)
+        origin, unit = ltmle.scale_of(y) if self.method.as_ltmle else (origin, unit)
+        steps, means = steps_to(horizon, histories, (histories.y - origin) / unit), []
+        sequence = self._candidates(is_relevant)
+        for regime in regimes:
+            if self.method.as_ltmle:
+                assert isinstance(self.regressions, StatedRegressions)
+                ratios = self._ratios(steps, sequence[-1], regime)
+                means.append([ltmle.ltmle_mean(self.regressions, steps, regime, ratios)])
+                continue
+            chains = self.regressions.chains(steps, regime)
+            if not regime and (self.method.collaborative or not histories.is_stated):
+                is_relevant = self._relevant(steps, chains("whole", is_relevant))
+                sequence = self._candidates(is_relevant)
+            means.append(
+                [
+                    targeted(
+                        chains(each.size, is_relevant),
+                        self._ratios(steps, each, regime),
+                        design.weights,
+                    )
+                    for each in sequence
+                ]
+            )
+        by_candidate: list[Sequence[Mean]] = list(zip(*means, strict=True))
+        trials = [Trial.of(each, design, origin, unit) for each in by_candidate]
+        if self.method.as_ltmle:
+            return _Time(trials[0].values, trials[0], sequence)
+        verdict = choose(trials, effects_of(len(regimes)), design)
+        return _Time(verdict.mixed([each.values for each in trials]), trials[-1], sequence, verdict)
 
 
 @dataclass(frozen=True)
@@ -126,91 +139,39 @@ class Longitudinal:
     as_ltmle: bool
 
     def __call__(self, sample: Sample, settings: Settings, source: FoldSource) -> LongFit:
-        fits = PersonPeriods.of(sample, settings, source)
-        histories, design = fits.histories, sample.design
-        *earlier, horizon = histories.plan.horizons
-        regimes = range(len(histories.plan.names))
-        following = Following(fits, self.as_ltmle)
-        weights = RegimeWeights(following, self.gbound or (_LTMLE_BOUND if self.as_ltmle else None))
-        with one_blas_thread, progress_bar("Times", len(earlier) + 1) as advance:
-            regressions = Regressions(fits, self.as_ltmle, following.bends)
-            targeter = _Targeter(regressions, weights)
-            chains = targeter.chains(horizon)
-
-            def relevant() -> Relevance:
-                own = relevance(chains, design, regressions.older)
-                return own._replace(instruments=np.setdiff1d(own.instruments, [*regressions.bent]))
-
-            sequence = weights.sequence(relevant if self.collaborative else None)
-            tried = [targeter.means(chains, each) for each in sequence]
-            advance()
-            best, risk, widenings = self._choice(targeter, chains, sequence, tried)
-            found = []
-            for each in earlier:
-                found.append(targeter.at(each, sequence[best]))
+        fits, design = PersonPeriods.of(sample, settings, source), sample.design
+        plan, times = fits.histories.plan, []
+        with one_blas_thread, progress_bar("Times", len(plan.horizons)) as advance:
+            targeter = _Targeter(self, fits)
+            for horizon in plan.horizons[::-1]:
+                times.append(targeter.at(horizon))
                 advance()
-        found.append(tried[best])
-        means, covariance = np.array([each.values for each in found]).T, np.zeros(0)
+        times.reverse()
+        means, covariance = np.transpose([each.values for each in times]), np.zeros(0)
+        last, fulls = times[-1], [each.full for each in times]
+        df = [each.verdict.df if each.verdict else design.df for each in times]
         if sample.origin is None:
-            curves = (each.curves[regime] for regime in regimes for each in found)
-            covariance = design.covariance(curves) * widenings[best] ** 2
-        fit = LongFit(
-            Setting(sample, settings, source),
-            _never_falling(means) if histories.plan.is_event else means,
-            covariance,
-            tried[best].curves,
-            sequence[best],
-            sequence[-1],
-            weights,
-            (*regressions.models.values(), *following.models()),
-            self.as_ltmle,
-            float(widenings[best]),
+            curves = (each.curves[regime] for regime in range(len(means)) for each in fulls)
+            shortfall, full = (
+                np.transpose([getattr(k, name) for k in fulls]) for name in ("shortfall", "values")
+            )
+            covariance = covariance_of(design.covariance(curves), shortfall, means - full)
+        return LongFit(
+            problem=Setting(sample, settings, source),
+            values=_never_falling(means) if plan.is_event else means,
+            covariance=covariance,
+            df=np.array(df),
+            influence=fulls[-1].curves,
+            models=(
+                *getattr(targeter.regressions, "models", {}).values(),
+                *targeter.following.models(),
+            ),
+            candidates=last.candidates,
+            verdict=last.verdict if len(last.candidates) > 1 else None,
+            folds=fits.labels,
+            again=None
+            if fits.histories.is_stated
+            else lambda _, source: self(sample, settings, source),
+            weights=targeter.weights,
+            as_ltmle=self.as_ltmle,
         )
-        if not histories.is_stated:
-            fit = replace(fit, again=lambda _, source: self(sample, settings, source))
-        if len(sequence) == 1:
-            return fit
-        labels = tuple(each.label for each in sequence)
-        effects = [each.against_the_first(regimes[-1]) for each in tried]
-        path = {
-            "g": labels,
-            "estimate": [each.values[-1] for each in effects],
-            "se": widenings * [design.variance(each.curves[-1]) ** 0.5 for each in effects],
-            "risk": risk,
-        }
-        selection = Selection(
-            best,
-            labels[best],
-            Validation(risk),
-            Candidates.none,
-            fits.labels,
-            by="agreement",
-            labels=labels,
-        )
-        return replace(fit, selection=selection, path=path)
-
-    def _choice(
-        self,
-        targeter: _Targeter,
-        chains: list[Chain],
-        sequence: list[Weighting],
-        tried: list[Means],
-    ) -> tuple[int, Array, Array]:
-        """Each regime's effect makes a choice, and the richest of those serves them all."""
-        if self.as_ltmle:
-            return 0, np.zeros(1), np.ones(1)
-        weights, fits = targeter.weights, targeter.regressions.fits
-        equal = tried[0] if sequence[0] is weights.equal else targeter.means(chains, weights.equal)
-        undone, choices = _MARGIN * np.array(list(map(weights.undone, sequence))), []
-        for regime in range(1, len(chains)) or [0]:
-            base, *own = (each.against_the_first(regime) for each in (equal, *tried))
-            biases = undone * np.abs([base.values[-1] - each.values[-1] for each in own])
-            if len(own) > 1 and sequence[-2].cap == sequence[-1].cap:
-                biases[-1] = biases[-2:].max()  # More covariates make the same bound bind more.
-            own = [
-                each._replace(bias=bias, is_exposed=weighting.label in (CONSTANT, KEPT))
-                for each, bias, weighting in zip(own, biases, sequence, strict=True)
-            ]
-            choices.append(choose(own, fits.sample.design, is_rising=True))
-        richest = max(reversed(choices), key=lambda each: each.best)
-        return richest.best, richest.risk, np.max([each.widenings for each in choices], axis=0)

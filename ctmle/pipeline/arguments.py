@@ -208,7 +208,9 @@ class Arguments:
             verbose=checks.flag("verbose", given.verbose),
             detailed=checks.flag("detailed", given.detailed),
         )
-        if reporting.variance == "robust" and self.estimand.is_in_one_arm:
+        if reporting.variance == "robust" and (
+            self.estimand.is_in_one_arm or self.estimand.in_overlap
+        ):
             raise InputError(
                 f"variance='robust' has no counterpart for estimand={self.estimand.name!r}. Use "
                 "variance='influence' or 'bootstrap'."

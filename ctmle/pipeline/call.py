@@ -99,6 +99,8 @@ class Call:
             many_arms=arguments.estimand.allows_many_arms,
             counts_all=arguments.pairs_resamples and reporting.variance == "bootstrap",
         )
+        if arguments.estimand.in_overlap and not request.is_default:
+            raise InputError("estimand='ATO' is ctmleAuto's and ctmleSurv's. Use one of those.")
         sample, provenance = read(request)
         pairs = arguments.pairs_resamples or not provenance.whole.weights.all()
         resampling = deepcopy(rng) if pairs else None

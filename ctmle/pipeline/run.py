@@ -29,7 +29,7 @@ class Run:
     def kept(self) -> tuple[str, ...]:
         return tuple(self.sample.candidates.terms[j].name for j in self.sample.forced)
 
-    def interval(self, reruns: Array | None, widening: float) -> Interval:
+    def interval(self, reruns: Array | None, widening: float = 1.0) -> Interval:
         if self.resamples is None:
             return Interval(self.reporting.variance, widening=widening)
         on_replicates = self.resamples.rule.scales is not None

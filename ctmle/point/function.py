@@ -13,10 +13,11 @@ from ctmle.core.rng import RRandom
 from ctmle.core.sample import Sample
 from ctmle.learners.library import read_learners
 from ctmle.pipeline.arguments import NOT_OFFERED, Arguments, read_gbound
+from ctmle.pipeline.call import Call
 from ctmle.pipeline.docstrings import with_shared_parameters
 from ctmle.pipeline.public import public
+from ctmle.point import conclusion
 from ctmle.point.method import Automatic
-from ctmle.port.call import PortCall
 from ctmle.results.result import Result
 
 FEWEST = 5
@@ -94,6 +95,8 @@ def ctmleAuto(
         The treatment. A right side lists the covariates.
     W : table or column names
         The covariates, or more of them.
+    estimand : str
+        As on the other estimators; or "ATO", the effect among those who could have had either arm.
     target : {"population", "sample"}
         ``"sample"`` is the effect in these very rows, given their covariates. It has the same
         estimate, and an interval without the spread of the effect over the covariates.
@@ -120,7 +123,7 @@ def ctmleAuto(
     >>> from ctmle import ctmleAuto, load_data
     >>> fit = ctmleAuto("wt82_71", "qsmk ~ .", data=load_data("nhefs"), seed=1)
     >>> fit.effects["estimate"].round(1).to_dict()
-    {'EY0': 1.7, 'EY1': 5.3, 'difference': 3.6}
+    {'EY0': 1.7, 'EY1': 5.3, 'difference': 3.5}
     """
     stated = {"family": "gaussian" if family is None else family}
     arguments = Arguments.of(locals() | NOT_OFFERED | stated)
@@ -141,9 +144,11 @@ def ctmleAuto(
     )
     if g1W is not None and g_SL_library is not None:
         raise InputError("g1W and g_SL_library both give the propensity score. Give one.")
-    call = PortCall.read_with_known_chance(arguments, g1W, merges_covariates=True)
+    call = Call.read_with_known_chance(arguments, g1W, merges_covariates=True)
     call.check_learners(method.treatment_library)
     is_binary = family != "gaussian" and bool(np.isin(call.sample.y, (0, 1)).all())
     _check_enough(call.sample, is_binary)
     call = replace(call, settings=_for_outcome(call.settings, call.sample, is_binary))
-    return call.run(method, "C-TMLE" if collaborative else "CV-TMLE")
+    return call.run_as(
+        conclusion, method, "C-TMLE" if collaborative else "CV-TMLE", shares_stream=True
+    )

@@ -5,21 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from ctmle.analysis.account import Account, Adjusting, Choice
+from ctmle.analysis.account import Account, Choice
 from ctmle.analysis.rows import Joint, Rows
 from ctmle.analysis.value import Analysis, Fitted
 from ctmle.core.cautions import Code
 from ctmle.core.errors import warn
 from ctmle.core.options import RULES, SMALLEST_BOUND
 from ctmle.display.one_outcome import OneOutcome
-from ctmle.engine.choice import FULL, KNOWN
-from ctmle.inference.eventless import eventless_size
 from ctmle.inference.intervals import Wald
 from ctmle.inference.means import Means
 from ctmle.kernels.arrays import Array
 from ctmle.pipeline.run import Run
 from ctmle.port.cautions.fit import warn_of_fit, warn_of_no_width
-from ctmle.port.inference.variance import Inference, effects
+from ctmle.port.inference.variance import Inference
 from ctmle.port.nuisance.missingness import model_of_observed
 from ctmle.port.r_lists import r_fields
 from ctmle.port.search.problem import Fit, Selection
@@ -27,39 +25,7 @@ from ctmle.results.result import Result
 
 
 def statistic(fit: Fit) -> Array:
-    """The contrast, then a stacked fit's two means."""
-    means = () if fit.stacked is None else fit.stacked.arms.means
-    return np.array([fit.problem.contrast(fit.final), *means])
-
-
-def _path(fit: Fit) -> dict[str, Any] | None:
-    if fit.stacked is None or fit.selection is None:
-        return None
-    candidates, estimand = fit.selection.candidates(), fit.problem.estimand
-    estimates = estimand.reported(
-        estimand.contrast(fit.problem.targeting.scale.from_unit(candidates.means))
-    )
-    columns = {"g": list(candidates.labels), "estimate": estimates, "se": fit.stacked.errors}
-    return columns | {"risk": fit.selection.validation.risk}
-
-
-def _adjusting(fit: Fit) -> Adjusting | None:
-    if (stacked := fit.stacked) is None or fit.selection is None:
-        return None
-    sample, estimand, full = fit.problem.sample, fit.problem.estimand, None
-    if fit.selection.best < len(stacked.errors) - 1:
-        value = float(estimand.contrast(stacked.full.means))
-        variance = sample.design.variance(stacked.full.of(estimand))
-        full = Wald(value, variance, sample.design.df, estimand.is_ratio)
-    x = sample.candidates
-    used = set(range(len(x.names))).difference(stacked.left_out)
-    return Adjusting(
-        x.terms_with(used),
-        x.terms_with(stacked.left_out),
-        x.terms_with(used.intersection(stacked.columns)),
-        not np.ptp(fit.final.g),
-        full,
-    )
+    return np.array([fit.problem.contrast(fit.final)])
 
 
 def _account(run: Run, inference: Inference) -> Account:
@@ -69,69 +35,40 @@ def _account(run: Run, inference: Inference) -> Account:
     if not run.sample.observed.all():
         models.setdefault("observed", model_of_observed(run.sample, problem.settings))
     reruns = None if run.resamples is None else estimand.reported(run.resamples.values[:, 0])
-    is_widened = fit.stacked is not None and run.reporting.variance == "influence"
     floors = enumerate(targeting.limits.floors)
     return Account(
         run.name,
-        run.interval(
-            reruns,
-            np.mean([each.stacked.widening for each in run.fits]).item() if is_widened else 1.0,
-        ),
+        run.interval(reruns),
         tuple(models.values()),
         choice_of(
             run,
             estimates=estimand.reported(inference.values),
             errors=np.sqrt(inference.variances),
             last_step=None if fit.last_step is None else fit.last_step[0],
-            path=_path(fit),
         ),
-        "weighted" if targeting.weighted else "derivative" if fit.has_derivative else "plain",
+        "derivative" if fit.has_derivative else "plain",
         tuple(
             low if arm in estimand.scored_arms and low > SMALLEST_BOUND else None
             for arm, low in floors
         ),
         run.kept,
         follows_r=problem.settings.rules == RULES["R"],
-        adjusting=_adjusting(fit),
     )
-
-
-def _allowing_for_no_events(fit: Fit, estimates: dict[str, Wald]) -> dict[str, Wald]:
-    sample, weights = fit.problem.sample, fit.problem.targeting.arm_weights(fit.final.g)
-    sizes = [eventless_size(sample.y, own * sample.weights) for own in weights]
-    slopes = {"EY0": (1, 0), "EY1": (0, 1), "difference": (-1, 1)}
-    return {k: own.with_eventless(slopes.get(k, (0, 0)), sizes) for k, own in estimates.items()}
 
 
 def result(run: Run) -> Result:
     """The first split's fit, laid out as R does, with the inference from them all."""
     fits, fit, design = run.fits, run.fits[0], run.sample.design
     inference = Inference.of(fits, run.reporting.variance == "robust", run.resamples)
-    problem, final, stacked = fit.problem, inference.first.final, fit.stacked
-    estimates, question, between = effects(fits, inference), run.provenance.question, 0.0
+    problem, final = fit.problem, inference.first.final
+    answer = Wald(inference.value, inference.variance, design.df, problem.estimand.is_ratio)
+    estimates, question, between = {problem.estimand.row: answer}, run.provenance.question, 0.0
     means = np.mean([each.problem.targeting.arm_means(each.final.offset) for each in fits], axis=0)
     influence = {problem.estimand.row: inference.curve}
     inverse = final.arm_weights.sum(axis=0)
     fitted = Fitted(
         fit.final.g, inverse, final.q, problem.targeting.p_observed, unbounded_g=fit.unbounded_g
     )
-    if stacked is not None:
-        implied, a = stacked.implied, run.sample.a
-        if not problem.estimand.is_mean:  # Each arm's mean leans on the other arm's outcomes too.
-            implied = np.stack([a - 1, a]) * problem.estimand.linear(implied)
-        fitted = replace(
-            fitted,
-            full_g=stacked.full_g,
-            implied=implied,
-            held_out=stacked.held_out,
-            leverages=stacked.leverages,
-            needed_g=None if fit.final_label in (FULL, KNOWN) else stacked.needed_g,
-        )
-        means = np.mean([each.stacked.arms.means for each in fits], axis=0)
-        if problem.settings.binomial:
-            estimates = _allowing_for_no_events(fit, estimates)
-        question = replace(question, over_covariates=stacked.over_covariates)
-        question = replace(question, measure="risk" if problem.settings.binomial else "mean")
     if len(fits) > 1:
         between = max(0.0, inference.variance - design.variance(inference.curve))
     analysis = Analysis(
@@ -159,9 +96,7 @@ def choice_of(run: Run, **more: Any) -> Choice | None:
         return None
     first, options = selections[0], tuple(run.fits[0].problem.sample.candidates.term_names)
     among = "ordering" if len(first.risk_by_ordering) > 1 else "term"
-    if first.labels:
-        among, options = "g", first.labels
-    elif not isinstance(first.selected, list):
+    if not isinstance(first.selected, list):
         among, options = first.candidates().kind, first.candidates().labels
     return Choice(
         among,

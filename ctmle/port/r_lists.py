@@ -62,7 +62,6 @@ def _cv_res(problem: Problem, selection: Selection) -> Record:
 def _Qinit(problem: Problem) -> Record:
     control, treated = problem.offset
     scale, stack = problem.targeting.scale, problem.initial.model.stack
-    stack = None if problem.targeting.weighted else stack
     return Record(
         {
             "Q": np.column_stack(

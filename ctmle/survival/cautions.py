@@ -6,9 +6,10 @@ import numpy as np
 
 from ctmle.core.cautions import Code
 from ctmle.core.errors import warn
+from ctmle.core.estimands import ESTIMANDS
 from ctmle.core.follow_up import CENSORED, EVENT
 from ctmle.core.sample import Sample
-from ctmle.engine.overlap import POOR, share_unsupported
+from ctmle.engine.overlap import warn_of_arms
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.matrices import dense
 from ctmle.pipeline.determined import warn_if_determined
@@ -58,10 +59,11 @@ def _warn_of_unreachable(sample: Sample, horizon: float) -> bool:
 
 
 def _warn_if_the_search_stopped_short(sample: Sample, fit: CurveFit) -> None:
-    if fit.full is None or fit.selection is None or fit.selection.by == "agreement":
+    if fit.full is None or fit.selection is None:
         return
     (own, curve), (full, other) = (
-        (each.summary.values[-1], each.summary.curves[-1]) for each in (fit, fit.full)
+        (np.diff(each.trial.values)[0], np.diff(each.trial.curves, axis=0)[0])
+        for each in (fit, fit.full)
     )
     variance = sample.design.variance
     if (own - full) ** 2 > max(_CLEAR_GAP**2 * variance(curve - other), variance(curve) / 4):
@@ -115,12 +117,4 @@ def warn_of_curves(sample: Sample, fit: CurveFit) -> None:
                 f"{_SMALL_CHANCE:.0%} chance of staying uncensored to time {horizons[-1]:g}. Their "
                 "risk rests on the hazard's model. Use an earlier horizon.",
             )
-        apart = share_unsupported(score.g if arm else 1 - score.g, own, sample.weights)
-        if apart > POOR:
-            warn(
-                Code.OVERLAP,
-                f"Given all covariates, {apart:.0%} of the rows have almost no chance of the "
-                f"{name} arm: the arms overlap poorly (positivity). Their risk there rests on the "
-                "hazard's model, and the intervals may be too narrow. Consider another population, "
-                "by subset=.",
-            )
+    warn_of_arms(ESTIMANDS[fit.problem.settings.estimand], score.g, sample)

@@ -4,26 +4,27 @@ from dataclasses import replace
 
 import numpy as np
 
-from ctmle.analysis.account import Account, Adjusting
+from ctmle.analysis.account import Account, Adjusting, Choice
 from ctmle.analysis.rows import Rows
 from ctmle.analysis.value import Analysis, Fitted
 from ctmle.core.cautions import Code
 from ctmle.core.errors import warn
+from ctmle.core.estimands import ESTIMANDS
 from ctmle.core.follow_up import CENSORED, EVENT, FollowUp
+from ctmle.core.options import SMALLEST_BOUND
 from ctmle.core.sample import Sample
-from ctmle.inference.means import Means, mean_over_splits
+from ctmle.engine.weights import arm_ratios
+from ctmle.inference.means import Means
 from ctmle.kernels.arrays import Array
+from ctmle.pipeline.defaults import choice_of, influence_of, means_of
+from ctmle.pipeline.defaults import statistic as statistic
 from ctmle.pipeline.run import Run
-from ctmle.port.conclusion import choice_of
+from ctmle.port import conclusion as port
 from ctmle.results.survival import SurvivalResult
 from ctmle.survival.cautions import warn_of_curves
 from ctmle.survival.censoring import PREFIX
 from ctmle.survival.curve_fit import CurveFit
 from ctmle.survival.kind import RisksOverTime
-
-
-def statistic(fit: CurveFit) -> Array:
-    return fit.risks
 
 
 def _events(follow_up: FollowUp, a: Array, weights: Array) -> tuple[Array, ...]:
@@ -46,21 +47,39 @@ def _known(follow_up: FollowUp, a: Array, weights: Array, ends: Array) -> Array:
     return (sums**2 / squares.clip(1e-300)).clip(1)
 
 
+def _terms(fit: CurveFit) -> list[str]:
+    names = fit.problem.sample.candidates.term_names
+    return [names[j] for j in fit.chosen.columns]
+
+
+def _choice(run: Run) -> Choice | None:
+    first: CurveFit = run.fits[0]
+    if (choice := choice_of(run, _terms)) is None:
+        return port.choice_of(run, path=first.path)
+    # The stepwise search's columns, for the programs that read them
+    shown, path = first.shown(), dict(choice.path or {})
+    path |= {"term": path["g"], "clever_covariate": np.ones(len(shown), dtype=int)}
+    return replace(
+        choice, path=path | {"loss": np.take(first.losses, shown), "cv_risk": path["risk"]}
+    )
+
+
 def _adjusting(sample: Sample, fit: CurveFit) -> Adjusting | None:
     """The stepwise search has its own words, and a plain TMLE has every term."""
-    if fit.selection is None or fit.selection.by != "agreement":
+    if fit.verdict is None:
         return None
     x, hazard, full = sample.candidates, fit.models[0], None
-    if fit.full is not None:
-        full = Means(fit.full.risks, fit.full.covariance, sample.design.df).readings.difference()
+    if fit.full is not None and fit.chosen is not fit.candidates[-1]:
+        full = Means(fit.full.values, fit.full.covariance, fit.df).readings.difference()
     own, used = set(x.term_names), x.terms_with(set(range(len(x.names))).difference(fit.left_out))
     return Adjusting(
         used if hazard.stack and hazard.adjusts else hazard.terms,
         x.terms_with(fit.left_out),
-        tuple(name for name in fit.selection.selected if name in used),
+        tuple(name for name in _terms(fit) if name in used),
         not np.ptp(fit.score.g),
         full,
-        tuple(name.removeprefix(PREFIX) for name in fit.selection.selected if name not in own),
+        tuple(name.removeprefix(PREFIX) for name in _terms(fit) if name not in own),
+        share=fit.verdict.share,
     )
 
 
@@ -70,23 +89,22 @@ def result(run: Run) -> SurvivalResult:
     first: CurveFit = fits[0]
     assert sample.follow_up is not None
     method, g = first.options, first.score.g
-    risks, covariance = mean_over_splits([f.risks for f in fits], [f.covariance for f in fits])
-    if resamples is not None:
-        flat = resamples.values.reshape(len(resamples.values), -1)
-        covariance = resamples.covariance(flat, first.risks.ravel())
-    grid, inverse = method.grid, 1 / np.where(sample.a == 1, g, 1 - g)
+    grid, estimand = method.grid, ESTIMANDS[first.problem.settings.estimand]
+    inverse = np.choose(
+        sample.a.astype(int), arm_ratios(estimand, g, None, np.full(2, SMALLEST_BOUND))
+    )
     weighted = sample.follow_up, sample.a, sample.weights * inverse
     kind = RisksOverTime(
         grid, None if grid.exact else _events(*weighted), _known(*weighted, grid.ends)
     )
-    signs = (risks <= 1e-12) * 1 - (risks >= 1 - 1e-9)
-    means = Means(risks, covariance, sample.design.df, True, signs * kind.known)
-    control, treated = np.mean([fit.influence for fit in fits], axis=0)
+    means = means_of(run, is_risk=True)
+    signs = (means.values <= 1e-12) * 1 - (means.values >= 1 - 1e-9)
+    means = replace(means, eventless=signs * kind.known)
     account = Account(
         run.name,
         run.interval(None if resamples is None else resamples.values, first.widening),
         first.models,
-        choice_of(run, path=first.path),
+        _choice(run),
         "curve",
         first.floors,
         run.kept,
@@ -97,7 +115,9 @@ def result(run: Run) -> SurvivalResult:
         warn(Code.UNUSED, "repeats is unused: nothing in this fit hangs on a split into folds.")
     warn_of_curves(sample, first)
     analysis = Analysis(
-        replace(run.provenance.question, times=tuple(method.times.tolist())),
+        replace(
+            run.provenance.question, estimand=estimand.name, times=tuple(method.times.tolist())
+        ),
         replace(
             Rows.of(sample, run.provenance, sample.y),
             endings=sample.follow_up.counts(method.times[-1]),
@@ -106,7 +126,7 @@ def result(run: Run) -> SurvivalResult:
         account,
         means.readings.headline(),
         means,
-        {"EY0": control, "EY1": treated, "difference": treated - control},
+        influence_of(run),
         kind,
     )
     return SurvivalResult(analysis)

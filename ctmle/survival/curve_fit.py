@@ -1,20 +1,24 @@
 """What both of ``ctmleSurv``'s methods share: from hazards and a score to the targeted curves."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ctmle.core.estimands import ESTIMANDS, Estimand
 from ctmle.core.folds import FoldSource
 from ctmle.core.follow_up import Grid, Periods
 from ctmle.core.models import Model
 from ctmle.core.options import SMALLEST_BOUND, Settings
 from ctmle.core.sample import Sample
-from ctmle.engine.choice import Candidate, floors
+from ctmle.core.setting import Setting
+from ctmle.engine.choice import Trial
+from ctmle.engine.estimation import Estimation
+from ctmle.engine.weights import floors, population_of
 from ctmle.kernels.arrays import Array
-from ctmle.port.search.problem import Selection, Start
+from ctmle.port.search.problem import Selection
 from ctmle.survival.censoring import JointModels, JointScore, JointTerms
 from ctmle.survival.hazards import Hazard
 from ctmle.survival.pooled_logistic import PooledLogistic
@@ -32,38 +36,28 @@ class CurveOptions:
     collaborative: bool
 
 
-@dataclass(frozen=True)
-class CurveFit:
-    """The ``risks`` (2, T), their ``covariance`` (2T, 2T), and the ``score`` that targeted them.
+@dataclass(frozen=True, kw_only=True)
+class CurveFit(Estimation):
+    """Its values are the risks (2, T), and ``score`` is the chosen one.
 
-    ``influence`` (2, n) is that of the last risks, and the errors are ``widening`` times its own.
-    ``summary`` has each arm's mean risk at the horizons, and their difference. ``full_score`` has
-    every term, and ``full`` is the fit with it. ``path`` has the candidates' columns, and ``loss``
-    is the targeted hazards'. The columns ``left_out`` are not in a learned hazard.
-    ``again`` repeats the fit on other folds.
+    ``trial`` has each arm's mean risk at the horizons. ``full_score`` has every term, and ``full``
+    is the fit with it. ``loss`` is the targeted hazards', and ``losses`` each candidate's. The
+    columns ``left_out`` are not in a learned hazard. The stepwise search has its ``selection`` and
+    its ``path``, and errors that are ``widening`` times the influence curves' own.
     """
 
-    problem: Start
-    risks: Array
-    covariance: Array
     score: JointScore
     full_score: JointScore
-    models: tuple[Model, ...]
     options: CurveOptions
     floors: tuple[float, float]
-    influence: Array
-    summary: Candidate
-    widening: float = 1.0
+    trial: Trial
     loss: float = 0.0
+    losses: Sequence[float] = ()
     left_out: Sequence[int] = ()
+    full: "CurveFit | None" = None
     selection: Selection | None = None
     path: dict[str, Any] | None = None
-    full: "CurveFit | None" = None
-    again: Callable[[Array, FoldSource], "CurveFit"] | None = None
-
-    def widened(self, factor: float) -> "CurveFit":
-        covariance, widening = self.covariance * factor**2, self.widening * factor
-        return replace(self, covariance=covariance, widening=widening)
+    widening: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -74,6 +68,10 @@ class CurveProblem:
     sample: Sample
     settings: Settings
     source: FoldSource
+
+    @property
+    def estimand(self) -> Estimand:
+        return ESTIMANDS[self.settings.estimand]
 
     @cached_property
     def periods(self) -> Periods:
@@ -111,7 +109,9 @@ class CurveProblem:
             least = least * np.cumprod(1 / (1 + odds), axis=1).clip(1e-12)
         places = options.grid.ends.searchsorted(options.times)
         worth = (np.arange(periods.length)[:, None] <= places).mean(axis=1)
-        return HazardTargeting(periods, sample.a, sample.weights, worth, least)
+        return HazardTargeting(
+            periods, sample.a, sample.weights, worth, least, np.ones(sample.n), self.estimand
+        )
 
     def score(self, terms: Sequence[int], g: Array | None = None) -> JointScore:
         """Of the regressions on some of the ``terms``; with ``g``, of censoring's alone."""
@@ -147,31 +147,35 @@ class CurveProblem:
         score: JointScore,
         hazards: Sequence[Hazard],
         full: tuple[JointScore, tuple[Model, ...]],
+        is_full: bool = True,
     ) -> CurveFit:
-        """Target ``state``, in place. The influence curves have the sandwich of the ``hazards``."""
-        sample, targeting = self.sample, self.targeting
+        """Target ``state``, in place. The influence curves have the sandwich of the ``hazards``.
+
+        Only a fit that ``is_full`` needs the covariance of all its times.
+        """
+        sample = self.sample
+        targeting = replace(
+            self.targeting, population=population_of(self.estimand, full[0].g, sample)
+        )
         target_curve(targeting, state, score)
         risks, curves = risks_and_curves(targeting, state, score, hazards)
         if sample.design.rule.unsampled is not None:
-            curves = sample.design.finite(curves, spread_of_risks(targeting, state))
+            curves = sample.design.finite(curves, spread_of_risks(targeting, state, risks))
         covariance = np.zeros(0)
-        if sample.origin is None:
+        if sample.origin is None and is_full:
             covariance = sample.design.covariance(curves.reshape(-1, sample.n))
-        contrasts = np.array([[1, 0], [0, 1], [-1, 1]])
-        summary = Candidate(
-            contrasts @ risks @ self._at_horizons, contrasts @ (self._at_horizons @ curves)
-        )
-        problem = Start(self.terms.sample, self.settings, self.source, targeting, np.zeros(0))
         return CurveFit(
-            problem,
-            risks,
-            covariance,
-            score,
-            *full,
-            self.options,
-            self._floors,
-            curves[:, -1].copy(),
-            summary,
+            problem=Setting(self.terms.sample, self.settings, self.source),
+            values=risks,
+            covariance=covariance,
+            df=sample.design.df,
+            influence=curves[:, -1].copy(),
+            models=full[1],
+            score=score,
+            full_score=full[0],
+            options=self.options,
+            floors=self._floors,
+            trial=Trial(risks @ self._at_horizons, self._at_horizons @ curves, np.zeros(2)),
         )
 
     def plain(
@@ -179,6 +183,9 @@ class CurveProblem:
     ) -> tuple[CurveFit, Array]:
         """The hazard-based TMLE with every term, and its targeted hazards."""
         targeting, score = self.targeting, full[0]
+        if not self.estimand.compares_everyone:
+            state = initial.copy()
+            return self.finished(state, score, hazards, full), state
         everyone = targeting.rows(np.ones(self.sample.n, dtype=bool))
         state = targeting.update(initial, score, targeting.fit(initial, [score], everyone)[0])
         return self.finished(state, score, () if self._has_every_column() else hazards, full), state

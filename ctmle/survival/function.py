@@ -26,7 +26,7 @@ from ctmle.survival.curve_fit import CurveOptions
 from ctmle.survival.method import Survival
 from ctmle.survival.stepwise import StepwiseSurvival
 
-_FIXED = NOT_OFFERED | {"estimand": "ATE", "family": "gaussian", "SL_library": None, "PEN": True}
+_FIXED = NOT_OFFERED | {"family": "gaussian", "SL_library": None, "PEN": True}
 _FIXED |= {"algorithm": "paper"}
 _MOST_TIMES, _MOST_TIMES_UNADJUSTED, _MOST_STEPS = 128, 500, 2000
 _MOST_ENDS = 400
@@ -82,6 +82,7 @@ def ctmleSurv(
     W: Any = None,
     *,
     data: Any = None,
+    estimand: str = "ATE",
     times: Any = None,
     cause: Any = None,
     competing: str | None = None,
@@ -116,6 +117,8 @@ def ctmleSurv(
     Y : str
         ``"Surv(time, status) ~ a + age"``, whose right side is the hazards' GLM, with a free
         baseline in each arm. With ``"Surv(time, status)"`` alone, the hazards are learned.
+    estimand : {"ATE", "ATT", "ATC", "ATO"}
+        Whose curves: everyone's, the treated's, the controls', or the overlap population's.
     times : numbers, optional
         The horizons. Nothing after the last is used. By default it is the last time at which a
         tenth of each arm is at risk. A follow-up of durations or dates is counted in days.
@@ -152,10 +155,14 @@ def ctmleSurv(
     >>> fit = ctmleSurv("Surv(months, death) ~ qsmk + age + sex", "qsmk ~ age + sex + wt71",
     ...                 data=load_data("nhefs_deaths"), times=[60, 120], seed=1)
     >>> round(fit.effect(120, scale="ratio").est, 2)
-    0.94
+    0.95
     """
     arguments = Arguments.of(locals() | _FIXED)
     is_stepwise = checks.choice("algorithm", algorithm, ("auto", "paper")) == "paper"
+    if checks.choice("estimand", estimand, ("ATE", "ATT", "ATC", "ATO")) != "ATE" and is_stepwise:
+        raise InputError(
+            f"algorithm='paper' has no search for estimand={estimand!r}. Leave it out."
+        )
     if is_stepwise and g1W is not None:
         raise InputError(
             "algorithm='paper' selects the terms of g, which g1W gives. Leave one of them out."

@@ -8,13 +8,13 @@ from ctmle.core.follow_up import Periods
 from ctmle.core.memory import check_dense
 from ctmle.core.models import Model
 from ctmle.core.sample import OutcomeDesign, Sample
-from ctmle.engine.working_model import missed, new_shares
+from ctmle.engine.relevance import missed, new_shares
 from ctmle.kernels.arrays import Array, blocks
 from ctmle.kernels.matrices import dense
 from ctmle.survival.pooled_logistic import PooledLogistic, standardised
 
-_HELD, _MOSTLY_HELD = 1e-6, 0.5
-"""The shares of a column's variance that a hazard's terms leave."""
+_MOSTLY_HELD = 0.5
+"""The share of a column's variance that a hazard's terms leave."""
 
 
 @dataclass(frozen=True)
@@ -73,8 +73,7 @@ def stacked_chances(hazards: list[Hazard]) -> tuple[Array, list[Hazard]]:
 
 
 def depends_on(x: Array, hazard: Hazard, model: PooledLogistic) -> tuple[Array, Array]:
-    """Two masks of the columns ``x`` (p, n): those that a hazard's fit holds or would gain from,
-    and those that it holds."""
+    """The masks of the columns ``x`` (p, n) that a hazard would gain from, and that it holds."""
     a, n = model.a, len(model.a)
     residuals, variances = np.empty((2, n))
     for rows in blocks(n, 4 * model.length):
@@ -86,5 +85,5 @@ def depends_on(x: Array, hazard: Hazard, model: PooledLogistic) -> tuple[Array, 
     weights = model.weights * variances + 1e-300
     basis = np.vstack([np.ones(n), np.where(a == 1, hazard.x[1], hazard.x[0])])
     left = np.diag(new_shares(x, basis, model.weights))
-    new = new_shares(x, np.vstack([basis, a]), weights)
-    return missed(x, new, model.weights * residuals, weights) | (left < _MOSTLY_HELD), left < _HELD
+    found = missed(x, np.vstack([basis, a]), model.weights * residuals, weights)
+    return found, left < _MOSTLY_HELD

@@ -67,9 +67,13 @@ class LearnedHazard:
             return np.empty((0, covariates.n))
         return self.working.terms(_terms(covariates, 0, 0), first=2)
 
-    def refitted(self, lines: Array, frees_slope: bool = False) -> Hazard:
-        """With free baselines, and a coefficient for each of the ``lines`` (p, n)."""
+    def refitted(self, lines: Array, frees_slope: bool = False, modifiers: int = 0) -> Hazard:
+        """With free baselines, and a coefficient for each of the ``lines`` (p, n).
+
+        The first so many ``modifiers`` have one in each arm.
+        """
         x = np.stack([lines[:0] if self.working is None else lines] * 2)
+        x = np.hstack([x, np.arange(2)[:, None, None] * x[:, :modifiers]])
         if frees_slope and self.index is not None:
             x = np.hstack([x, self.index[:, None]])
         hazard = regression(self.stack.role, self.model, standardised(x, self.model.a))

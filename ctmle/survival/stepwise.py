@@ -73,7 +73,8 @@ class StepwiseSurvival:
             fit = replace(fit, selection=selection, path=path, full=plain)
             # The few heaviest rows usually miss their share of the events.
             expected = curves.targeting.expected_variance(state, score)
-            return fit.widened(max(1, expected / _mean_square(curves, state, score)) ** 0.5)
+            factor = max(1, expected / _mean_square(curves, state, score))
+            return replace(fit, covariance=fit.covariance * factor, widening=factor**0.5)
 
         penalty = _PENALTY / _mean_square(curves, initial, curves.score(()))
         targeting = replace(curves.targeting, penalty=penalty)

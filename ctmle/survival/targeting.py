@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logit
 
+from ctmle.core.estimands import Estimand
 from ctmle.core.follow_up import Periods
 from ctmle.kernels.arrays import Array, blocks
 from ctmle.kernels.fluctuation_values import Measures
@@ -36,7 +37,8 @@ class HazardTargeting:
     """An event in period t counts ``worth[t]``: the share of the horizons that it comes before.
 
     ``floors`` (2, T) is the least chance of being in an arm and still followed. A search pays
-    ``penalty`` for a unit of the variance of D*.
+    ``penalty`` for a unit of the variance of D*, and knows only the ATE. The curves are of the
+    ``estimand``'s ``population`` (n), as ``engine.weights.population_of`` gives it.
     """
 
     periods: Periods
@@ -44,6 +46,8 @@ class HazardTargeting:
     weights: Array
     worth: Array
     floors: Array
+    population: Array
+    estimand: Estimand
     penalty: float = 1.0
 
     @property
@@ -72,6 +76,32 @@ class HazardTargeting:
         """(2, T, m): 1 / (g G), for each arm."""
         g = np.stack([1 - score.g[rows], score.g[rows]])[:, None]
         return 1 / np.maximum(g * score.uncensored(rows), self.floors[:, :, None])
+
+    def _shares(self, score: JointScore, rows: slice) -> Array:
+        """(m): the chance of being in the population, over its mean."""
+        g = (
+            score.g
+            if self.estimand.is_in_one_arm or self.estimand.in_overlap
+            else np.ones(len(self.a))
+        )
+        chance = (
+            g * (1 - g) if self.estimand.in_overlap else 1 - g if self.estimand.among == 0 else g
+        )
+        return chance[rows] / np.mean(self.weights * chance)
+
+    def ratios(self, score: JointScore, rows: slice) -> Array:
+        """(2, T, m): each cell's weight in its arm's curve. A g is bounded only if needed."""
+        if self.estimand.compares_everyone:
+            return self.inverse_chances(score, rows)
+        g, ratios = (
+            np.stack([1 - score.g[rows], score.g[rows]])[:, None],
+            self.inverse_chances(score, rows),
+        )
+        for arm in {0, 1}.difference(self.estimand.scored_arms):
+            ratios[arm] = 1 / (
+                g[arm] * np.maximum(score.uncensored(rows)[arm], self.floors[arm][:, None])
+            )
+        return ratios * self._shares(score, rows)
 
     def own(self, by_arm: Array, rows: slice) -> Array:
         """Each row's values in its own arm, from (..., 2, T, m)."""
@@ -180,18 +210,18 @@ class HazardTargeting:
         )
         return float(sum(parts) / self.weights.sum())
 
-    def unseen_variance(self, state: Array, score: JointScore) -> Array:
+    def shortfall(self, state: Array, score: JointScore) -> Array:
         """(2): how much more each arm's target should vary than its residuals show.
 
         The few heaviest rows are usually absent from the sample, or miss their share of the events.
         """
         total = np.zeros(2)
         for rows in self.parts():
-            hazards, inverse = state[..., rows], self.inverse_chances(score, rows)
-            seen = self._residuals(hazards, self._brackets(hazards)[0], inverse, rows) ** 2
+            hazards, ratios = state[..., rows], self.ratios(score, rows)
+            seen = self._residuals(hazards, self._brackets(hazards)[0], ratios, rows) ** 2
             # Rows that cannot be followed so long have no residual to miss.
-            reached = np.minimum(score.uncensored(rows) * inverse, 1)
-            expected = self._variances(hazards, inverse * reached)
+            reached = np.minimum(score.uncensored(rows) * self.inverse_chances(score, rows), 1)
+            expected = self._variances(hazards, ratios * self._shares(score, rows) * reached)
             total += (expected - seen) @ self.weights[rows] ** 2
         return total.clip(0) / self.weights.sum() ** 2
 

@@ -80,7 +80,7 @@ def _counted(
 ) -> tuple[Array, Array]:
     """1 / (g G) in the cells (cause, T, m) where the arm's rows are at risk, and their events."""
     at_risk, events = targeting.cells_of(rows)
-    inverse = targeting.inverse_chances(score, rows)[arm] * (targeting.a[rows] == arm)
+    inverse = targeting.ratios(score, rows)[arm] * (targeting.a[rows] == arm)
     return at_risk * inverse, events
 
 
@@ -148,9 +148,12 @@ def risks_and_curves(
         for rows in targeting.parts():
             course, w = _Course(state[:, arm, :, rows]), targeting.weights[rows]
             weights, events = _counted(targeting, score, arm, rows)
-            curves[arm, :, rows] = course.f + course.moved(weights * (events - course.hazards))
-            risks[arm] += course.f @ w / n
-            gaps = course.variances * (course.reaching - weights) * w
+            counts = targeting.population[rows]
+            curves[arm, :, rows] = course.f * counts + course.moved(
+                weights * (events - course.hazards)
+            )
+            risks[arm] += course.f @ (w * counts) / n
+            gaps = course.variances * (course.reaching * counts - weights) * w
             for cause, (fit, imbalance) in enumerate(zip(fits, imbalances, strict=True)):
                 alone = gaps * (np.arange(len(gaps)) == cause)[:, None, None]
                 baselines = np.diag(alone[0].sum(axis=1)) - np.tril(
@@ -162,10 +165,12 @@ def risks_and_curves(
             _through_the_fit(targeting, fit, cause, imbalances[cause], curves[arm])
     risks = risks.cumsum(axis=1).clip(0, 1)
     np.cumsum(curves, axis=1, out=curves)
-    curves -= risks[:, :, None]
+    for own, risk in zip(curves, risks, strict=True):
+        own -= np.outer(risk, targeting.population)
     return risks, curves
 
 
-def spread_of_risks(targeting: HazardTargeting, state: Array) -> Array:
-    """(2, T, n): each row's own risks, the part of the curves that its covariates decide."""
-    return np.array([_Course(state[:, arm]).f for arm in (0, 1)]).cumsum(axis=1)
+def spread_of_risks(targeting: HazardTargeting, state: Array, risks: Array) -> Array:
+    """(2, T, n): the part of the ``risks``' curves that each row's covariates decide."""
+    own = np.array([_Course(state[:, arm]).f for arm in (0, 1)]).cumsum(axis=1)
+    return (own - risks[:, :, None]) * targeting.population

@@ -84,7 +84,7 @@ _Answer = tuple[LassoPath, bool]
 """The part of a path that converged, and whether that is all of it."""
 
 
-def _with_glmstar(x: Matrix, y: Array, weights: Array, options: PathOptions) -> _Answer:
+def with_glmstar(x: Matrix, y: Array, weights: Array, options: PathOptions) -> _Answer:
     import glmnet
 
     model = (glmnet.LogNet if options.binomial else glmnet.GaussNet)(
@@ -111,7 +111,7 @@ def _old_style(x: Matrix) -> Any:
     return matrix if matrix.has_sorted_indices else matrix.sorted_indices()
 
 
-def _with_glmnet_rs(x: Matrix, y: Array, weights: Array, options: PathOptions) -> _Answer:
+def with_glmnet_rs(x: Matrix, y: Array, weights: Array, options: PathOptions) -> _Answer:
     import glmnetrs
 
     if is_sparse(x) and options.binomial:
@@ -134,13 +134,13 @@ def _with_glmnet_rs(x: Matrix, y: Array, weights: Array, options: PathOptions) -
 
 
 @cache
-def _backend() -> Any:
-    return _with_glmstar if find_spec("glmnet") else _with_glmnet_rs
+def installed_backend() -> Any:
+    return with_glmstar if find_spec("glmnet") else with_glmnet_rs
 
 
 def _attempt(x: Matrix, y: Array, weights: Array, options: PathOptions) -> _Answer:
     with np.errstate(all="ignore"):
-        path, converged = _backend()(x, y, weights, options)
+        path, converged = installed_backend()(x, y, weights, options)
     is_finite = np.isfinite(path.coefs).all(axis=1) & np.isfinite(path.intercepts)
     # glmnet starts its own path, and marks an empty one, with an enormous lambda.
     path, converged = path.part(is_finite & (path.lambdas < 1e30)), converged and is_finite.all()

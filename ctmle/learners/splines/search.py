@@ -184,7 +184,7 @@ def line(x: Array, column: int) -> Term:
     return (Factor(column, ABOVE, float(x[column].min())),)
 
 
-class _Pairs:
+class Pairs:
     """Products of two lines. The search alone misses one that has no main effects."""
 
     def __init__(self, x: Array, root: Array, charges: Charges) -> None:
@@ -217,7 +217,7 @@ def search(
     candidates = _Candidates(x, charges.fewest, max(charges.columns, len(x)))
     waiting, idle = [(term, -np.inf) for term in ((), *forced)], 0
     costs: list[float] = []
-    pairs, interval = _Pairs(x, fit.root, charges), 1 + len(x) // _COLUMNS_A_STEP
+    pairs, interval = Pairs(x, fit.root, charges), 1 + len(x) // _COLUMNS_A_STEP
     while len(costs) < min(_MOST_TERMS, max(fit.n // 5, 1 + len(forced))):
         if not waiting:
             price = charges.entry * (noise or fit.variance)

@@ -14,8 +14,6 @@ from ctmle.port.cautions.rare_outcomes import warn_of_floored_risks, warn_of_lea
 from ctmle.port.search.problem import Fit, Problem
 from ctmle.port.targeting.fluctuation import Targeting
 
-_FEW_EVENTS = 5
-
 _SHARE_LEFT, _ROWS_ENOUGH = 0.2, 500
 """Where weighting left a fifth of an arm's worth, 95% intervals covered about 89%; at a tenth,
 under 85%."""
@@ -26,12 +24,9 @@ def warn_of_fit(fit: Fit, reporting: Reporting) -> None:
     with running_with(reporting.n_jobs, reporting.progress):
         warn_of_overfitted_scores(fit)
     warn_of_a_determined_outcome(fit.problem)
-    if fit.stacked is None:
-        warn_of_least_squares(fit)
-        warn_of_floored_risks(fit)
-        _warn_of_no_events(fit)
-    else:
-        warn_of_few_events(fit)
+    warn_of_least_squares(fit)
+    warn_of_floored_risks(fit)
+    _warn_of_no_events(fit)
     warn_of_positivity(fit, reporting.variance)
     warn_of_overfit(fit, reporting.variance)
 
@@ -80,15 +75,7 @@ def _bound_above_an_arm(targeting: Targeting, g: Array) -> str | None:
 
 def warn_of_positivity(fit: Fit, variance: str) -> None:
     """Warn when the arms overlap poorly in the estimand's population."""
-    if fit.stacked is not None:
-        if found := _poor_overlap(fit.problem.targeting, fit.stacked.needed_g, "propensity scores"):
-            warn(
-                Code.OVERLAP,
-                f"{found}: the arms overlap poorly (positivity) in what the outcome depends on. "
-                "There the estimate rests on the outcome's model. See plot_balance, and consider "
-                "another population, by estimand= or subset=.",
-            )
-    elif found := _bound_above_an_arm(fit.problem.targeting, fit.final.g):
+    if found := _bound_above_an_arm(fit.problem.targeting, fit.final.g):
         warn(Code.TUNING, found)
     elif found := _poor_overlap(fit.problem.targeting, fit.final.g, "selected propensity scores"):
         advice = (
@@ -113,20 +100,6 @@ def _warn_of_no_events(fit: Fit) -> None:
                 f"{'All' if y[0] else 'None'} of the {len(y):,} {('control', 'treated')[arm]} rows "
                 "have the event, so this interval is too narrow and the p-value too small. "
                 "ctmleAuto's allow for that.",
-            )
-
-
-def warn_of_few_events(fit: Fit) -> None:
-    """Warn when an arm has too few events, or rows without one, for a normal interval."""
-    sample = fit.problem.sample
-    for arm in fit.problem.estimand.arms if fit.problem.settings.binomial else ():
-        y = sample.y[sample.observed & (sample.a == arm)]
-        if (count := int(min(y.sum(), len(y) - y.sum()))) < _FEW_EVENTS:
-            what = "have" if count == y.sum() else "lack"
-            warn(
-                Code.FEW_ROWS,
-                f"Only {count} {('control', 'treated')[arm]} rows {what} the event, so the "
-                "interval is rough. Report the counts beside it.",
             )
 
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ctmle.inference.bootstrap import Resamples
-from ctmle.inference.intervals import Wald
 from ctmle.kernels.arrays import Array
 from ctmle.port.inference.influence import Pieces, correction
 from ctmle.port.inference.robust import robust_variance
@@ -42,12 +41,6 @@ class Split:
             # show how much that fit varies where the arms overlap poorly.
             pieces = Pieces.of(problem, replace(fit.chosen, g=fit.held_out_g), held_out=True)
             curve = pieces.in_design(pieces.curve())
-        if fit.stacked is not None:
-            curve = fit.stacked.arms.of(problem.estimand)
-            # The robust variance leaves the outcome's fit out, so it needs a g that balances it.
-            pieces = (
-                Pieces.of(problem, replace(fit.chosen, g=fit.stacked.needed_g)) if robust else final
-            )
         variance = design.variance(curve)
         var_ic = n * variance
         if fit.last_step is not None:
@@ -96,32 +89,3 @@ class Inference:
 def over_splits(values: Array, variances: Array) -> Array:
     """The variance of the splits' mean, over the first axis."""
     return np.mean(variances + (values - values.mean(axis=0)) ** 2, axis=0)
-
-
-def effects(fits: Sequence[Fit], inference: Inference) -> dict[str, Wald]:
-    """The estimand's own row, and each arm's mean and contrast that stacked ``fits`` define."""
-    problem, found = fits[0].problem, {}
-    arms = [fit.stacked.arms for fit in fits if fit.stacked]
-    sample = problem.sample
-    varies = bool(arms) and all(
-        np.ptp(sample.y[sample.observed & (sample.a == arm)]) for arm in (0, 1)
-    )
-    wanted = problem.estimand.effects(problem.settings.binomial and varies)
-    for row, estimand in wanted.items() if arms and sample.other_arms is None else ():
-        values = np.array([estimand.contrast(each.means) for each in arms])
-        if inference.resamples is None:
-            variances = np.array([sample.design.variance(each.of(estimand)) for each in arms])
-            variance = float(over_splits(values, variances))
-        else:
-            again = estimand.contrast(inference.resamples.values[:, 1:].T)
-            variance = (
-                inference.resamples.variance(again, values[0])
-                if np.isfinite(again).all()
-                else np.nan
-            )
-        if np.isfinite([values.mean(), variance]).all():
-            found[row] = Wald(
-                float(values.mean()), float(variance), sample.design.df, estimand.is_ratio
-            )
-    own = Wald(inference.value, inference.variance, sample.design.df, problem.estimand.is_ratio)
-    return found | {problem.estimand.row: own}

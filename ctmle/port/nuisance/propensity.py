@@ -16,7 +16,7 @@ from ctmle.kernels.matrices import dense
 from ctmle.port.nuisance.standardised import Standardised
 from ctmle.port.nuisance.term_models import TermModel
 
-_KEPT_CELLS = 8 * BLOCK_CELLS
+KEPT_CELLS = 8 * BLOCK_CELLS
 _DOUBTFUL_PIVOT = 1e-5
 """A column with less than this share of its square new gets R's exact test for aliasing."""
 _FEW_COLUMNS = 256
@@ -90,7 +90,7 @@ class PropensityModels:
         with self._lock:
             self._fits[key], self._predictions[key] = models, p
             self._cells += p.size
-            while self._cells > _KEPT_CELLS and len(self._predictions) > 1:
+            while self._cells > KEPT_CELLS and len(self._predictions) > 1:
                 self._cells -= self._predictions.popitem(last=False)[1].size
         return models, p
 

@@ -11,7 +11,7 @@ from ctmle.kernels.arrays import Array
 from ctmle.kernels.matrices import Matrix, NonZeros, compressed, dense, is_sparse
 
 
-def _standardise(raw: Array, out: Array) -> float:
+def standardise(raw: Array, out: Array) -> float:
     """Centre and scale ``raw`` into ``out``. The result is raw's length, in those units."""
     np.divide(raw, max(raw.max(), -raw.min()) or 1, out=out)
     mean = out.mean()
@@ -53,7 +53,7 @@ class Standardised:
         for j, (start, stop) in enumerate(zip(raw.indptr, raw.indptr[1:], strict=False)):
             if stop - start > n / 2:
                 values = np.empty(n)
-                self.floors[j + 1] = TOLERANCE * _standardise(dense(raw[[j]])[0], values)
+                self.floors[j + 1] = TOLERANCE * standardise(dense(raw[[j]])[0], values)
                 columns.append(NonZeros(columns[0].rows, values))
             else:
                 columns.append(NonZeros(raw.indices[start:stop], raw.data[start:stop]))
@@ -72,7 +72,7 @@ class Standardised:
     def _prepare(self, term: int) -> None:
         for position, j in enumerate(self._terms[term].columns):
             if not is_sparse(self.x):
-                self.floors[j + 1] = TOLERANCE * _standardise(self._raw[j], self.x[j + 1])
+                self.floors[j + 1] = TOLERANCE * standardise(self._raw[j], self.x[j + 1])
             self._columns_of[term, position] = j + 1 if self.floors[j + 1] < np.inf else 0
 
     @property

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ctmle.core.errors import InputError
 from ctmle.core.estimands import ESTIMANDS, Estimand
 from ctmle.core.folds import FoldSource, training_masks
 from ctmle.core.models import Model
@@ -21,7 +20,7 @@ from ctmle.port.nuisance.missingness import p_observed
 from ctmle.port.nuisance.outcome import InitialFit, initial_fit
 from ctmle.port.nuisance.scores import LearnedScore
 from ctmle.port.targeting.fluctuation import Targeting
-from ctmle.port.targeting.protocol import ArmCurves, State, TargetingStep
+from ctmle.port.targeting.protocol import State, TargetingStep
 
 
 @dataclass(frozen=True)
@@ -109,10 +108,7 @@ class Problem(Start):
         means, estimand = self.targeting.arm_means(fit.offset), self.estimand
         value = float(estimand.contrast(means))
         if not np.isfinite(value):
-            raise InputError(
-                f"The {estimand.description} is undefined: the arms' fitted means are "
-                f"{means[0]:g} and {means[1]:g}. Use fluctuation='logistic' or estimand='ATE'."
-            )
+            raise estimand.undefined(means)
         return value
 
 
@@ -127,11 +123,6 @@ class Candidates:
     means: Array
     loss: Array
     variance: Array
-
-    @classmethod
-    def none(cls) -> "Candidates":
-        """For a fit that has no layout of R's to fill."""
-        return cls("g", (), *[np.zeros(0)] * 5)
 
     @classmethod
     def of(
@@ -164,10 +155,7 @@ class Validation:
 
 @dataclass(frozen=True)
 class Selection:
-    """The choice among candidates. ``best`` counts from 0. ``candidates`` may be costly to call.
-
-    One that is made ``by`` agreement has the ``labels`` of its scores.
-    """
+    """The choice among candidates. ``best`` counts from 0. ``candidates`` may be costly to call."""
 
     best: int
     selected: Any
@@ -178,36 +166,6 @@ class Selection:
     by: str = "cross-validation"
     ordering: str | None = None
     risk_by_ordering: tuple[tuple[str, Array], ...] = ()
-    labels: tuple[str, ...] = ()
-
-
-@dataclass(frozen=True)
-class Stacked:
-    """What ``ctmleAuto``'s method adds to a fit.
-
-    ``arms`` has the chosen fit's means and curves, and ``errors`` each candidate's standard error.
-    Its standard error is ``widening`` times its influence curve's own. ``full`` is the last
-    candidate's answer.
-    Overlap is judged by ``needed_g`` (n), the score on the outcome's covariates, and shown by
-    ``full_g``, the unbounded score on all.
-    ``held_out`` (2, n) is the richest fit, without the terms that were chosen on its own rows, and
-    ``leverages`` (n) are its last regression's.
-    ``implied`` (2, n) is each outcome's weight in each mean. The chosen score is given the
-    ``columns``, and those ``left_out`` are in no model of the chosen fit.
-    """
-
-    arms: ArmCurves
-    errors: Array
-    widening: float
-    full: ArmCurves
-    needed_g: Array
-    full_g: Array
-    over_covariates: bool
-    implied: Array
-    held_out: Array
-    leverages: Array
-    columns: list[int]
-    left_out: list[int]
 
 
 @dataclass(frozen=True)
@@ -218,7 +176,6 @@ class Fit:
     ``glm_terms`` are the terms of g where it is a logistic regression, and ``corrected_for`` those
     whose estimation ``varIC`` allows for. With ``plain_variance`` the interval uses D* regardless.
     With ``held_out_g`` (n) it uses a cross-validated D*: that g, and held-out residuals.
-    A ``stacked`` fit brings its own influence curves.
     ``models`` are those of the treatment, and any others that the method fitted itself.
     ``learned_g`` is a g that learners fitted to its own rows, and ``unbounded_g`` a plain TMLE's.
     ``again(folds, source)`` repeats the selection, and only that, on other folds.
@@ -236,7 +193,6 @@ class Fit:
     held_out_g: Array | None = None
     learned_g: LearnedScore | None = None
     unbounded_g: Array | None = None
-    stacked: Stacked | None = None
     warnings: tuple[str, ...] = ()
     again: Callable[[Array, FoldSource], "Fit"] | None = None
 

@@ -41,9 +41,7 @@ class TrainingSet(NamedTuple):
 class Targeting:
     """``y`` is the scaled outcome. With ``per_arm`` each arm has its own coefficients.
 
-    ``p_observed`` (2, n) is the chance of being ``observed`` in each arm, or None if all are. A
-    ``weighted`` fluctuation, which is per arm, has the clever covariate as a weight: it then shifts
-    the fit by a constant, and cannot carry a few rows far.
+    ``p_observed`` (2, n) is the chance of being ``observed`` in each arm, or None if all are.
     """
 
     y: Array
@@ -57,7 +55,6 @@ class Targeting:
     per_arm: bool
     log_loss: bool
     engine: str
-    weighted: bool = False
 
     @cached_property
     def _arms(self) -> tuple[Arm, ...]:
@@ -172,7 +169,7 @@ class Targeting:
         for positions, controls in rows.groups:
             if is_compiled and kernels.fit(
                 *(self.y, self.weights, self._chances, self._arm_records, offset, g, slopes),
-                *(positions, controls, self.scale.logistic, self.weighted, epsilon),
+                *(positions, controls, self.scale.logistic, epsilon),
                 np.empty((kernels.FIT_LINES, len(positions))),
             ):
                 continue
@@ -186,8 +183,6 @@ class Targeting:
     def _fit_with_statsmodels(self, offset: Array, covariates: Array, positions: Array) -> Array:
         arms, weights = self.a[positions].astype(int), self.weights[positions]
         x = covariates[arms, :, positions]
-        if self.weighted:
-            x, weights = np.ones((len(x), 1)), weights * np.abs(x[:, 0])
         lengths = np.sqrt(weights @ x**2)
         x = x / np.where(lengths > 0, lengths, 1)
         if x.shape[1] == 2 and (not lengths[1] or 1 - (weights @ x.prod(axis=1)) ** 2 < COLLINEAR):
@@ -204,7 +199,7 @@ class Targeting:
         kernels.score(
             *(self.y, self.a, self.weights, self._counted, self._chances, self._arm_records),
             *(offset, g, _NO_SLOPE if slope is None else slope, epsilon, rows.weight, rows.totals),
-            *(self.scale.logistic, self.weighted, self.log_loss, measures.records),
+            *(self.scale.logistic, self.log_loss, measures.records),
             np.zeros((len(g), 2), SUMS),
             np.zeros((kernels.SCORE_LINES, CHUNK)),
         )
@@ -212,8 +207,6 @@ class Targeting:
 
     def update(self, offset: Array, g: Array, epsilon: Array, slope: Array | None = None) -> Array:
         """The offset after one fluctuation. Here ``g`` and ``slope`` are (n)."""
-        if self.weighted:
-            return offset + epsilon[:, :1]
         covariates = self.covariates(g, slope)
         covariates *= epsilon[:, : covariates.shape[1], None]
         return offset + covariates[:, 0] if slope is None else offset + covariates.sum(axis=1)

@@ -1,0 +1,43 @@
+"""What every default gives for one split into folds."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ctmle.core.folds import FoldSource
+from ctmle.core.models import Model
+from ctmle.core.setting import Setting
+from ctmle.engine.candidates import Candidate
+from ctmle.engine.choice import Verdict
+from ctmle.kernels.arrays import Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimation:
+    """The regimes' ``values`` (R, H), their ``covariance`` (RH, RH) and ``df``.
+
+    ``influence`` (R, n) is that of the last time, whose ``verdict`` chose among the ``candidates``.
+    ``again`` repeats the fit on other folds than these ``folds``, if anything hangs on them.
+    """
+
+    problem: Setting
+    values: Array
+    covariance: Array
+    df: float | Array
+    influence: Array
+    models: tuple[Model, ...]
+    candidates: Sequence[Candidate] = ()
+    verdict: Verdict | None = None
+    folds: Array | None = None
+    again: Callable[[Array, FoldSource], Any] | None = None
+
+    @property
+    def chosen(self) -> Candidate:
+        return self.candidates[self.verdict.best if self.verdict else -1]
+
+    def shown(self) -> list[int]:
+        """Those that a path shows: of two with the same weights, the chosen or the better."""
+        assert self.verdict is not None
+        best, risk = self.verdict.best, self.verdict.risk
+        ranked = sorted(range(len(risk)), key=lambda k: (k == best, -risk[k]))
+        return sorted({self.candidates[k].label: k for k in ranked}.values())

@@ -1,0 +1,33 @@
+"""The variance of the defaults' estimates, and its degrees of freedom."""
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ctmle.core.sampling import SamplingDesign
+from ctmle.kernels.arrays import Array
+
+_FEWEST_DF = 5
+
+
+def covariance_of(sandwich: Array, shortfall: Array, shift: Array) -> Array:
+    """(RH, RH), from that of the full candidate's influence curves.
+
+    Each regime's ``shortfall`` (R, H) is correlated over time as its curves are. The estimates'
+    ``shift`` (R, H) from the full candidate's counts as a bias.
+    """
+    count, times = shortfall.shape
+    own = np.einsum("rhrk->rhk", sandwich.reshape(count, times, count, times))
+    variances = np.einsum("rhh->rh", own)
+    factors = np.sqrt(shortfall / np.where(variances > 0, variances, np.inf))
+    more = block_diag(*(own * factors[:, :, None] * factors[:, None]))
+    return sandwich + more + np.outer(shift, shift)
+
+
+def degrees_of_freedom(curve: Array, design: SamplingDesign) -> float:
+    """Satterthwaite's, which are few when few rows carry the variance; or else the design's."""
+    if design.clustered:
+        return design.df
+    totals = design.weights * (curve - design.mean(curve))
+    squares = (totals / (np.abs(totals).max() or 1)) ** 2
+    df = 3 * squares.sum() ** 2 / (squares @ squares or 1)
+    return min(float(np.floor(max(df, _FEWEST_DF))), design.df)

@@ -1,0 +1,49 @@
+"""The estimate of R's ltmle, with its variance "ic".
+
+Every outcome is put on [0, 1] and has R's logistic regressions, each of the targeted fit after it.
+Its influence curve is the efficient one alone, which is right if the weights' models are.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import expit
+
+from ctmle.engine.targeting import Mean
+from ctmle.kernels.arrays import Array
+from ctmle.kernels.solvers import logistic_coefficients
+from ctmle.learners.ridge import logistic_mode
+from ctmle.longitudinal.regressions import StatedRegressions
+from ctmle.longitudinal.steps import PeriodStep
+
+BOUND = 0.01
+FEW_UNITS = 100
+"""Below this many, it takes Student's quantile."""
+
+
+def scale_of(y: Array) -> tuple[float, float]:
+    """The origin and the unit."""
+    is_inside = y.min() >= 0 and y.max() <= 1
+    return (0.0, 1.0) if is_inside else (float(y.min()), float(np.ptp(y) or 1))
+
+
+def ltmle_mean(
+    regressions: StatedRegressions,
+    steps: Sequence[PeriodStep],
+    regime: int,
+    ratios: Sequence[Array],
+) -> Mean:
+    weights = regressions.fits.sample.weights
+    curve, later, epsilon = np.zeros(len(weights)), None, 0.0
+    for each, ratio in zip(steps[::-1], ratios[::-1], strict=True):
+        step, x = each.step, regressions.observed(each.period).on(slice(None))
+        z, w = step.response(later), weights[step.subjects] * step.fitted
+        coef = logistic_coefficients(x.compress(w > 0, axis=1), z[w > 0], w[w > 0])
+        links, rows = regressions.under(each.period, regime).times(coef), np.flatnonzero(w * ratio)
+        given = np.ones((1, len(rows))), z[rows], (w * ratio)[rows], np.array([1e-12]), links[rows]
+        (epsilon,) = logistic_mode(*given)
+        later = expit(links + epsilon)
+        curve[step.subjects] += ratio * step.fitted * (z - later)
+    assert later is not None
+    value = float(np.average(later, weights=weights))
+    return Mean(value, curve, later - value, 0.0, later, ratios[0], epsilon)

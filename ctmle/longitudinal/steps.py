@@ -1,0 +1,42 @@
+"""The links of a regime's chain, on subjects' periods."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ctmle.core.histories import Histories
+from ctmle.engine.chain import Step
+from ctmle.kernels.arrays import Array
+
+
+class PeriodStep(NamedTuple):
+    """A ``step`` on the ``rows`` of a ``period``.
+
+    One that ``is_onward`` leads out of the period, past the losses after it.
+    """
+
+    period: int
+    rows: slice
+    is_onward: bool
+    step: Step
+
+
+def steps_to(horizon: int, histories: Histories, y: Array) -> list[PeriodStep]:
+    """In the order of time, for the outcome ``y`` (N) by the period ``horizon``.
+
+    Those lost after a period are known to have had no event in it, so that takes two steps.
+    """
+    steps, is_event = [], histories.plan.is_event
+    for period in range(horizon + 1):
+        rows, is_last = histories.rows(period), period == horizon
+        subjects, continues = histories.subject[rows], histories.continues[rows]
+        is_open = histories.may_continue[rows] & (not is_last)
+        goes_onward = not is_last and not (is_event and np.array_equal(continues, is_open))
+        if is_event or is_last:
+            source = np.flatnonzero(is_open) if goes_onward else slice(None)
+            step = Step(subjects, histories.is_seen[rows], np.nan_to_num(y[rows]), is_open, source)
+            steps.append(PeriodStep(period, rows, False, step))
+        if goes_onward:
+            step = Step(subjects, continues, np.zeros(len(continues)), continues)
+            steps.append(PeriodStep(period, rows, True, step))
+    return steps

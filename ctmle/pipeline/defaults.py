@@ -1,0 +1,64 @@
+"""From a default's estimations, one for each split, to the parts of their ``Analysis``."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ctmle.analysis.account import Choice
+from ctmle.engine.estimation import Estimation
+from ctmle.inference.intervals import Wald
+from ctmle.inference.means import Means, mean_over_splits
+from ctmle.kernels.arrays import Array
+from ctmle.pipeline.run import Run
+
+
+def statistic(fit: Estimation) -> Array:
+    """What a resample's fit gives."""
+    return fit.values
+
+
+def means_of(run: Run, is_risk: bool, eventless: Array | None = None) -> Means:
+    """Over the splits, with the covariance of any resamples."""
+    fits, resamples = run.fits, run.resamples
+    values, covariance = mean_over_splits([f.values for f in fits], [f.covariance for f in fits])
+    df = np.min([each.df for each in fits], axis=0)
+    if resamples is not None:
+        flat = resamples.values.reshape(len(resamples.values), -1)
+        covariance, df = resamples.covariance(flat, fits[0].values.ravel()), run.sample.design.df
+    return Means(values, covariance, df if np.ndim(df) else float(df), is_risk, eventless)
+
+
+def influence_of(run: Run) -> dict[str, Array]:
+    """Of the first regime and the last, at the last time."""
+    first, last = np.mean([each.influence[[0, -1]] for each in run.fits], axis=0)
+    return {"EY0": first, "EY1": last, "difference": last - first}
+
+
+def choice_of(
+    run: Run, selected: Callable[[Any], Any] = lambda fit: fit.chosen.label
+) -> Choice | None:
+    """With the first split's path. ``selected(fit)`` is what users are told was chosen."""
+    fits: list[Estimation] = list(run.fits)
+    if (verdict := fits[0].verdict) is None:
+        return None
+    shown = fits[0].shown()
+    labels = [fits[0].candidates[k].label for k in shown]
+    path = {"g": labels, "estimate": verdict.estimates[shown], "se": verdict.errors[shown]}
+    return Choice(
+        "g",
+        "agreement",
+        tuple(labels),
+        selected=tuple(map(selected, fits)),
+        best_k=tuple(1 + each.shown().index(each.verdict.best) for each in fits if each.verdict),
+        risk=verdict.risk[shown],
+        folds=fits[0].folds,
+        path=path | {"risk": verdict.risk[shown]},
+    )
+
+
+def full_of(fit: Estimation) -> Wald | None:
+    """The full candidate's last effect, where another was chosen."""
+    if (verdict := fit.verdict) is None or verdict.best == len(fit.candidates) - 1:
+        return None
+    return Wald(float(verdict.estimates[-1]), float(verdict.errors[-1] ** 2), verdict.df)
