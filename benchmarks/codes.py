@@ -52,7 +52,7 @@ def table(shapes):
 
 
 def paths():
-    data, backend, spent = claims_data(49_653, 500, 0.04), glmnet._backend(), []
+    data, backend, spent = claims_data(49_653, 500, 0.04), glmnet.installed_backend(), []
     timed(ctmle.ctmleGlmnet, claims_data(2000, 40, 0.1), repeats=1, warm_up=False)
 
     def timing(x, y, weights, options):
@@ -60,7 +60,7 @@ def paths():
         spent.append((time.perf_counter() - start, options))
         return answer
 
-    glmnet._backend = lambda: timing
+    glmnet.installed_backend = lambda: timing
     total = timed(ctmle.ctmleGlmnet, data | {"n_jobs": 1}, repeats=1, warm_up=False)[0]
     needed = sum(seconds for seconds, _ in spent)
     print(f"One thread: {total:.1f} s, {total / needed:.2f} times its {len(spent)} glmnet paths")

@@ -2,9 +2,10 @@
 
 Usage, in benchmarks/:
 python -m arena STORE [PATTERN] [--reps 200] [--acic2016 FOLDER] [--acic2019 FOLDER] [--plot FILE]
+    [--realcause FOLDER]
 
 The folder STORE keeps the answers, so a run can be stopped and taken up again. Empty it when the
-method changes. With --reps 0 it only prints. competitions.py describes the two FOLDERs.
+method changes. With --reps 0 it only prints. competitions.py describes the FOLDERs.
 """
 
 import argparse
@@ -18,8 +19,8 @@ import pandas as pd
 from joblib import Parallel, delayed
 from workloads import print_row
 
-from arena import competitions, periods, points, published, times
-from arena.answers import errors, errors_of_regimes
+from arena import competitions, periods, points, published, sweeps, times
+from arena.answers import errors, errors_of_a_step, errors_of_regimes
 
 FIRST_SEED, BATCH = 1_000_000, 20
 """Tuning used no seed this high."""
@@ -53,6 +54,8 @@ def lines(given):
         yield Line(
             f"ACIC 2019, {design}", "aside" * (design in competitions.ASIDE_2019), source, 100
         )
+    if given.realcause:
+        yield Line("RealCause, PSID", "", partial(competitions.data_psid, given.realcause), 40)
     for case in points.CASES + published.CASES + times.CASES:
         yield Line(
             case.name, case.marks, simulated(case), None, case.Y, tuple(case.options.items())
@@ -60,11 +63,16 @@ def lines(given):
 
 
 def lines_of_regimes():
-    """Stated models are quick, and get 500 data sets."""
     for case in periods.CASES:
-        most, options = 500 if "~" in case.Y else None, tuple(case.options.items())
+        options = tuple(case.options.items())
         marks = f"{case.marks} regimes"
-        yield Line(case.name, marks, simulated(case), most, case.Y, options, errors_of_regimes)
+        yield Line(case.name, marks, simulated(case), None, case.Y, options, errors_of_regimes)
+
+
+def lines_of_sweeps():
+    for case in sweeps.CASES:
+        options = tuple(case.options.items())
+        yield Line(case.name, case.marks, simulated(case), None, case.Y, options, errors_of_a_step)
 
 
 def answered(line, store, reps, parallel):
@@ -100,7 +108,7 @@ def coverage(covered, applies=True):
     return cell(100 * covered.mean(), 100 * covered.sem(), ".1f", -92, applies)
 
 
-def own_cells(line, table, has_a_width=True):
+def own_cells(line, table):
     own, sd = table.error, table.error.std()
     return (
         line.name,
@@ -108,7 +116,7 @@ def own_cells(line, table, has_a_width=True):
         f"{np.sqrt(np.mean(own**2)):.3g}",
         cell(own.mean() / sd, None, ".2f", 0.5),
         coverage(table.covered),
-        cell(table.length.mean() / (3.92 * sd), None, ".2f", 1.3, has_a_width),
+        f"{table.length.mean() / (3.92 * sd):.2f}",
     )
 
 
@@ -124,7 +132,7 @@ def cells(line, table):
         *own_cells(line, table),
         beside("plain", 0.5, "plain", 1.15),
         beside("crude", 0.5, "trial", 1.1),
-        beside("full", 1, "instrument", 0.6 if "Stitelman" in line.name else 0.8),
+        beside("full", 1, "instrument", 0.75),
     )
 
 
@@ -132,10 +140,21 @@ def cells_of_regimes(line, table):
     """A dagger marks a design of poor overlap, where the goal is a gain."""
     gains = "instrument" in line.marks
     return (
-        *own_cells(line, table, False),
+        *own_cells(line, table),
         coverage(table.in_band),
         cell(*ratio(table.error, table.plain, 1), ".2f", 0.6 if gains else 1.1) + " †" * gains,
         coverage(table.plain_covered, False),
+    )
+
+
+def cells_of_a_step(line, table):
+    """A sweep's first step has a pure instrument, or a constant effect."""
+    is_judged = "instrument" in line.marks
+    limit = 0.75 if line.name.endswith(": 0") else 1.3
+    return (
+        *own_cells(line, table),
+        cell(*ratio(table.error, table.full, 1), ".2f", limit, is_judged),
+        cell(table.length.mean() / table.full_length.mean(), None, ".2f", 1.1, is_judged),
     )
 
 
@@ -146,9 +165,9 @@ def print_table(given, offered, cells_of, headings, parallel):
     if not wanted:
         return found
     print_row("design", "data sets", "RMSE", "bias / sd", "coverage (%)", "width", *headings)
-    print_row("---", *["---:"] * 8)
+    print_row("---", *["---:"] * (5 + len(headings)))
     for title, is_aside in (("*Set aside*", True), ("*Tuned on, with other seeds*", False)):
-        print_row(title, *[""] * 8)
+        print_row(title, *[""] * (5 + len(headings)))
         for line in (each for each in wanted if ("aside" in each.marks) == is_aside):
             if len(table := answered(line, given.store, given.reps, parallel)):
                 found[line.name] = table
@@ -160,7 +179,7 @@ def print_table(given, offered, cells_of, headings, parallel):
 def standings(given, found):
     if (ours := found.get("ACIC 2016")) is not None:
         unit = "RMSE, in the outcome's standard deviations"
-        for title, only_aside in (("replicates not tuned on", False), ("settings set aside", True)):
+        for title, only_aside in (("all settings", False), ("settings set aside", True)):
             table = competitions.standing_2016(given.acic2016, ours, only_aside)
             yield (f"ACIC 2016, {title}", unit), table
     ours = {int(name[11:]): own for name, own in found.items() if name.startswith("ACIC 2019")}
@@ -178,7 +197,7 @@ def main():
     parser.add_argument("pattern", nargs="?", default="", help="of a design's name or marks")
     parser.add_argument("--reps", type=int, default=200)
     parser.add_argument("--jobs", type=int, default=-1)
-    for name in ("--acic2016", "--acic2019", "--plot"):
+    for name in ("--acic2016", "--acic2019", "--realcause", "--plot"):
         parser.add_argument(name, type=Path)
     given = parser.parse_args()
     given.store.mkdir(exist_ok=True)
@@ -187,6 +206,8 @@ def main():
         found = print_table(given, lines(given), cells, headings, parallel)
         headings = ("band covers (%)", "MSE / ltmle's", "ltmle covers (%)")
         print_table(given, lines_of_regimes(), cells_of_regimes, headings, parallel)
+        headings = ("MSE / full g", "width / full g")
+        print_table(given, lines_of_sweeps(), cells_of_a_step, headings, parallel)
     tables = dict(standings(given, found))
     for (title, _), table in tables.items():
         place = table.index.get_loc(competitions.OURS) + 1

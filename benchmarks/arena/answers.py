@@ -26,17 +26,24 @@ def _of_a_time(Y, data, options, seed):
     return fit, fit.effect(), plain.effect().est, crude.effect().est
 
 
+def _of_the_path(fit, truth, unit):
+    """The last candidate is what collaborative=False gives, and ``chosen`` has no limit."""
+    effect = fit.effect() if hasattr(fit, "effect") else fit
+    path = fit.path if fit.path is not None else effect.to_frame().assign(selected=True)
+    estimates = {"full": path.estimate.iloc[-1], "chosen": path.estimate[path.selected].iloc[0]}
+    return {name: (value - truth) / unit for name, value in estimates.items()}
+
+
 def errors(Y, options, data, truth, unit, seed):
-    """``full`` is the last candidate's, which is what collaborative=False gives."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ctmle.CTMLEWarning)
         answer = _of_a_time if Y.startswith("Surv") else _of_a_point
         fit, effect, plain, crude = answer(Y, data, options, seed)
-    estimates = {"error": effect.est, "full": fit.path["estimate"].iloc[-1]}
-    estimates |= {"plain": plain, "crude": crude}
+    estimates = {"error": effect.est, "plain": plain, "crude": crude}
     return {name: (value - truth) / unit for name, value in estimates.items()} | {
         "covered": effect.CI[0] <= truth <= effect.CI[1],
         "length": np.ptp(effect.CI) / unit,
+        **_of_the_path(fit, truth, unit),
     }
 
 
@@ -56,4 +63,24 @@ def errors_of_regimes(Y, options, data, truth, unit, seed):
         "plain_covered": plain.CI[0] <= difference <= plain.CI[1],
         "in_band": ((means.band_lower <= own) & (own <= means.band_upper)).all(),
         "length": np.ptp(effect.CI),
+        **_of_the_path(fit, difference, 1),
+    }
+
+
+def errors_of_a_step(Y, options, data, truth, unit, seed):
+    """Beside a call with collaborative=False."""
+    call = ctmle.ctmleSurv if Y.startswith("Surv") else ctmle.ctmleAuto
+    if "subject" in options:
+        call, truth = ctmle.ctmleLong, truth[1, -1] - truth[0, -1]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ctmle.CTMLEWarning)
+        given = {"A": "A ~ .", "data": data, "seed": seed, "n_jobs": 1} | options
+        fits = (call(Y, collaborative=each, **given) for each in (True, False))
+        own, full = (each.effect() if hasattr(each, "effect") else each for each in fits)
+    return {
+        "error": own.est - truth,
+        "covered": own.CI[0] <= truth <= own.CI[1],
+        "length": np.ptp(own.CI),
+        "full": full.est - truth,
+        "full_length": np.ptp(full.CI),
     }

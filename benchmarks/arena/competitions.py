@@ -10,6 +10,9 @@ and upper.
 ACIC 2019: from the organisers' generators for the low-dimensional track, write designK.csv.xz with
 the columns rep, y, a and the covariates. truth.csv has each `design`'s `ate`, and entries.csv each
 `entry`'s `rmse` and `coverage` on each `design`.
+
+RealCause (Neal, Huang and Raghupathi 2020): from their generated lalonde_psid data sets, write the
+covariates to psid-x.csv.xz, and each `sample`'s `t` and `y` to psid-draws.csv.xz.
 """
 
 from functools import cache
@@ -19,8 +22,10 @@ import pandas as pd
 
 OURS = "ctmleAuto"
 ASIDE_2019 = (21, 57, 63)
-"""The method was tuned on the other nine designs; and for 2016 on replicates 4 and 5 of the
+"""The method was tuned on the other nine designs; and for 2016 on the
 settings that three does not divide."""
+
+PSID_EFFECT = -13_365
 
 read = cache(pd.read_csv)
 
@@ -96,3 +101,10 @@ def plot(standings, path, most=12):
         ax.margins(x=0.15)
         ax.tick_params(axis="y", labelsize=8)
     figure.savefig(path, dpi=110)
+
+
+def data_psid(folder, number):
+    draws = read(folder / "psid-draws.csv.xz")
+    own = draws[draws["sample"] == draws["sample"].unique()[number]]
+    data = read(folder / "psid-x.csv.xz").assign(A=own.t.to_numpy(), Y=own.y.to_numpy())
+    return data, PSID_EFFECT, 1.0

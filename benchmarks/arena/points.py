@@ -178,7 +178,23 @@ def thresholds(rng, n=1200):
 
 
 IN_CLINICS = {"id": "clinic"}
+
+
+def rare_codes(rng, n=4000, p=300):
+    """Independent codes, most of them weak confounders."""
+    own = np.random.default_rng(p)
+    shares, sizes = (
+        own.uniform(0.005, 0.04, p)[:, None],
+        own.uniform(0, 0.3, p) * (own.random(p) < 0.8),
+    )
+    w = flip(rng, shares * np.ones(n))
+    score = sizes @ (w - shares)
+    a, risks = flip(rng, expit(1.5 * score)), expit(-1.7 + 1.5 * score + np.c_[[0, 0.2]])
+    return frame(w, A=a, Y=flip(rng, np.choose(a, risks)), effect=risks[1] - risks[0])
+
+
 CASES = [
+    Case("300 rare codes", rare_codes, marks="plain"),
     *(of_study(studies.scalable(k), "plain") for k in (1, 2)),
     *(of_study(studies.scalable(k), "plain instrument") for k in (3, 4)),
     of_study(studies.positivity(2), "plain instrument"),
