@@ -10,7 +10,7 @@ from scipy.special import expit
 from ctmle.kernels.mars_values import SHAPES
 from ctmle.learners.splines import search as mars_search
 from ctmle.learners.splines.fit import fit_splines, thinned
-from ctmle.learners.splines.search import Charges, Factor, evaluate
+from ctmle.learners.splines.search import Charges, Piece, evaluate
 from ctmle.learners.stacking import stack_of
 
 CHARGES = Charges(degree=3, fewest=10, entry=1.5, stay=2.0)
@@ -29,7 +29,7 @@ def test_each_step_takes_the_candidate_that_least_squares_prefers(seed, monkeypa
     x, weights = rng.integers(-2, 3, size=(3, 90)) * [[1.0], [10], [0.1]], rng.uniform(0.5, 2, 90)
     y = np.abs(x[0]) * (x[1] > 0) + 10 * x[2] + rng.normal(size=90)
     terms = mars_search.search(x, y, weights, Charges(2, 1, 0, 0), [], None)
-    factors = [Factor(j, shape, t) for j in range(3) for shape in SHAPES for t in np.unique(x[j])]
+    factors = [Piece(j, shape, t) for j in range(3) for shape in SHAPES for t in np.unique(x[j])]
     for m in range(1, 6):
         parents = [term for term in terms[:m] if len(term) < 2]
         rivals = ([*terms[:m], (*parent, each)] for parent, each in product(parents, factors))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ctmle.analysis.rows import Rows
-from ctmle.analysis.scores import Scores, covariate, scores_of
+from ctmle.analysis.scores import RobustScores, covariate, scores_of
 from ctmle.analysis.value import Analysis
 from ctmle.core import checks
 from ctmle.core.cautions import Code
@@ -41,7 +41,7 @@ class Confounding(Stored):
     cautions: tuple[str, ...] = ()
 
 
-def _squares(scores: Scores) -> tuple[Array, Array]:
+def _squares(scores: RobustScores) -> tuple[Array, Array]:
     """Each row's part (n) in σ², and in ν².
 
     The weights' own squares would carry g's error. Twice their expectation less those squares does
@@ -55,7 +55,7 @@ def _squares(scores: Scores) -> tuple[Array, Array]:
     return scores.residuals**2 / (1 - scores.leverages), corrected if is_sound else plain
 
 
-def _omitted(analysis: Analysis, scores: Scores) -> Omitted:
+def _omitted(analysis: Analysis, scores: RobustScores) -> Omitted:
     design, (residuals, weights) = scores.design, _squares(scores)
     sigma2, nu2 = design.mean(residuals), design.mean(weights)
     scale = float(np.sqrt(sigma2 * nu2))
@@ -123,7 +123,7 @@ def _measured(
     def squares(names: list[str]) -> Array:
         x, folds = _without(rows, names), None if choice is None else choice.folds
         fits = refitted(rows.y, rows.a, rows.observed, rows.design, x, folds)
-        return rows.design.mean(np.array(_squares(Scores.of(analysis, *fits, bounded=False))))
+        return rows.design.mean(np.array(_squares(RobustScores.of(analysis, *fits, bounded=False))))
 
     sigma2, nu2 = squares([]) if groups else (1, 1)
     for name, group in groups.items():

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit, fdtrc, logit, ndtr, stdtrit
 
-from ctmle.analysis.scores import Scores, covariate, scores_of
+from ctmle.analysis.scores import RobustScores, covariate, scores_of
 from ctmle.analysis.value import Analysis
 from ctmle.core.cautions import Code
 from ctmle.core.covariate import Covariate
@@ -68,7 +68,7 @@ class _Fit(NamedTuple):
     pulls: Array
 
 
-def _fitted(scores: Scores, basis: Callable[[Array], Array], x: Array, used: Array) -> _Fit:
+def _fitted(scores: RobustScores, basis: Callable[[Array], Array], x: Array, used: Array) -> _Fit:
     columns, design = basis(np.where(used, x, x[used][0])), scores.design
     whole = projected(columns, scores.q[1] - scores.q[0], scores.population * used, design)
     control, treated = (
@@ -81,7 +81,7 @@ def _fitted(scores: Scores, basis: Callable[[Array], Array], x: Array, used: Arr
     return _Fit(basis, coef, whole.curves + own, treated.pulls - control.pulls)
 
 
-def _suited(analysis: Analysis, scores: Scores, columns: Array) -> Scores:
+def _suited(analysis: Analysis, scores: RobustScores, columns: Array) -> RobustScores:
     """Where the full g was not needed: with the outcome's covariates and these ``columns`` (k, n).
 
     That spares the curve an instrument's weights.
@@ -91,7 +91,7 @@ def _suited(analysis: Analysis, scores: Scores, columns: Array) -> Scores:
     rows, link = analysis.rows, logit(g)
     precisions = np.full(len(columns), WEAK_PRECISION)
     g = expit(link + logistic_mode(columns, rows.a, rows.weights, precisions, link) @ columns)
-    return Scores.of(analysis, scores.q, g, scores.leverages)
+    return RobustScores.of(analysis, scores.q, g, scores.leverages)
 
 
 def _check_not_an_identifier(variable: Covariate, x: Array) -> None:
@@ -110,7 +110,7 @@ def _check_not_an_identifier(variable: Covariate, x: Array) -> None:
         raise InputError(f"{variable.name!r} is the same in every row. Name one that varies.")
 
 
-def _usable_levels(scores: Scores, x: Array, name: str, labels: dict[float, Any]) -> Array:
+def _usable_levels(scores: RobustScores, x: Array, name: str, labels: dict[float, Any]) -> Array:
     counts = {k: (scores.counted @ (x == k)).min() for k in labels}
     if short := [str(labels[k]) for k, count in counts.items() if count < _FEWEST]:
         what = f"{name!r} has under {_FEWEST} outcomes in an arm at {listing(short, 5)}"
@@ -120,7 +120,7 @@ def _usable_levels(scores: Scores, x: Array, name: str, labels: dict[float, Any]
     return np.array([k for k, count in counts.items() if count >= _FEWEST])
 
 
-def _points(at: Any, x: Array, scores: Scores, name: str) -> Array:
+def _points(at: Any, x: Array, scores: RobustScores, name: str) -> Array:
     """By default, evenly over the middle of the population, as far as both arms reach."""
     known = ~np.isnan(x)
     by_arm = [x[known & (own > 0)] for own in scores.counted]
@@ -166,7 +166,7 @@ def _spline(x: Array, size: int) -> Callable[[Array], Array]:
     return lambda values: spline(values).T
 
 
-def _curves(scores: Scores, x: Array, points: Array) -> tuple[_Fit, _Fit]:
+def _curves(scores: RobustScores, x: Array, points: Array) -> tuple[_Fit, _Fit]:
     """The spline that the arms' sizes warrant, for the test; and one as rough as the data show."""
     used = ~np.isnan(x)
     smaller = (scores.counted @ used).min()
@@ -185,7 +185,7 @@ def _curves(scores: Scores, x: Array, points: Array) -> tuple[_Fit, _Fit]:
     return first, fit
 
 
-def _worth(scores: Scores, fit: _Fit, lines: Array) -> tuple[Array, Array]:
+def _worth(scores: RobustScores, fit: _Fit, lines: Array) -> tuple[Array, Array]:
     """At each point: the rows (2, m) that each arm is worth, and the degrees of freedom."""
     design, worth, df = scores.design, np.empty((2, lines.shape[1])), np.empty(lines.shape[1])
     for k, line in enumerate(lines.T):
@@ -206,7 +206,7 @@ def _wishart_df(pulls: Array, design: SamplingDesign) -> float:
     return min(float(len(white) * (len(white) + 1) / (traces @ traces + squares)), design.df)
 
 
-def _test(fit: _Fit, x: Array, scores: Scores) -> float:
+def _test(fit: _Fit, x: Array, scores: RobustScores) -> float:
     """Of a constant effect: Tipton and Pustejovsky's (2015) approximation to Hotelling's test."""
     grid = np.unique(np.quantile(x, np.linspace(0, 1, 201), method="nearest"))
     columns = fit.basis(np.unique(x) if len(np.unique(x)) <= 201 else grid)
@@ -240,7 +240,7 @@ def _warn_if_thin(name: str, values: tuple[Any, ...], worth: Array) -> None:
 
 
 def _eventless(
-    scores: Scores, y: Array, levels: Array, name: str, labels: tuple[Any, ...]
+    scores: RobustScores, y: Array, levels: Array, name: str, labels: tuple[Any, ...]
 ) -> Array:
     """(2, m), for the masks of the ``levels`` (m, n)."""
     weights = scores.inverse * scores.counted * scores.design.weights
@@ -254,7 +254,7 @@ def _eventless(
     return sizes
 
 
-def _doubt(analysis: Analysis, scores: Scores) -> float:
+def _doubt(analysis: Analysis, scores: RobustScores) -> float:
     """Where the arms overlap poorly, any variance that the fit has beyond these scores' own."""
     messages = [text for code, text in analysis.cautions if code == Code.OVERLAP.name]
     for message in messages:

@@ -15,7 +15,7 @@ _TINY = 1e-12
 
 
 @dataclass(frozen=True)
-class Scores:
+class RobustScores:
     """The fit ``q`` (2, n), and the weight (2, n) that each row would have in each arm.
 
     A row is ``counted`` (2, n) in its own arm, if its outcome was observed. The ``residuals`` (n)
@@ -33,7 +33,7 @@ class Scores:
     @classmethod
     def of(
         cls, analysis: Analysis, q: Array, g: Array, leverages: Array | None, bounded: bool = True
-    ) -> "Scores":
+    ) -> "RobustScores":
         """With the analysis's own bounds on ``g``; or else no row weighs more than all together."""
         rows, floors = analysis.rows, np.array([each or _TINY for each in analysis.account.floors])
         floors = floors if bounded else np.minimum(floors, 1 / rows.n)
@@ -49,7 +49,7 @@ class Scores:
         )
 
 
-def scores_of(analysis: Analysis, caller: str, bounded: bool = True) -> Scores:
+def scores_of(analysis: Analysis, caller: str, bounded: bool = True) -> RobustScores:
     """With the full g, whichever was chosen."""
     account, fitted = analysis.account, analysis.fitted
     if account.fluctuation is None or analysis.call is None:
@@ -71,7 +71,7 @@ def scores_of(analysis: Analysis, caller: str, bounded: bool = True) -> Scores:
     q = fitted.q if fitted.held_out is None else fitted.held_out
     g = fitted.g if fitted.full_g is None else fitted.full_g
     g = g if bounded or fitted.unbounded_g is None else fitted.unbounded_g
-    return Scores.of(analysis, q, g, fitted.leverages, bounded)
+    return RobustScores.of(analysis, q, g, fitted.leverages, bounded)
 
 
 def covariate(analysis: Analysis, name: object, argument: str) -> Covariate:

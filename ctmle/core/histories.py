@@ -32,7 +32,7 @@ class Plan(Stored):
 
 
 @dataclass(frozen=True)
-class Columns:
+class ModelColumns:
     """What all models draw on: the ``values`` (k, N), with their ``names`` and their ``terms``.
 
     A column exists from the period of its ``depths`` on. Those ``varying`` depend on the treatment,
@@ -80,7 +80,7 @@ class Histories:
     y: Array
     ended: Array
     assigned: Array
-    columns: Columns
+    columns: ModelColumns
     is_risk: bool
     is_stated: bool
 

@@ -10,7 +10,7 @@ from ctmle.formula.values import Learned, numbers
 from ctmle.kernels.arrays import Array
 
 
-class Scale(Learned):
+class Standardise(Learned):
     def learn(self, x: Array, center: Any = True, scale: Any = True) -> Callable[[Array], Array]:
         middle = x.mean() if center is True else float(center)
         spread = np.sqrt(((x - middle) ** 2).sum() / (len(x) - 1)) if scale is True else scale

@@ -102,7 +102,7 @@ _BEFORE_IMPORTS: dict[str, Any] = {
     "pmin": _parallel(np.minimum, np.fmin),
     "poly": _stateful(bases.Poly),
     "relevel": _stateful(factors.Relevel),
-    "scale": _stateful(bases.Scale),
+    "scale": _stateful(bases.Standardise),
     "sd": _summary(lambda x: x.std(ddof=1)),
 }
 

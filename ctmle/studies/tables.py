@@ -19,7 +19,7 @@ class Experiment:
 
 
 @dataclass(frozen=True)
-class Table:
+class PublishedTable:
     """A published table: the paper's number of data sets, and the experiment of each setting.
 
     A table with a ``source`` varies that one's design, to test a cause of its gaps.
@@ -58,43 +58,49 @@ def _kang_schafer(instrument: bool) -> dict[str, Experiment]:
 
 TABLES = {
     **{
-        f"thesis-2.{k}": Table(
+        f"thesis-2.{k}": PublishedTable(
             f"Scalable C-TMLE, simulation {k}",
             1000,
             _by_outcome_model(partial(designs.scalable, k)),
         )
         for k in (1, 2, 3, 4)
     },
-    "thesis-2.5": Table(
+    "thesis-2.5": PublishedTable(
         "Scalable C-TMLE on one data set of the NSAID study's shape (simulated claims)",
         1,
         _by_outcome_model(nsaid.nsaid_scalable, patience=10),
     ),
-    "thesis-4.1": Table(
+    "thesis-4.1": PublishedTable(
         "Adaptive truncation: point estimates",
         200,
         {f"n = {n}, C = {C}": each for (n, C), each in _POSITIVITY.items()},
     ),
-    "thesis-4.2": Table(
+    "thesis-4.2": PublishedTable(
         "Adaptive truncation: coverage at n = 1,000",
         200,
         {f"C = {C}": each for (n, C), each in _POSITIVITY.items() if n == 1000},
     ),
-    "lasso-2": Table("Lasso C-TMLE: point estimates (simulated claims)", 500, _NSAID_LASSO),
-    "lasso-3": Table("Lasso C-TMLE: intervals (simulated claims)", 500, _NSAID_LASSO),
-    "lasso-4": Table("Lasso C-TMLE: covariates selected (simulated claims)", 500, _NSAID_LASSO),
-    "ohal-1": Table(
+    "lasso-2": PublishedTable(
+        "Lasso C-TMLE: point estimates (simulated claims)", 500, _NSAID_LASSO
+    ),
+    "lasso-3": PublishedTable("Lasso C-TMLE: intervals (simulated claims)", 500, _NSAID_LASSO),
+    "lasso-4": PublishedTable(
+        "Lasso C-TMLE: covariates selected (simulated claims)", 500, _NSAID_LASSO
+    ),
+    "ohal-1": PublishedTable(
         "Outcome-adaptive HAL: one covariate",
         100,
         {"n = 1000": Experiment(designs.univariate_hal, analyses.univariate)},
     ),
-    "ohal-2": Table("Outcome-adaptive HAL: Kang and Schafer's design", 1000, _kang_schafer(False)),
-    "ohal-3": Table(
+    "ohal-2": PublishedTable(
+        "Outcome-adaptive HAL: Kang and Schafer's design", 1000, _kang_schafer(False)
+    ),
+    "ohal-3": PublishedTable(
         "Outcome-adaptive HAL: Kang and Schafer's design with an instrument",
         1000,
         _kang_schafer(True),
     ),
-    "ohal-4": Table(
+    "ohal-4": PublishedTable(
         "Outcome-adaptive lasso: the modified Shortreed design",
         1000,
         {
@@ -102,7 +108,7 @@ TABLES = {
             for case in (1, 2, 3, 4)
         },
     ),
-    "ohal-4-few": Table(
+    "ohal-4-few": PublishedTable(
         "The same, with 20 covariates in place of 500",
         1000,
         {

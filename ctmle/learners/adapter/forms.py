@@ -23,7 +23,7 @@ _OF_COLUMNS = re.compile(
 _OF_RANGE = re.compile(r"positive|range|finit|\bnan\b|zero", re.IGNORECASE)
 
 
-class Layout(NamedTuple):
+class FrameLayout(NamedTuple):
     """A frame may have ``factors`` for dummies, and call its first column ``treatment``."""
 
     kind: Literal["sparse", "array", "frame"]
@@ -65,19 +65,19 @@ def _names(selection: Any) -> list[str]:
     return [item for item in np.ravel(np.array(items, dtype=object)) if isinstance(item, str)]
 
 
-def layouts(learner: Any, task: Task) -> list[Layout]:
+def layouts(learner: Any, task: Task) -> list[FrameLayout]:
     """The layouts that agree with what ``learner`` declares, the plainest first."""
     has_factors = any(term.is_factor for term in task.x.terms)
     frames = [
-        Layout("frame", factors, name)
+        FrameLayout("frame", factors, name)
         for factors in (False, True)[: 1 + has_factors]
         for name in dict.fromkeys([task.treatment, None])
     ]
     if wanted := {name for each in _selections(learner) for name in _names(each)}:
         row = task.x.take(np.arange(1))
         return [each for each in frames if wanted <= set(each.of(row))] or frames[:1]
-    sparse = [Layout("sparse")] if task.x.given_sparse and takes_sparse(learner) else []
-    return [*sparse, Layout("array"), *frames]
+    sparse = [FrameLayout("sparse")] if task.x.given_sparse and takes_sparse(learner) else []
+    return [*sparse, FrameLayout("array"), *frames]
 
 
 def _runs_users_code(learner: Any) -> bool:

@@ -24,7 +24,7 @@ _NEW_SHARE = 1e-6
 """A candidate with less than this share of its square new is not tried."""
 
 
-class Factor(NamedTuple):
+class Piece(NamedTuple):
     column: int
     shape: int
     knot: float
@@ -37,7 +37,7 @@ class Factor(NamedTuple):
         return (own > self.knot if self.shape == STEP_UP else own <= self.knot) * 1.0
 
 
-Term = tuple[Factor, ...]
+Term = tuple[Piece, ...]
 
 
 def evaluate(terms: list[Term], x: Array) -> Array:
@@ -136,7 +136,7 @@ class _Candidates:
         gain, b, shape, k = self._kernels.best(
             self._lengths, self._floors, self._fits, price * self._costs, price * parent_costs
         )
-        term = (*self.parents[k], Factor(int(self._columns[b]), shape, float(self._knots[b])))
+        term = (*self.parents[k], Piece(int(self._columns[b]), shape, float(self._knots[b])))
         self._best = {term: (b, shape, k)}
         return gain, term, self._costs[b, shape] + parent_costs[k]
 
@@ -181,7 +181,7 @@ class _Regression:
 
 
 def line(x: Array, column: int) -> Term:
-    return (Factor(column, ABOVE, float(x[column].min())),)
+    return (Piece(column, ABOVE, float(x[column].min())),)
 
 
 class Pairs:

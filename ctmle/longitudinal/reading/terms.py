@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctmle.core.histories import Columns
+from ctmle.core.histories import ModelColumns
 from ctmle.core.memory import check_dense, check_memory
 from ctmle.formula.algebra import Product, Terms
 from ctmle.formula.coding import Coding
@@ -70,7 +70,7 @@ class Pool:
         check_dense(argument, matrix.n, len(self._columns), _COPIES)
         return list(matrix.names)
 
-    def columns(self, models: Mapping[str, Sequence[str]], kept: Sequence[Product]) -> Columns:
+    def columns(self, models: Mapping[str, Sequence[str]], kept: Sequence[Product]) -> ModelColumns:
         """``models`` has the names of the outcome's, the treatment's and censoring's."""
         names, found = tuple(self._columns), list(self._columns.values())
         n, wanted = self._evaluate.columns.n, set(map(frozenset, kept))
@@ -84,7 +84,7 @@ class Pool:
         def places(own: Sequence[str]) -> Array:
             return np.array([names.index(name) for name in dict.fromkeys(own)], dtype=np.int64)
 
-        return Columns(
+        return ModelColumns(
             np.reshape([each.values for each in found], (-1, n)),
             names,
             tuple(each.term for each in found),

@@ -13,7 +13,7 @@ from ctmle.kernels.arrays import Array
 from ctmle.learners.cross_fitting import CrossFit
 from ctmle.port.nuisance.scores import LearnedScore, fit_scores
 from ctmle.port.search.problem import Fit, Problem
-from ctmle.port.search.sequence import Scores, SequenceSearch, Stage
+from ctmle.port.search.sequence import ScoreSequence, SequenceSearch, Stage
 from ctmle.port.targeting.fluctuation import TrainingSet
 
 
@@ -50,9 +50,9 @@ class GeneralSequence:
             elif self.redraw_folds or sample.folds is None:  # R draws again, whatever it has.
                 folds = problem.draw_folds()
 
-        def scores(columns: Array) -> Scores:
+        def scores(columns: Array) -> ScoreSequence:
             g = problem.targeting.bounded(columns.T)
-            return Scores(g, np.vstack([g[:1], g[:-1]]) if self.derivative else None)
+            return ScoreSequence(g, np.vstack([g[:1], g[:-1]]) if self.derivative else None)
 
         def stage(in_folds: Array, v: int, rows: TrainingSet) -> Stage:
             if as_r:

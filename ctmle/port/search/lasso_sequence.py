@@ -15,7 +15,7 @@ from ctmle.learners.cross_fitting import held_out
 from ctmle.learners.lasso.cross_validated import CrossValidatedPath, cross_validate, paths_by_fold
 from ctmle.learners.lasso.glmnet import LassoPath, PathOptions, lasso_path, penalty_factors
 from ctmle.port.search.problem import Fit, Problem
-from ctmle.port.search.sequence import Scores, SequenceSearch, Stage, with_last_step
+from ctmle.port.search.sequence import ScoreSequence, SequenceSearch, Stage, with_last_step
 from ctmle.port.targeting.fluctuation import TrainingSet, slope_between
 
 _LAMBDA_STEP = 0.005
@@ -40,9 +40,9 @@ def search_lasso_path(
     whole, *trained = paths([None, *training_masks(folds)])
     grid = whole.lambdas if lambdas is None else lambdas
 
-    def scores(path: LassoPath) -> Scores:
+    def scores(path: LassoPath) -> ScoreSequence:
         leading = bounded(path.at(grid + _LAMBDA_STEP).predict(x)) if derivative else None
-        return Scores(bounded(path.at(grid).predict(x)), leading)
+        return ScoreSequence(bounded(path.at(grid).predict(x)), leading)
 
     def stage(trained: list[LassoPath], v: int, rows: TrainingSet) -> Stage:
         if problem.settings.rules.fits_on_validation_rows:

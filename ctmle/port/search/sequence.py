@@ -25,7 +25,7 @@ from ctmle.port.targeting.protocol import State, TargetingStep, Training
 
 
 @dataclass(frozen=True)
-class Scores:
+class ScoreSequence:
     """K bounded propensity scores (K, n), from the simplest to the most flexible.
 
     With ``leading`` the fluctuations use the derivative covariate. A candidate's slope is taken
@@ -60,19 +60,19 @@ class Stage:
     """
 
     rows: Training
-    searched: Scores
-    applied: Scores
+    searched: ScoreSequence
+    applied: ScoreSequence
     fitted_on: Training
 
     @classmethod
-    def of(cls, rows: Training, scores: Scores) -> "Stage":
+    def of(cls, rows: Training, scores: ScoreSequence) -> "Stage":
         return cls(rows, scores, scores, rows)
 
 
 def _fluctuate(
     targeting: TargetingStep,
     offset: State,
-    scores: Scores,
+    scores: ScoreSequence,
     span: range,
     head: int,
     fitted_on: Training,
@@ -131,7 +131,9 @@ def build_candidates(problem: Start, stage: Stage, points: list[int]) -> tuple[A
     return np.concatenate(epsilons), Measures.joined(measures)
 
 
-def _rebuild(problem: Start, scores: Scores, points: list[int], epsilon: Array, k: int) -> Targeted:
+def _rebuild(
+    problem: Start, scores: ScoreSequence, points: list[int], epsilon: Array, k: int
+) -> Targeted:
     targeting, offset = problem.targeting, problem.offset
     for point in (point for point in points if point < k):
         offset = targeting.limited(scores.update(targeting, offset, point, 0, epsilon[point]))
@@ -149,7 +151,7 @@ class SequenceSearch:
         problem: Problem,
         kind: str,
         labels: Sequence[Any],
-        scores: Scores,
+        scores: ScoreSequence,
         shared_points: bool = False,
     ) -> None:
         self._problem, self._scores, self._shares_points = problem, scores, shared_points

@@ -38,7 +38,7 @@ class Moves:
         return np.array([self.terms[len(added) : len(added) + self.step]])
 
 
-class Step(NamedTuple):
+class Addition(NamedTuple):
     """A candidate TMLE: the terms that it added, its model of g, and its fluctuation."""
 
     added: tuple[int, ...]
@@ -58,15 +58,15 @@ class _Trial(NamedTuple):
     epsilon: Array
     measures: Measures
 
-    def best(self, parent: TermModel, covariate: int) -> tuple[Step, TermModel]:
+    def best(self, parent: TermModel, covariate: int) -> tuple[Addition, TermModel]:
         scores = self.measures.score.tolist()
         m = first_minimiser(scores)
         added, fit = tuple(self.moves[m].tolist()), self.models.only(m)
-        step = Step(added, fit, covariate, self.epsilon[m], scores[m], self.measures.only(m))
+        step = Addition(added, fit, covariate, self.epsilon[m], scores[m], self.measures.only(m))
         return step, TermModel(parent.terms + added, fit, self.p[m])
 
 
-def measures_of(steps: Sequence[Step]) -> Measures:
+def measures_of(steps: Sequence[Addition]) -> Measures:
     """The measures of some candidates, side by side."""
     return Measures.joined([step.measures for step in steps])
 
@@ -83,11 +83,11 @@ class Path:
         stop_factor: float = math.inf,
     ) -> None:
         self._problem, self._models, self.moves = problem, models, moves
-        self._steps: list[Step] = []
+        self._steps: list[Addition] = []
         self._lock = Lock()
         self._rest = _search(_Fluctuations(problem, rows, models), moves, stop_factor)
 
-    def first(self, count: int) -> list[Step]:
+    def first(self, count: int) -> list[Addition]:
         """The first ``count`` candidates, or all if there are fewer."""
         with self._lock:
             self._steps.extend(islice(self._rest, max(0, count - len(self._steps))))
@@ -136,7 +136,7 @@ class _Fluctuations:
 
     def best(
         self, offset: State, parent: TermModel, moves: Array, covariate: int
-    ) -> tuple[Step, TermModel]:
+    ) -> tuple[Addition, TermModel]:
         """The move of lowest score; the first, on a tie."""
         winners = (trial.best(parent, covariate) for trial in self.of_moves(offset, parent, moves))
         best = next(winners)
@@ -146,7 +146,7 @@ class _Fluctuations:
         return best
 
 
-def _search(fluctuations: _Fluctuations, moves: Moves, stop_factor: float) -> Iterator[Step]:
+def _search(fluctuations: _Fluctuations, moves: Moves, stop_factor: float) -> Iterator[Addition]:
     """Yield the candidates in order: steps 1 and 2 of the C-TMLE template."""
     targeting, offset = fluctuations.problem.targeting, fluctuations.problem.offset
     model = fluctuations.models.first

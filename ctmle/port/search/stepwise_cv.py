@@ -29,7 +29,7 @@ from ctmle.port.search.problem import (
     Validation,
 )
 from ctmle.port.search.selection import Patience, cross_validation, minimisers
-from ctmle.port.search.stepwise import Path, Step, measures_of
+from ctmle.port.search.stepwise import Addition, Path, measures_of
 from ctmle.port.targeting.protocol import Training
 
 
@@ -202,7 +202,7 @@ def _validate(
 
 
 def _candidates(path: Path, count: int, sample: Sample) -> Candidates:
-    steps: list[Step] = []
+    steps: list[Addition] = []
     with progress_bar("Full-data path", count) as advance:
         for reached in range(1, count + 1):
             steps = path.first(reached)

@@ -16,7 +16,7 @@ from ctmle.port.nuisance.scores import OneScore
 from ctmle.port.search.problem import Candidates, Fit, Problem, Selection, Validation
 from ctmle.port.search.selection import minimisers
 from ctmle.port.search.sequence import (
-    Scores,
+    ScoreSequence,
     SequenceSearch,
     Stage,
     build_candidates,
@@ -92,18 +92,18 @@ class Truncation:
         high = np.ones(count) if self.side == "lower" else quantiles(g, levels, weights)
         return low, high
 
-    def _truncated(self, problem: Problem, g: Array, rows: TrainingSet) -> Scores:
+    def _truncated(self, problem: Problem, g: Array, rows: TrainingSet) -> ScoreSequence:
         """``g`` truncated at each of its quantiles among the training rows."""
         cutoffs = self._cutoffs(g[rows.mask], problem.sample.weights[rows.mask])
         low, high = map(problem.targeting.bounded, cutoffs)
-        return Scores(np.minimum(np.maximum(g, low[:, None]), high[:, None]))
+        return ScoreSequence(np.minimum(np.maximum(g, low[:, None]), high[:, None]))
 
     def _collaboratively(
         self,
         problem: Problem,
         refit: _Refit,
         search: SequenceSearch,
-        scores: Scores,
+        scores: ScoreSequence,
         folds: Array,
         source: FoldSource,
     ) -> Fit:
@@ -121,7 +121,7 @@ class Truncation:
         problem: Problem,
         refit: _Refit,
         candidates: Candidates,
-        scores: Scores,
+        scores: ScoreSequence,
         folds: Array,
         source: FoldSource,
     ) -> Fit:
