@@ -3,11 +3,14 @@
 import multiprocessing
 import resource
 import statistics
+import subprocess
 import sys
+import tempfile
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -102,3 +105,12 @@ def in_new_process(function, *arguments):
 def print_row(*cells):
     """One line of a Markdown table."""
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def in_r(script, *arguments, data=None):
+    with tempfile.TemporaryDirectory() as folder:
+        if data is not None:
+            data.to_csv(Path(folder, "data.csv"), index=False)
+        Path(folder, "script.R").write_text(script)
+        subprocess.run(["Rscript", "script.R", *map(str, arguments)], cwd=folder, check=True)
+        return pd.read_csv(Path(folder, "answer.csv"))

@@ -1,7 +1,7 @@
 """The logistic function and its integral, in a form that the compiler can vectorise.
 
 A call to the C library's ``exp`` stops a loop from using SIMD instructions, and the searches spend
-most of their time on it. ``benchmarks/kernels.py`` measures the gain.
+most of their time on it. ``benchmarks/cost/kernels.py`` measures the gain.
 """
 
 import numpy as np

@@ -1,6 +1,6 @@
 """The bias and the coverage of ctmleSurv when a model is wrong, and its gain beside an instrument.
 
-Usage: python benchmarks/survival.py [NAME ...] [--reps 500] [--seed 1] [--algorithm paper]
+Usage: python -m intervals.survival [NAME ...] [--reps 500] [--seed 1] [--algorithm paper]
 """
 
 import warnings
@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from scipy.special import expit
-from simulation import options_parser
 from workloads import print_row
 
 import ctmle
 from ctmle import studies
+from intervals.simulation import options_parser
 
 HORIZON, ROWS = 6, 1000
 RIGHT, WRONG = "Surv(time, status) ~ A + W1 + W2", "Surv(time, status) ~ A + W2"

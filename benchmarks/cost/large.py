@@ -1,6 +1,6 @@
 """Time and peak memory on large data, each case in a process of its own.
 
-Usage: python benchmarks/large.py
+Usage: python -m cost.large
 """
 
 from workloads import in_new_process, peak_mib, print_row, timed, tutorial_data

@@ -1,6 +1,6 @@
 """The coverage of effect_by and sensitivity, and effect_by's error beside DoubleML's.
 
-Usage: python benchmarks/after.py [NAME ...] [--reps 500] [--doubleml]
+Usage: python -m intervals.after [NAME ...] [--reps 500] [--doubleml]
 
 --doubleml needs `pip install doubleml lightgbm`.
 """
@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from scipy.special import expit
-from simulation import options_parser
 from workloads import print_row
 
 import ctmle
+from intervals.simulation import options_parser
 
 POINTS, LEVELS = np.linspace(-1.6, 1.6, 9), np.array(["a", "b", "c"])
 NODES, MASSES = np.polynomial.hermite_e.hermegauss(40)

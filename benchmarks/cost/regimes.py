@@ -1,6 +1,6 @@
 """ctmleLong's time beside R's ltmle on the same formulas, and its growth.
 
-Usage: python benchmarks/regimes_cost.py [--speed] [--growth]
+Usage: python -m cost.regimes [--speed] [--growth]
 
 --speed needs R with the package ltmle.
 """
@@ -11,8 +11,7 @@ import warnings
 import numpy as np
 from arena.periods import table
 from scipy.special import expit
-from survival_cost import in_r
-from workloads import in_new_process, peak_mib, print_row, timed
+from workloads import in_new_process, in_r, peak_mib, print_row, timed
 
 import ctmle
 

@@ -1,16 +1,16 @@
 """How often each kind of interval covers the truth, on one split and on the mean of ten.
 
-Usage: python benchmarks/intervals.py DESIGN [DESIGN ...] [--reps 200] [--n-boot 200]
+Usage: python -m intervals.variances DESIGN [DESIGN ...] [--reps 200] [--n-boot 200]
 """
 
 from functools import partial
 
 import numpy as np
 import pandas as pd
-from simulation import options_parser, report
 
 import ctmle
 from ctmle import studies
+from intervals.simulation import options_parser, report
 
 DESIGNS = {
     "simulation-1": (studies.scalable(1), ctmle.ctmleSL),

@@ -1,6 +1,6 @@
 """How time grows with the covariates and with the rows: the scalable paper's Figure 5.
 
-Usage: python benchmarks/growth.py FIGURE.png
+Usage: python -m cost.growth FIGURE.png
 """
 
 import statistics

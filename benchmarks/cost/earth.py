@@ -1,6 +1,6 @@
 """SL.earth against R's earth, with SuperLearner's settings: the error on new rows, and the time.
 
-Usage: python benchmarks/earth.py   (needs R with the package earth)
+Usage: python -m cost.earth   (needs R with the package earth)
 """
 
 import time
@@ -8,8 +8,7 @@ import time
 import numpy as np
 import pandas as pd
 from scipy.special import expit
-from survival_cost import in_r
-from workloads import print_row
+from workloads import in_r, print_row
 
 import ctmle
 from ctmle.core.folds import FoldSource

@@ -1,6 +1,6 @@
 """ctmleAuto's time beside DoubleML's, its growth, and how much it hangs on the seed.
 
-Usage: python benchmarks/auto_cost.py [--acic FOLDER] [--growth] [--seeds] [--right-heart rhc.csv]
+Usage: python -m cost.auto [--acic FOLDER] [--growth] [--seeds] [--right-heart rhc.csv]
 
 --acic takes the 2016 folder of arena/competitions.py, and needs `pip install doubleml lightgbm`.
 """

@@ -1,6 +1,6 @@
 """This checkout against an earlier release, in one run, and the cost of weights.
 
-Usage: python benchmarks/release.py DIRECTORY [WORKLOAD ...] [--right-heart rhc.csv]
+Usage: python -m cost.release DIRECTORY [WORKLOAD ...] [--right-heart rhc.csv]
 
 DIRECTORY holds the release, as `pip install --no-deps --target DIRECTORY` puts it there. The right
 heart data have the outcome Y, the treatment A and the covariates. Each time is the best of three

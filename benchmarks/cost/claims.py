@@ -1,6 +1,6 @@
 """hdPS and SL-C-TMLE on simulated claims of the Vytorin study's shape.
 
-Usage: python benchmarks/claims.py
+Usage: python -m cost.claims
 """
 
 import time

@@ -1,6 +1,6 @@
 """The effects among the treated and the controls, and contrasts of arms and of subgroups.
 
-Usage: python benchmarks/questions.py [--reps 500] [--n-boot 200] [--only NAME]
+Usage: python -m intervals.questions [--reps 500] [--n-boot 200] [--only NAME]
 """
 
 from functools import partial
@@ -8,10 +8,10 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from scipy.special import expit, softmax
-from simulation import options_parser, report
 
 import ctmle
 from ctmle import studies
+from intervals.simulation import options_parser, report
 
 # The outcome formula and g's terms. A wrong model lacks the confounder W1.
 MODELS = {

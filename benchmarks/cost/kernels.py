@@ -1,6 +1,6 @@
 """What the hand-written numerics gain over the libraries', and what importing costs.
 
-Usage: python benchmarks/kernels.py
+Usage: python -m cost.kernels
 """
 
 import subprocess

@@ -1,6 +1,6 @@
 """The growth of person_periods' time and memory.
 
-Usage: python benchmarks/records.py
+Usage: python -m cost.records
 """
 
 import timeit

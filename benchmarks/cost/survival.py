@@ -1,21 +1,18 @@
 """ctmleSurv beside R's riskRegression::ate, on real data and for speed; and its growth.
 
-Usage: python benchmarks/survival_cost.py [--rotterdam] [--speed] [--growth]
+Usage: python -m cost.survival [--rotterdam] [--speed] [--growth]
 
 The first two need R with the packages survival and riskRegression.
 """
 
 import argparse
-import subprocess
-import tempfile
 import warnings
 from itertools import product
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
-from workloads import in_new_process, peak_mib, print_row, timed
+from workloads import in_new_process, in_r, peak_mib, print_row, timed
 
 import ctmle
 
@@ -34,15 +31,6 @@ ROTTERDAM = """
 write.csv(with(survival::rotterdam, data.frame(time = dtime, status = death, A = chemo,
   age, meno, size, grade, nodes = log1p(nodes), pgr = log1p(pgr), er = log1p(er))), "answer.csv",
   row.names = FALSE)"""
-
-
-def in_r(script, *arguments, data=None):
-    with tempfile.TemporaryDirectory() as folder:
-        if data is not None:
-            data.to_csv(Path(folder, "data.csv"), index=False)
-        Path(folder, "script.R").write_text(script)
-        subprocess.run(["Rscript", "script.R", *map(str, arguments)], cwd=folder, check=True)
-        return pd.read_csv(Path(folder, "answer.csv"))
 
 
 def call(data, times, **options):

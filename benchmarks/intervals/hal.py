@@ -1,15 +1,15 @@
 """The width and the coverage of ctmleHAL's interval, and of a Super Learner's with a forest.
 
-Usage: python benchmarks/hal.py [ANALYSIS ...] [--reps 200]
+Usage: python -m intervals.hal [ANALYSIS ...] [--reps 200]
 """
 
 from functools import partial
 
-from simulation import options_parser, report
 from sklearn.ensemble import RandomForestRegressor
 
 import ctmle
 from ctmle import studies
+from intervals.simulation import options_parser, report
 
 FOREST = partial(ctmle.tmle, SL_library=RandomForestRegressor(30))
 ANALYSES = {

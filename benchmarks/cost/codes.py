@@ -1,6 +1,6 @@
 """Memory and growth on sparse claims codes, and the lasso against the paths that it needs.
 
-Usage: python benchmarks/codes.py [memory] [growth] [paths]
+Usage: python -m cost.codes [memory] [growth] [paths]
 """
 
 import shutil

@@ -1,14 +1,13 @@
 """C-TMLE on a sample of clinics, and what ignoring each part of its design costs.
 
-Usage: python benchmarks/study_design.py [--reps 500] [--n-boot 200]
+Usage: python -m intervals.study_design [--reps 500] [--n-boot 200]
 """
 
 from functools import partial
 
-from simulation import options_parser, report
-
 import ctmle
 from ctmle import studies
+from intervals.simulation import options_parser, report
 
 DESIGN = studies.clinics()
 STUDY = {"weights": "weight", "id": "clinic", "Delta": "~ A * W2"}

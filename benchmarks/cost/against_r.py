@@ -1,6 +1,6 @@
 """Our speed against R's ctmle, and against the package cleverly, in one run.
 
-Usage: python benchmarks/speed.py [WORKLOAD ...]
+Usage: python -m cost.against_r [WORKLOAD ...]
 """
 
 import argparse

@@ -1,0 +1,1 @@
+"""Time and memory. Run one as `python -m cost.against_r`, in benchmarks/."""

@@ -1,0 +1,1 @@
+"""Bias and coverage beyond the arena. Run one as `python -m intervals.hal`, in benchmarks/."""
