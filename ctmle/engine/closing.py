@@ -1,5 +1,6 @@
 """The columns and the prior of a learned outcome's closing regression, in each of its sizes."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -9,6 +10,7 @@ from scipy.special import expit
 
 from ctmle.core.sample import Treatments
 from ctmle.engine.candidates import Size
+from ctmle.engine.chain import Link, Step
 from ctmle.engine.regression import FLAT_PRECISION, Block, Predictors, Regression, standardised
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.matrices import Matrix
@@ -31,7 +33,8 @@ class Directions(NamedTuple):
 class Closing:
     """For ``y``, with any stack's ``links`` (1 + R, m): as observed, and under each regime.
 
-    The ``treatments`` come in the same versions. All columns are standardised.
+    The ``treatments`` come in the same versions, and so do a dose's ``bends`` (k, m). All columns
+    are standardised.
     """
 
     y: Array
@@ -44,6 +47,7 @@ class Closing:
     relevant: Matrix
     others: Matrix
     followed: Array
+    bends: Callable[[int], Array] | None = None
 
     @cached_property
     def _fixed(self) -> dict[str, Block]:
@@ -66,6 +70,8 @@ class Closing:
         own, lacking = self.treatments.values[version], ("others", "followed") * (size == "lean")
         blocks = {name: each for name, each in self._fixed.items() if name not in lacking}
         blocks |= {"treatment": Block(own), "effects": Block(self._parts[1][version])}
+        if self.bends is not None and size in ("varied", "rich"):
+            blocks["bends"] = Block(self.bends(version))
         for j in self.treatments.modified if size in ("varied", "rich") else ():
             blocks[f"{j} by prognosis"] = Block(self._parts[0], own[j])
             blocks |= {f"{j} by relevant": Block(self.relevant, own[j])} if size == "rich" else {}
@@ -101,17 +107,20 @@ class Closing:
         slope = 1 + self._regression(Predictors(blocks, self.links[0])).fit(self.y).coef[-1]
         return centre + slope.clip(0, 1) * (self.links - centre)
 
-    def of_size(self, size: Size) -> tuple[Regression, list[Predictors]]:
+    def of_size(self, size: Size) -> tuple[Regression, Iterator[Predictors]]:
         """The regression, and its predictors under each regime."""
-        observed, *under = (
-            Predictors(self._blocks(size, k), own) for k, own in enumerate(self._offsets)
-        )
-        return self._regression(observed), under
+        versions = (Predictors(self._blocks(size, k), own) for k, own in enumerate(self._offsets))
+        return self._regression(next(versions)), versions
 
-    def as_it_is(self) -> tuple[Regression, list[Predictors]]:
-        """The same for a stack that is not to be closed."""
-        assert self.links is not None
-        observed, *under = (
-            Predictors(self._blocks("lean", k), own) for k, own in enumerate(self.links)
-        )
-        return self._regression(observed), under
+    def links_of(self, size: Size | None, step: Step) -> Iterator[Link]:
+        """Each regime's link of this one ``step``. Without a ``size`` the stack stays as it is."""
+        if size is None:
+            assert self.links is not None
+            under: Iterator[Predictors] = (
+                Predictors(self._blocks("lean", k), own) for k, own in enumerate(self.links)
+            )
+            solution = self._regression(next(under)).unmoved(self.y)
+        else:
+            regression, under = self.of_size(size)
+            solution = regression.fit(self.y)
+        return (Link.of(step, solution, each) for each in under)

@@ -105,8 +105,8 @@ class CrossFitted:
         if formula is not None:
             glm = (task.y, task.weights * usable, task.binomial, task.engine, self.labels)
             under = held_out_glm(formula, *glm)
-            own = np.where(self.sample.a == 1, under[1], under[0])
-            predictions = np.dstack([predictions, np.vstack([own, under])])
+            own = np.where(self.sample.a == 1, under[-1], under[0])
+            predictions = np.dstack([predictions, np.vstack([own, under])[: len(predictions)]])
         members: list[Learner | str] = [*learners, *["formula"] * (formula is not None)]
         stack = stack_of(
             members, predictions[0, usable], task.y[usable], task.weights[usable], convex=True

@@ -1,5 +1,6 @@
 """A learned regression of an outcome: a cross-fitted stack, and the columns that close it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -111,7 +112,9 @@ class LearnedOutcome:
             return x.values
         return features(self.fits.task(x, self.y, False), False)[0].of(x)
 
-    def closing(self, directions: Directions) -> Closing:
+    def closing(
+        self, directions: Directions, bends: Callable[[int], Array] | None = None
+    ) -> Closing:
         design, terms = self.fits.sample.design, np.empty((0, len(self.y)))
         if self.working is not None:
             x = self.treatments.observed.joined(self.fits.columns(self.columns))
@@ -127,4 +130,5 @@ class LearnedOutcome:
             relevant=standardised(self._lines(directions.relevant)),
             others=standardised(self._lines(directions.others)),
             followed=standardised(directions.terms),
+            bends=bends,
         )

@@ -12,7 +12,7 @@ from ctmle.engine.candidates import FULL, ON_RELEVANT
 from ctmle.engine.closing import Directions
 from ctmle.engine.cross_fitted import CrossFitted
 from ctmle.engine.working_model import WorkingModel, screened
-from ctmle.kernels.arrays import Array
+from ctmle.kernels.arrays import Array, is_zero_one
 from ctmle.kernels.matrices import moments
 from ctmle.learners.default_stack import SPLINES, TREES
 from ctmle.learners.recalibration import recalibrated
@@ -37,16 +37,22 @@ def calibrated(g: Array, a: Array, weights: Array) -> Array:
     x = np.stack([np.ones(len(a)), link - link.mean()])
     coef = logistic_mode(x, a, weights, np.array([0, _SLOPE_PRECISION]), link)
     g = expit(link + coef @ x).clip(1e-12, 1 - 1e-12)
-    gain = weights @ np.log(np.where(a == 1, g / share, (1 - g) / (1 - share)))
-    return g if coef[1] > -1 and gain > _EVIDENT * np.mean(weights**2) else np.full(len(a), share)
+    gain = weights @ (a * np.log(g / share) + (1 - a) * np.log((1 - g) / (1 - share)))
+    noise = np.average((a - share) ** 2, weights=weights) / (share * (1 - share))
+    is_evident = coef[1] > -1 and gain > _EVIDENT * noise * np.mean(weights**2)
+    return g if is_evident else np.full(len(a), share)
 
 
 @dataclass
 class LearnedScores:
-    """Unbounded scores (n), each of which holds the kept terms."""
+    """Unbounded scores (n), each of which holds the kept terms.
+
+    They are of the sample's ``a``, which is 0/1 or a dose's rank. Their models have this ``role``.
+    """
 
     fits: CrossFitted
     library: tuple[Learner, ...]
+    role: str = "treatment"
 
     @cached_property
     def _kept(self) -> list[int]:
@@ -140,13 +146,13 @@ class LearnedScores:
     def full(self) -> Array:
         fits, sample = self.fits, self.fits.sample
         if self.library:
-            g = fits.stacked(
-                "treatment", self.library, fits.task(sample.candidates, sample.a, True)
-            )
-            fits.note("treatment", is_recalibrated=bool(self._kept))
+            task = fits.task(sample.candidates, sample.a, is_zero_one(sample.a))
+            g = fits.stacked(self.role, self.library, task)
+            g = g if task.binomial else g.clip(sample.a.min(), sample.a.max())
+            fits.note(self.role, is_recalibrated=bool(self._kept))
             return self._regressed(g, self._kept)
-        g = self.on("treatment", list(range(len(sample.candidates.names))))
-        fits.models.setdefault("treatment", Model("treatment", "logistic", bool(np.ptp(g))))
+        g = self.on(self.role, list(range(len(sample.candidates.names))))
+        fits.models.setdefault(self.role, Model(self.role, "logistic", bool(np.ptp(g))))
         return g
 
     def directions(self, relevant: list[int]) -> Directions:
@@ -162,5 +168,5 @@ class LearnedScores:
         if label == FULL or (label == ON_RELEVANT and is_all):
             return self.full
         if label == ON_RELEVANT:
-            return self.on(f"treatment, given {ON_RELEVANT}", relevant)
+            return self.on(f"{self.role}, given {ON_RELEVANT}", relevant)
         return self._regressed(self._constant(), self._kept)

@@ -115,11 +115,7 @@ class Automatic:
 
         @cache
         def links_of(size: Size) -> list[Link]:
-            regression, under = (
-                closing.as_it_is() if self.outcome_library else closing.of_size(size)
-            )
-            solution = (regression.unmoved if self.outcome_library else regression.fit)(outcome.y)
-            return [Link.of(step, solution, each) for each in under]
+            return list(closing.links_of(None if self.outcome_library else size, step))
 
         means = []
         for candidate in sequence:
