@@ -16,7 +16,7 @@ from ctmle.core.errors import InputError, listing, recorded, warn
 from ctmle.core.question import Question
 from ctmle.core.sampling import SamplingDesign
 from ctmle.core.stored import Stored
-from ctmle.formula.bases import NaturalSplines
+from ctmle.formula.bases import spline_on
 from ctmle.inference.bands import band_quantile
 from ctmle.inference.eventless import eventless_size, half_widths, reach
 from ctmle.inference.projection import projected
@@ -153,29 +153,16 @@ def _points(at: Any, x: Array, scores: RobustScores, name: str) -> Array:
     return points.astype(float)
 
 
-def _spline(x: Array, size: int) -> Callable[[Array], Array]:
-    """A natural spline of at most ``size`` columns, straight beyond the middle 98% of ``x``."""
-    distinct = np.unique(x)
-    knots = np.unique(np.quantile(x, np.linspace(0.01, 0.99, size), method="nearest"))
-    if len(knots) < min(size, len(distinct)):
-        places = np.linspace(0, len(distinct) - 1, min(size, len(distinct)))
-        knots = distinct[places.round().astype(int)]
-    spline = NaturalSplines().learn(
-        x, knots=knots[1:-1], intercept=True, Boundary_knots=knots[[0, -1]]
-    )
-    return lambda values: spline(values).T
-
-
 def _curves(scores: RobustScores, x: Array, points: Array) -> tuple[_Fit, _Fit]:
     """The spline that the arms' sizes warrant, for the test; and one as rough as the data show."""
     used = ~np.isnan(x)
     smaller = (scores.counted @ used).min()
     size = 3 + int(np.searchsorted([40, 150, 1500, 15_000], smaller))
-    first = fit = _fitted(scores, _spline(x[used], size), x, used)
+    first = fit = _fitted(scores, spline_on(x[used], size), x, used)
     for more in (size + 3, size + 6):
         if smaller < 20 * more:
             break
-        rougher = _fitted(scores, _spline(x[used], more), x, used)
+        rougher = _fitted(scores, spline_on(x[used], more), x, used)
         lines = np.vstack([rougher.basis(points), -fit.basis(points)])
         gaps = np.append(rougher.coef, fit.coef) @ lines
         covariance = scores.design.covariance([*rougher.curves, *fit.curves])
@@ -274,7 +261,7 @@ def modification(analysis: Analysis, name: Any, at: Any) -> Modification:
     with recorded() as cautions:
         if is_curve := not variable.levels and not np.isin(known, (0, 1)).all():
             points = _points(at, x, scores, name)
-            columns = _spline(known, 5)(np.nan_to_num(x, nan=known[0])) * ~np.isnan(x)
+            columns = spline_on(known, 5)(np.nan_to_num(x, nan=known[0])) * ~np.isnan(x)
             scores = _suited(analysis, scores, columns)
             (first, fit), values = _curves(scores, x, points), tuple(points.tolist())
         else:

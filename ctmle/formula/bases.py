@@ -100,3 +100,16 @@ class NaturalSplines(Learned):
             return linear_beyond[:, kept] @ natural
 
         return evaluate
+
+
+def spline_on(x: Array, size: int) -> Callable[[Array], Array]:
+    """A natural spline (k, m) of at most ``size`` columns, straight beyond the middle 98% of x."""
+    distinct = np.unique(x)
+    knots = np.unique(np.quantile(x, np.linspace(0.01, 0.99, size), method="nearest"))
+    if len(knots) < min(size, len(distinct)):
+        places = np.linspace(0, len(distinct) - 1, min(size, len(distinct)))
+        knots = distinct[places.round().astype(int)]
+    spline = NaturalSplines().learn(
+        x, knots=knots[1:-1], intercept=True, Boundary_knots=knots[[0, -1]]
+    )
+    return lambda values: spline(values).T

@@ -3,7 +3,7 @@
 The missing values of the columns that it uses give one mask of rows, before anything is computed.
 """
 
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -14,15 +14,15 @@ from ctmle.core.errors import InputError, one_analysis
 from ctmle.core.follow_up import CENSORED
 from ctmle.core.provenance import Provenance
 from ctmle.core.question import Question
-from ctmle.core.sample import OutcomeDesign, Sample
+from ctmle.core.sample import Sample
 from ctmle.core.sampling import SamplingDesign
 from ctmle.core.terms import TermMatrix
 from ctmle.formula.coding import Coding
 from ctmle.formula.columns import is_missing, on_rows
-from ctmle.inputs import binary, folds, supplied
+from ctmle.inputs import folds, supplied
+from ctmle.inputs.arms import Arms
 from ctmle.inputs.checksums import checksums, hashed
 from ctmle.inputs.competing import warn_of_a_flag
-from ctmle.inputs.counterfactual import outcome_design
 from ctmle.inputs.derived import warn_of_derived
 from ctmle.inputs.described import kept_variables
 from ctmle.inputs.design import check_weights_known, design_of_rows, warn_of_weak_design
@@ -52,25 +52,6 @@ def _matrix(model: ScopedTerms | None, keep: Array, y: Array) -> TermMatrix:
     return matrix
 
 
-def _counterfactuals(
-    sources: Sources,
-    model: ScopedTerms | None,
-    keep: Array,
-    a: Array,
-    labels: pd.Series,
-    is_factor: bool,
-) -> OutcomeDesign | None:
-    if model is None:
-        return None
-    own = sources.data.evaluator(keep).columns
-    as_written = {
-        name: own[name] if name in sources.treatment.names else labels
-        for name in model.treatment_names
-    }
-    evaluate = model.scope.evaluator(keep)
-    return outcome_design(model.argument, model.terms, evaluate, a, as_written, is_factor)
-
-
 def _predictions(
     sources: Sources, keep: Array, y: Array, a: Array, seen: Array
 ) -> dict[str, Array]:
@@ -91,7 +72,8 @@ def _predictions(
     return predictions
 
 
-def _sample(sources: Sources) -> tuple[Sample, Provenance]:
+def _sample(arms: Arms) -> tuple[Sample, Provenance]:
+    sources = arms.sources
     request, treatment, study = sources.request, sources.treatment, sources.study
     given, sums, gaps = request.given, _checksums(sources), []
     own_columns, as_categories = sources.covariate_columns()
@@ -103,12 +85,9 @@ def _sample(sources: Sources) -> tuple[Sample, Provenance]:
         study.whole, keep, request.counts_all or given.sampling.subset is not None
     )
     warn_of_weak_design(design, study.columns)
-    labels = treatment.column(sources.data, keep)
-    a, other_arms = binary.arms(
-        treatment.label, labels, given.treated, treatment.has_ordered_levels, request.many_arms
-    )
+    a = arms.read(keep)
     y, question, follow_up = request.outcome.read(
-        sources.outcome, sources.outcome_scope, keep, observed, _question(sources, labels, a)
+        sources.outcome, sources.outcome_scope, keep, observed, arms.question()
     )
     predictions = _predictions(sources, keep, y, a, observed[keep])
     candidates = _matrix(sources.candidates, keep, y)
@@ -116,7 +95,7 @@ def _sample(sources: Sources) -> tuple[Sample, Provenance]:
         candidates = candidates.joined(_matrix(sources.kept_apart, keep, y))
     same = sources.learners_see is sources.candidates
     outcome, missingness, censoring = (
-        _counterfactuals(sources, model, keep, a, labels, other_arms is not None)
+        model and arms.design(model)
         for model in (sources.regression, sources.missingness, sources.censoring)
     )
     sample = Sample(
@@ -133,7 +112,6 @@ def _sample(sources: Sources) -> tuple[Sample, Provenance]:
         folds=folds.read_folds(given.folds, keep, a, design),
         follow_up=follow_up,
         censoring_design=censoring,
-        other_arms=other_arms,
         treatment_name=treatment.names[0] if len(treatment.names) == 1 else None,
     )
     if request.merges_covariates:
@@ -149,7 +127,7 @@ def _sample(sources: Sources) -> tuple[Sample, Provenance]:
     _check_flags(sources, sample, keep, own_columns)
     if study.strata_name not in own_columns and not predictions.keys() - {"Q", "pDelta1"}:
         warn_of_unmodelled_strata(study, design, a, sample.candidates.values)
-    return sample, Provenance(
+    return arms.completed(sample), Provenance(
         kept=keep,
         dropped=dropped,
         question=question,
@@ -186,19 +164,6 @@ def _checksums(sources: Sources) -> dict[str, int]:
     return checksums(sources.aligner.n, sources.aligner.index, *parts, named)
 
 
-def _question(sources: Sources, labels: pd.Series, a: Array) -> Question:
-    """Its part that the treatment's ``labels`` and the subset decide."""
-    own = labels[a == 0]
-    return Question(
-        sources.treatment.text,
-        sources.outcome.text,
-        treated=sources.treatment.level(labels, a),
-        control=binary.level_of_ones(labels, 1 - a) if (own == own.iloc[0]).all() else None,
-        subset=sources.study.subset_text,
-        condition=sources.treatment.condition(labels, a),
-    )
-
-
 def read_arms(
     sources: Sources, keep: Array | None = None
 ) -> tuple[Array, Array, Question, SamplingDesign]:
@@ -208,14 +173,11 @@ def read_arms(
         gaps = (Gaps.of(repr(name), sources.data.used[name]) for name in treatment.names)
         keep = complete_rows(gaps, study.wanted("raise")[0], missing=None)
     check_weights_known(study.columns, keep)
-    labels = treatment.column(sources.data, keep)
-    a = binary.arms(
-        treatment.label, labels, sources.request.given.treated, treatment.has_ordered_levels, True
-    )[0]
+    arms = Arms(sources)
     return (
         keep,
-        a,
-        _question(sources, labels, a),
+        arms.read(keep),
+        arms.question(),
         design_of_rows(study.whole, keep, counts_all=True),
     )
 
@@ -250,7 +212,7 @@ def _check_flags(sources: Sources, sample: Sample, keep: Array, used: Collection
     warn_of_a_flag(sources.data.table, rows, is_loss[rows], used, needs_a_name=True)
 
 
-def read(request: Request) -> tuple[Sample, Provenance]:
+def read(request: Request, arms: Callable[[Sources], Arms] = Arms) -> tuple[Sample, Provenance]:
     """The sample of a call, and how it relates to the caller's data."""
     if request.given.missing == "indicator" and not request.merges_covariates:
         raise InputError(
@@ -259,4 +221,4 @@ def read(request: Request) -> tuple[Sample, Provenance]:
         )
     checks.choice("missing", request.given.missing, ("raise", "drop", "indicator"))
     with one_analysis():
-        return _sample(Sources(request))
+        return _sample(arms(Sources(request)))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ctmle.analysis.followers import Followers
 from ctmle.core.cautions import Code
 from ctmle.core.errors import warn
 from ctmle.core.histories import Histories
@@ -10,7 +11,6 @@ from ctmle.core.sampling import SamplingDesign
 from ctmle.core.terms import TermMatrix
 from ctmle.engine.overlap import share_unsupported, warn_of_overlap
 from ctmle.kernels.arrays import Array
-from ctmle.longitudinal.followers import Followers
 from ctmle.pipeline.determined import warn_if_determined
 
 _FEW_FOLLOWERS, _FEW_EFFECTIVE, _FEW_EVENTS = 20, 8, 5

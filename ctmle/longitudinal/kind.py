@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
 
 import pandas as pd
 
+from ctmle.analysis.followers import Followers
 from ctmle.analysis.kind import Figure, Kind
 from ctmle.analysis.value import Analysis, analysis_of
 from ctmle.core.covariate import Covariate
@@ -19,7 +20,6 @@ from ctmle.display.plots import plot_curves, plot_overlap
 from ctmle.display.printed import note_of_times, shown_times
 from ctmle.inference.means import Means, Readings
 from ctmle.kernels.arrays import Array
-from ctmle.longitudinal.followers import Followers
 from ctmle.longitudinal.plots import plot_means, plot_weights
 
 if TYPE_CHECKING:

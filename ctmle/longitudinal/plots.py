@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ctmle.analysis.followers import Followers
 from ctmle.analysis.value import Analysis
 from ctmle.core.histories import Plan
 from ctmle.display.canvas import PALETTE, axes, counts_below, plain_legend
 from ctmle.kernels.arrays import Array
-from ctmle.longitudinal.followers import Followers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

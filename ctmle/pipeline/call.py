@@ -20,9 +20,11 @@ from ctmle.core.provenance import Provenance
 from ctmle.core.rng import RRandom, stream
 from ctmle.core.sample import Sample
 from ctmle.inference.bootstrap import Resamples, Statistic, bootstrap
+from ctmle.inputs.arms import Arms
 from ctmle.inputs.outcomes import Outcome, PointOutcome
 from ctmle.inputs.reader import read
 from ctmle.inputs.request import Request, Variables, is_formula
+from ctmle.inputs.sources import Sources
 from ctmle.inputs.supplied import check_known_chance
 from ctmle.kernels.arrays import Array
 from ctmle.learners.adapter import is_classifier
@@ -64,13 +66,14 @@ class Call:
         copies: int = sizes.COPIES_IN_A_SEARCH,
         outcome: Outcome | None = None,
         merges_covariates: bool = False,
+        arms: Callable[[Sources], Arms] = Arms,
     ) -> "Self":
         """Read an estimator's arguments. ``scores`` holds any propensity scores among its own.
 
         ``learns_g`` says that learners give its g, which ``cvGinit`` can then cross-fit.
         ``copies`` is how many of a dense design its method holds at once. An ``outcome`` of
         another kind has its own models. ``merges_covariates`` learns every model from all that the
-        call names.
+        call names. ``arms`` reads the treatment.
         """
         settings, reporting = arguments.settings(), arguments.reporting()
         given, seed = arguments.variables, arguments.running.seed
@@ -101,7 +104,7 @@ class Call:
         )
         if arguments.estimand.in_overlap and not request.is_default:
             raise InputError("estimand='ATO' is ctmleAuto's and ctmleSurv's. Use one of those.")
-        sample, provenance = read(request)
+        sample, provenance = read(request, arms)
         pairs = arguments.pairs_resamples or not provenance.whole.weights.all()
         resampling = deepcopy(rng) if pairs else None
         call = cls(sample, provenance, settings, reporting, rng, seed is not None, resampling)

@@ -19,9 +19,9 @@ from ctmle.core.errors import warn
 from ctmle.formula.columns import equals, is_missing
 from ctmle.formula.lags import Past
 from ctmle.inputs.tables import Table
+from ctmle.inputs.treatment import Treatment
 from ctmle.kernels.arrays import Array
 from ctmle.longitudinal.reading.panel import EDITED, Panel
-from ctmle.longitudinal.reading.treatment import Treatment
 
 _MOST_ROWS, _MOST_COLUMNS, _FEWEST = 20_000, 200, 10
 _ROUNDING = 0.05

@@ -23,6 +23,7 @@ from ctmle.inputs.checksums import hashed
 from ctmle.inputs.design import check_weights_known, design_of_rows, warn_of_weak_design
 from ctmle.inputs.indicators import filled, flag_name
 from ctmle.inputs.period_order import places
+from ctmle.inputs.regimes import Regime, read_regimes, read_rules
 from ctmle.inputs.request import Variables
 from ctmle.inputs.scope import Scope
 from ctmle.inputs.sources import check_is_a_table
@@ -34,10 +35,9 @@ from ctmle.longitudinal.reading.endings import Asked, Endings, read_endings
 from ctmle.longitudinal.reading.formulas import OF_OUTCOME, OF_TREATMENT, LongFormulas, sides
 from ctmle.longitudinal.reading.hindsight import warn_of_hindsight
 from ctmle.longitudinal.reading.panel import Panel
-from ctmle.longitudinal.reading.rules import Regime, read_regimes, read_rules
 from ctmle.longitudinal.reading.subjects import study_of_subjects
 from ctmle.longitudinal.reading.terms import Pool, lag_node
-from ctmle.longitudinal.reading.treatment import Treatment
+from ctmle.longitudinal.reading.treatment import read_treatment
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ class _Reader:
         self.filled: dict[str, Array] = {}
         self._settle_gaps()
         column, lengths = self.panel.column(self.table[self.a]), len(whole.periods)
-        self.treatment = Treatment.read(self.a, column, self.panel, given.treated)
+        self.treatment = read_treatment(self.a, column, self.panel, given.treated)
         self._warn_of_columns(whole, endings, present)
         self.regimes = read_regimes(
             layout.regimes, self.treatment, (len(self.panel.periods), lengths)
@@ -176,7 +176,7 @@ class _Reader:
     def _histories(self, evaluate: Evaluator) -> Histories:
         panel, a, length = self.panel, self.a, len(self.panel.periods)
         known = self._evaluator(fills=False) if self.filled else evaluate
-        assigned = np.array([each.assigned(self.treatment, panel, known) for each in self.regimes])
+        assigned = np.array([each.assigned(self.treatment, known) for each in self.regimes])
         _check_distinct(self.regimes, assigned)
         pool = Pool(evaluate, self.treatment, assigned)
         names = {argument: pool.add(argument, terms) for argument, terms in self.models.items()}

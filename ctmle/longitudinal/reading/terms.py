@@ -13,8 +13,8 @@ from ctmle.formula.evaluation import Evaluator
 from ctmle.formula.lags import readings
 from ctmle.formula.own_rows import check_own_rows
 from ctmle.formula.syntax import Node, name_node
+from ctmle.inputs.treatment import Treatment
 from ctmle.kernels.arrays import Array
-from ctmle.longitudinal.reading.treatment import Treatment
 
 _COPIES = 3
 

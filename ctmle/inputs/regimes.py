@@ -12,13 +12,11 @@ from ctmle.core.errors import InputError, listing, warn
 from ctmle.formula.algebra import Terms
 from ctmle.formula.columns import equals
 from ctmle.formula.evaluation import Evaluator
-from ctmle.formula.lags import Past
 from ctmle.formula.own_rows import check_own_rows
 from ctmle.formula.syntax import Node, parse_one_sided
 from ctmle.formula.values import gaps, is_text
+from ctmle.inputs.treatment import Treatment
 from ctmle.kernels.arrays import Array
-from ctmle.longitudinal.reading.panel import Panel
-from ctmle.longitudinal.reading.treatment import Treatment
 
 MOST_REGIMES = 50
 _BY_DEFAULT = {"never": 0, "always": 1}
@@ -45,17 +43,18 @@ class Regime:
             return f"{name} = {own[0]} in every period"
         return f"{name} = {', '.join(own)} in turn"
 
-    def assigned(self, treatment: Treatment, panel: Panel, evaluate: Evaluator) -> Array:
+    def assigned(self, treatment: Treatment, evaluate: Evaluator) -> Array:
         """(N). Before the first period no one was treated, and nothing else is known. A rule that
         needs to know does not treat."""
+        assert evaluate.past is not None
         if self.rule is None:
-            return np.asarray(self.by_period)[panel.period]
-        given = np.zeros(len(panel.rows), dtype=bool)
-        past = Past(panel.period, panel.previous, treatment.name, stands_in=False)
+            return np.asarray(self.by_period)[evaluate.past.period]
+        given = np.zeros(len(treatment.codes), dtype=bool)
+        past = replace(evaluate.past, stands_in=False)
         evaluate = replace(evaluate, past=past)
         check_own_rows(self.argument, [self.rule], evaluate)
         # Each pass settles one more period of the regime's own past.
-        for _ in panel.periods if treatment.name in self.rule.names() else range(1):
+        for _ in range(past.period[-1] + 1) if treatment.name in self.rule.names() else range(1):
             value = treatment.setting(evaluate, given)(self.rule)
             given, before = self._as_treatment(value, treatment), given
             if np.array_equal(given, before):

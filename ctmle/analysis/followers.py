@@ -1,0 +1,28 @@
+"""Who followed each regime, and with what weights."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ctmle.core.stored import Stored
+from ctmle.kernels.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Followers(Stored):
+    """Of each regime in each period (R, T): their ``counts``, their ``effective`` number, and the
+    share whose weight is ``bounded``. ``quartiles`` (R, T, 5) run from the least weight to the
+    largest. ``throughout`` (R, n) marks the subjects who never left the regime."""
+
+    counts: Array
+    effective: Array
+    bounded: Array
+    quartiles: Array
+    throughout: Array
+
+
+def weight_figures(bounded: Array, whole: Array, sampling: Array) -> Array:
+    """(7): of some followers' weights, their effective number, the share bounded, and quartiles."""
+    both = bounded * sampling
+    figures = both.sum() ** 2 / (both @ both), np.mean(bounded < whole)
+    return np.append(figures, np.quantile(bounded, np.linspace(0, 1, 5)))
