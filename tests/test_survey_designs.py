@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from checking import ESTIMATORS, assert_same_fit
 from numpy.testing import assert_allclose
+from periods import A, Y, cohort, long
 from recorded import REFERENCE
 
 import ctmle
@@ -211,3 +212,17 @@ def test_more_replicates_than_rows_are_taken_up_to_a_limit():
     assert mean_of_y(data.iloc[:, :504], REPLICATED(type="BRR")).df == 59
     with pytest.raises(InputError, match="5,001 columns, past the limit of 5,000"):
         ctmle.table_one("a ~ x", data=data, design=REPLICATED(type="BRR"))
+
+
+@pytest.mark.filterwarnings("ignore::ctmle.CTMLEWarning")
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("kind", ["survival", "learned survival", "regimes"])
+def test_an_fpc_moves_no_estimate_of_a_curve(kind, seed):
+    data = cohort(seed, instrument=1.5).assign(share=0.5)
+    call = partial(long, Y, A, data=data)
+    if kind != "regimes":
+        data = data.groupby("who").first().assign(t=data.groupby("who").size())
+        outcome = "Surv(t, k) ~ a" + " + x + z" * (kind == "survival")
+        call = partial(ctmle.ctmleSurv, outcome, "a ~ x + z", data=data, times=2, seed=1)
+    plain, half = (call(design=svydesign("~1", weights="w", fpc=f)) for f in (None, "share"))
+    assert half.effect().est == plain.effect().est and half.effect().se != plain.effect().se

@@ -72,6 +72,10 @@ class SamplingDesign(Stored):
         """The weighted mean over the last axis."""
         return np.einsum("...i,i", values, self.weights) / len(self.weights)
 
+    def without_fpc(self) -> "SamplingDesign":
+        """For whatever steers an estimate, which an fpc must not move."""
+        return replace(self, rule=replace(self.rule, unsampled=None))
+
     def finite(self, curve: Array, spread: Array) -> Array:
         """An influence ``curve`` (..., n), with its covariates' ``spread`` shrunk by any fpc.
 

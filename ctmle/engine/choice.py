@@ -7,7 +7,7 @@ full candidate's, and moves only so far towards the chosen one (Efron and Morris
 translation).
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -25,22 +25,34 @@ REACH = 0.5
 
 class Trial(NamedTuple):
     """A candidate's ``values`` (R) at one time, their influence ``curves`` (R, n), and the
-    ``shortfall`` (R) of those curves' variance."""
+    ``shortfall`` (R) of those curves' variance.
+
+    ``without_fpc`` are the curves that guide the choice, since an fpc must move no estimate.
+    """
 
     values: Array
     curves: Array
     shortfall: Array
+    without_fpc: Array
 
     @classmethod
     def of(
-        cls, means: Sequence[Mean], design: SamplingDesign, origin: float, unit: float
+        cls, means: Iterable[Mean], design: SamplingDesign, origin: float, unit: float
     ) -> "Trial":
         """On the outcome's own scale."""
-        curves = [design.finite(each.residuals + each.spread, each.spread) for each in means]
+        has_fpc = design.rule.unsampled is not None
+        parts = [
+            (
+                k.value,
+                unit * (k.residuals + k.spread),
+                k.shortfall,
+                unit * k.spread if has_fpc else 0,
+            )
+            for k in means
+        ]
+        values, curves, shortfall, spread = map(np.array, zip(*parts, strict=True))
         return cls(
-            origin + unit * np.array([each.value for each in means]),
-            unit * np.array(curves),
-            unit**2 * np.array([each.shortfall for each in means]),
+            origin + unit * values, design.finite(curves, spread), unit**2 * shortfall, curves
         )
 
 
@@ -71,10 +83,11 @@ class Verdict(NamedTuple):
 def choose(trials: Sequence[Trial], effects: Array, design: SamplingDesign) -> Verdict:
     """By the ``effects`` (m, R), each of which counts against the full candidate's variance."""
     values, variances, bias = np.empty((3, len(effects), len(trials)))
+    design = design.without_fpc()
     for k, slopes in enumerate(effects):
         values[k] = [slopes @ each.values for each in trials]
         used = np.flatnonzero(slopes)
-        covariance = design.covariance(slopes[used] @ each.curves[used] for each in trials)
+        covariance = design.covariance(slopes[used] @ each.without_fpc[used] for each in trials)
         own, more = np.diag(covariance), np.array([slopes**2 @ each.shortfall for each in trials])
         expected = np.maximum(own[:, None] + own - 2 * covariance, 0) + np.abs(more[:, None] - more)
         seen = (values[k, :, None] - values[k]) ** 2
@@ -83,6 +96,6 @@ def choose(trials: Sequence[Trial], effects: Array, design: SamplingDesign) -> V
     risk = units[-1] * ((variances + bias) / units).mean(axis=0)
     best = int(np.flatnonzero(risk <= risk.min() * (1 + 1e-9))[-1])
     farthest = (np.abs(values[:, best] - values[:, -1]) / np.sqrt(units[:, 0])).max()
-    df = min(degrees_of_freedom(each @ trials[-1].curves, design) for each in effects)
+    df = min(degrees_of_freedom(each @ trials[-1].without_fpc, design) for each in effects)
     share = min(REACH / farthest, 1) if farthest else 1.0
     return Verdict(best, float(share), risk, values[-1], np.sqrt(variances[-1]), df)

@@ -95,6 +95,6 @@ def along_a_chain(
             residuals * link.step.fitted
         )
         is_tested[own] = True
-    covariance = n**2 * design.covariance(curves)
+    covariance = n**2 * design.without_fpc().covariance(curves)
     units = np.sqrt(np.diag(covariance)) + 1e-9
     return ~is_tested | _matter(totals / units, covariance / np.outer(units, units))

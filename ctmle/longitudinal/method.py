@@ -96,7 +96,7 @@ class _Targeter:
         is_relevant = np.ones(len(histories.columns.names), dtype=bool)
         if histories.plan.is_event and not np.nansum(histories.y[: histories.rows(horizon).stop]):
             zeros = np.zeros((len(regimes), len(design.weights)))
-            return _Time(zeros[:, 0], Trial(zeros[:, 0], zeros, zeros[:, 0]))
+            return _Time(zeros[:, 0], Trial(zeros[:, 0], zeros, zeros[:, 0], zeros))
         y = y[~np.isnan(y)]
         origin, unit = (0.0, 1.0) if histories.is_risk else (y.mean(), y.std() or 1)
         origin, unit = ltmle.scale_of(y) if self.method.as_ltmle else (origin, unit)

@@ -159,6 +159,7 @@ class CurveProblem:
         )
         target_curve(targeting, state, score)
         risks, curves = risks_and_curves(targeting, state, score, hazards)
+        guiding = self._at_horizons @ curves
         if sample.design.rule.unsampled is not None:
             curves = sample.design.finite(curves, spread_of_risks(targeting, state, risks))
         covariance = np.zeros(0)
@@ -175,7 +176,9 @@ class CurveProblem:
             full_score=full[0],
             options=self.options,
             floors=self._floors,
-            trial=Trial(risks @ self._at_horizons, self._at_horizons @ curves, np.zeros(2)),
+            trial=Trial(
+                risks @ self._at_horizons, self._at_horizons @ curves, np.zeros(2), guiding
+            ),
         )
 
     def plain(

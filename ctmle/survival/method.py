@@ -56,7 +56,7 @@ def _with_shortfall(curves: CurveProblem, fit: CurveFit, state: Array, hazard: H
     """Of heavy rows that the sample lacks, and of the leverage of the hazard's columns."""
     trial, ends = fit.trial, curves.periods.causes[0].ends
     leverage = min(len(hazard.x[0]) / max(ends.sum(), 1), MOST_LEVERAGE)
-    own = np.diag(curves.sample.design.covariance(trial.curves))
+    own = np.diag(curves.sample.design.without_fpc().covariance(trial.without_fpc))
     shortfall = curves.targeting.shortfall(state, fit.score) + own * leverage / (1 - leverage)
     return replace(
         fit, trial=trial._replace(shortfall=shortfall), loss=curves.targeting.loss(state)
