@@ -1,6 +1,7 @@
 """Table 1: the covariates by arm, as a journal prints them."""
 
 import math
+import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -20,6 +21,7 @@ from ctmle.inference.balance import compared_groups, standardised_differences
 from ctmle.kernels.arrays import Array
 
 _HEADERS = {"after": "SMD after weighting", "implied": "SMD implied"}
+_LEVEL = re.compile(r"\[(?:T\.)?(.*?)\](?=:|$)")
 _MOST_LEVELS, _FEW_LEVELS, _FEW_ROWS = 30, 10, 5
 
 
@@ -33,6 +35,14 @@ def named_levels(variable: Covariate) -> Array:
         typical = _FEW_ROWS * np.median(counts) if len(counts) > counts.sum() / 20 else 0
         commonest = commonest[counts[commonest] >= max(2 * _FEW_ROWS, typical)]
     return np.sort(commonest if len(counts) < max(counts.sum(), 3) else commonest[:0])
+
+
+def without_identifiers(table: pd.DataFrame, analysis: Analysis) -> pd.DataFrame:
+    """A table by column, without the dummies of levels that Table 1 does not name."""
+    rows, hidden = analysis.rows, set()
+    for each in (rows.with_values(each) for each in rows.variables if each.levels):
+        hidden |= set(np.delete(each.levels, named_levels(each)))
+    return table.drop([name for name in table.index if hidden.intersection(_LEVEL.findall(name))])
 
 
 def _decimals(values: Array, by_median: bool) -> int:

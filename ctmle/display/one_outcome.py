@@ -1,7 +1,6 @@
 """The words, tables and plots of a treatment that is given once, and has one outcome."""
 
 import math
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -14,7 +13,7 @@ from ctmle.analysis.kind import Figure, Kind
 from ctmle.analysis.value import Analysis, analysis_of
 from ctmle.core.covariate import Covariate
 from ctmle.core.errors import InputError
-from ctmle.display.baseline import Baseline, named_levels
+from ctmle.display.baseline import Baseline, without_identifiers
 from ctmle.display.models import bound_sentences, model_sentences
 from ctmle.display.numbers import cells, decimals, decimals_for, p_text, rounded, tested
 from ctmle.display.papers import cite
@@ -24,17 +23,6 @@ from ctmle.kernels.arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_LEVEL = re.compile(r"\[(?:T\.)?(.*?)\](?=:|$)")
-
-
-def _shown_balance(fit: Any, analysis: Analysis) -> pd.DataFrame:
-    """Without the dummies of levels that Table 1 does not name."""
-    rows, hidden = analysis.rows, set()
-    for each in (rows.with_values(each) for each in rows.variables if each.levels):
-        hidden |= set(np.delete(each.levels, named_levels(each)))
-    table = balance(fit) if rows.column_names else pd.DataFrame()
-    return table.drop([name for name in table.index if hidden.intersection(_LEVEL.findall(name))])
 
 
 def _left_to_the_outcome(analysis: Analysis) -> str:
@@ -156,14 +144,16 @@ class OneOutcome(Kind):
 
     def figures(self, fit: Any) -> Iterator[Figure]:
         yield Figure(plot_overlap, fit, "Overlap: the propensity score, by arm.")
-        if len(table := _shown_balance(fit, analysis_of(fit))):
+        analysis = analysis_of(fit)
+        if analysis.rows.column_names and len(table := without_identifiers(balance(fit), analysis)):
             caption = "Balance of the covariates' columns, before and after weighting"
             caption += ", and as the whole estimate implies." if "implied" in table else "."
             yield Figure(draw_balance, table, caption, 1.4 + 0.2 * min(len(table), 30))
 
     def plot_curves(self, fit: Any, ax: "Axes | None", band: str, scale: str) -> "Axes":
         raise InputError(
-            f"fit must be the result of ctmleSurv or ctmleLong, not {type(fit).__name__}."
+            "fit must be the result of ctmleSurv, ctmleDose or ctmleLong, not "
+            f"{type(fit).__name__}."
         )
 
     def plot_overlap(self, analysis: Analysis, ax: "Axes | None", bins: Any) -> "Axes":

@@ -1,16 +1,45 @@
-"""From a default's estimations, one for each split, to the parts of their ``Analysis``."""
+"""What the defaults' calls share: their outcome's settings, and the parts of their ``Analysis``."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ctmle.analysis.account import Choice
+from ctmle.core.dosing import FEWEST_ROWS
+from ctmle.core.errors import InputError
+from ctmle.core.options import Settings
+from ctmle.core.sample import Sample
 from ctmle.engine.estimation import Estimation
 from ctmle.inference.intervals import Wald
 from ctmle.inference.means import Means, mean_over_splits
-from ctmle.kernels.arrays import Array
+from ctmle.kernels.arrays import Array, is_zero_one
 from ctmle.pipeline.run import Run
+
+
+def check_enough(counted: Mapping[str, Array], sample: Sample, function: str) -> None:
+    """Refuse too few rows of any kind for five folds to share out."""
+    for what, rows in counted.items():
+        if (count := int(rows[sample.observed].sum())) < FEWEST_ROWS:
+            raise InputError(
+                f"The data have {count} {what}, too few to cross-fit: {function} needs "
+                f"{FEWEST_ROWS}. Use more rows, or tmle with a small outcome formula."
+            )
+
+
+def for_outcome(settings: Settings, sample: Sample, family: str | None, function: str) -> Settings:
+    """A 0/1 outcome's fit is bounded far outside its risk, and another's not at all."""
+    is_binary = family != "gaussian" and is_zero_one(sample.y)
+    settings = replace(
+        settings, binomial=is_binary, family_is_stated=True, cross_validate_scores=True
+    )
+    if not is_binary:
+        return replace(settings, linear=True, Qbounds=(-math.inf, math.inf))
+    check_enough({"events": sample.y, "rows without the event": 1 - sample.y}, sample, function)
+    risk = float(np.average(sample.y, weights=sample.weights * sample.observed))
+    return replace(settings, alpha=1 - max(min(risk, 1 - risk) / 10_000, 1e-12))
 
 
 def statistic(fit: Estimation) -> Array:

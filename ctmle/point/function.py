@@ -1,50 +1,20 @@
 """The call for new work."""
 
-import math
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from ctmle.core import checks
 from ctmle.core.errors import InputError
-from ctmle.core.options import Settings
 from ctmle.core.rng import RRandom
-from ctmle.core.sample import Sample
 from ctmle.learners.library import read_learners
 from ctmle.pipeline.arguments import NOT_OFFERED, Arguments, read_gbound
 from ctmle.pipeline.call import Call
+from ctmle.pipeline.defaults import check_enough, for_outcome
 from ctmle.pipeline.docstrings import with_shared_parameters
 from ctmle.pipeline.public import public
 from ctmle.point import conclusion
 from ctmle.point.method import Automatic
 from ctmle.results.result import Result
-
-FEWEST = 5
-"""Rows of an arm, or events, that five folds can share out."""
-
-
-def _for_outcome(settings: Settings, sample: Sample, is_binary: bool) -> Settings:
-    """A 0/1 outcome's fit is bounded far outside its risk, and another's not at all."""
-    settings = replace(
-        settings, binomial=is_binary, family_is_stated=True, cross_validate_scores=True
-    )
-    if not is_binary:
-        return replace(settings, linear=True, Qbounds=(-math.inf, math.inf))
-    risk = float(np.average(sample.y, weights=sample.weights * sample.observed))
-    return replace(settings, alpha=1 - max(min(risk, 1 - risk) / 10_000, 1e-12))
-
-
-def _check_enough(sample: Sample, is_binary: bool) -> None:
-    counts = {"treated rows": sample.a, "control rows": 1 - sample.a}
-    if is_binary:
-        counts |= {"events": sample.y, "rows without the event": 1 - sample.y}
-    for what, rows in counts.items():
-        if (count := int(rows[sample.observed].sum())) < FEWEST:
-            raise InputError(
-                f"The data have {count} {what}, too few to cross-fit: ctmleAuto needs {FEWEST}. "
-                "Use more rows, or tmle with a small outcome formula."
-            )
 
 
 @public
@@ -85,7 +55,7 @@ def ctmleAuto(
     """C-TMLE that needs no option: cross-fitted learners, and a collaborative choice of g.
 
     The result's ``effects`` has both arms' means and their contrasts, and ``learners`` each
-    learner's held-out loss and weight. ``docs/auto.md`` describes the method.
+    learner's held-out loss and weight. ``docs/method.md`` describes the method.
 
     Parameters
     ----------
@@ -107,7 +77,7 @@ def ctmleAuto(
     g1W : number, vector or column name, optional
         A known chance of treatment, as in a trial. The covariates then serve only precision.
     collaborative : bool
-        Without it, g has all covariates: a cross-validated TMLE.
+        Without it, g has all covariates.
     SL_library, g_SL_library : list of learners
         In place of the default stack of the outcome, and of the g that has all covariates.
     gbound : float, optional
@@ -146,9 +116,10 @@ def ctmleAuto(
         raise InputError("g1W and g_SL_library both give the propensity score. Give one.")
     call = Call.read_with_known_chance(arguments, g1W, merges_covariates=True)
     call.check_learners(method.treatment_library)
-    is_binary = family != "gaussian" and bool(np.isin(call.sample.y, (0, 1)).all())
-    _check_enough(call.sample, is_binary)
-    call = replace(call, settings=_for_outcome(call.settings, call.sample, is_binary))
+    check_enough(
+        {"treated rows": call.sample.a, "control rows": 1 - call.sample.a}, call.sample, "ctmleAuto"
+    )
+    call = replace(call, settings=for_outcome(call.settings, call.sample, family, "ctmleAuto"))
     return call.run_as(
         conclusion, method, "C-TMLE" if collaborative else "CV-TMLE", shares_stream=True
     )
