@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ctmle.core.dosing import Dosing
 from ctmle.core.errors import InputError
 from ctmle.core.folds import check_arms, renumbered
 from ctmle.core.follow_up import FollowUp
@@ -20,7 +21,8 @@ class OutcomeDesign:
     """The columns of a GLM on the treatment and covariates, with any intercept.
 
     ``observed`` is (n, k). Only the columns ``varying`` depend on the treatment; ``by_arm`` is
-    (2, n, varying), their values had everyone been in the control arm, then the treated arm. The
+    (2, n, varying), their values had everyone been in the control arm, then the treated arm; for a
+    dose, under each regime. The
     columns of its ``terms`` are counted without the intercept.
     """
 
@@ -68,7 +70,8 @@ class Sample:
 
     Where ``observed`` is False, ``y`` repeats an observed value, which nothing may count. A time
     to an event has its ``follow_up``, and ``y`` is the time. Where the treatment changes, the rows
-    are subjects as they start, and their ``histories`` hold the rest.
+    are subjects as they start, and their ``histories`` hold the rest. A dose or a factor has its
+    ``dosing``, and ``a`` then marks its higher values.
     """
 
     y: Array
@@ -89,6 +92,7 @@ class Sample:
     treatment_name: str | None = None
     origin: Array | None = None
     histories: Histories | None = None
+    dosing: Dosing | None = None
 
     @property
     def n(self) -> int:
@@ -161,6 +165,7 @@ class Sample:
             censoring_design=self.censoring_design and self.censoring_design.take(rows),
             origin=rows,
             histories=self.histories and self.histories.take(rows),
+            dosing=self.dosing and self.dosing.take(rows),
         )
 
     def checked_folds(self, labels: Array) -> Array:
@@ -181,6 +186,8 @@ class Sample:
         if self.histories is not None:
             self.histories.check_followers()
             return
+        if self.dosing is not None:
+            self.dosing.check_followers(self.observed)
         smaller_arm = np.bincount(self.a[self.with_outcome].astype(int), minlength=2).min()
         if smaller_arm < 2:
             which = "" if self.observed.all() else " with an outcome"

@@ -11,10 +11,11 @@ from scipy.special import expit
 from ctmle.core.sample import Treatments
 from ctmle.engine.candidates import Size
 from ctmle.engine.chain import Link, Step
+from ctmle.engine.ratios import dose_basis
 from ctmle.engine.regression import FLAT_PRECISION, Block, Predictors, Regression, standardised
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.matrices import Matrix
-from ctmle.learners.ridge import WEAK_PRECISION
+from ctmle.learners.ridge import WEAK_PRECISION, units_of
 
 ROWS_FOR_A_COLUMN = 5
 """With fewer, the closing regression shrinks in earnest."""
@@ -27,6 +28,21 @@ class Directions(NamedTuple):
     relevant: list[int]
     others: list[int]
     terms: Array
+
+
+def bends_of(doses: Array, size: int) -> Callable[[int], Array] | None:
+    """For each version of the ``doses`` (1 + R, m), the standardised columns of their spline."""
+    if len(np.unique(doses[0])) < 3:
+        return None
+    basis = dose_basis(doses[0], size)
+    means, units = units_of(basis(doses[0]), np.ones(doses.shape[1]))
+
+    def bends(version: int) -> Array:
+        own = doses[version]
+        values = (basis(own if np.ptp(own) else own[:1]) - means[:, None]) / units[:, None]
+        return values * np.ones(len(own))
+
+    return bends
 
 
 @dataclass(frozen=True)

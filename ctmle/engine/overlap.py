@@ -6,6 +6,7 @@ from ctmle.core.cautions import Code
 from ctmle.core.errors import warn
 from ctmle.core.estimands import Estimand
 from ctmle.core.sample import Sample
+from ctmle.engine.ratios import TreatmentModel
 from ctmle.kernels.arrays import Array
 
 POOR = 0.1
@@ -14,6 +15,23 @@ _HARDLY = 0.02
 """Of the average chance."""
 _BY_CHANCE = 10
 """Followers' worth: under randomisation, more lie below them all once in e¹⁰ times."""
+_ROWS_ALIKE, _GAP = 200, 0.25
+"""The rows whose doses show what people like them had; and a gap, in standard deviations."""
+MANY_MOVED = 0.05
+"""The share from which a rule that moves people beyond those doses gets a warning."""
+
+
+def warn_of_moves(share: float, name: str, who: str = "the rows", when: str = "") -> bool:
+    """If the regime of this ``name`` gives too large a ``share`` a treatment that they lack."""
+    if share > MANY_MOVED:
+        warn(
+            Code.OVERLAP,
+            f"The regime {name!r} moves {share:.0%} of {who}{when} to a treatment that next to no "
+            "one like them had (positivity). For them the estimate rests on the outcome's model, "
+            "by extrapolation. Make the change smaller, or keep it within limits by pmin() and "
+            "pmax().",
+        )
+    return share > MANY_MOVED
 
 
 def warn_of_overlap(share: float, who: str, what: str, remedy: str) -> bool:
@@ -52,3 +70,35 @@ def share_unsupported(
     least = _HARDLY * np.average(follows, weights=weights)
     hardly = np.average(chances <= least, weights=population)
     return float(max(hardly, below * (below * len(np.unique(units[follows])) > _BY_CHANCE)))
+
+
+class Support:
+    """The doses that rows like each row had, where a ``model``'s first index says who is alike."""
+
+    def __init__(self, model: TreatmentModel) -> None:
+        self.model, doses, index = model, model.dosing.values, model.indexes[0]
+        count = int(np.clip(len(doses) // _ROWS_ALIKE, 1, 10)) if np.ptp(index) else 1
+        self.strata = np.array_split(np.argsort(index, kind="stable"), count)
+        self._had, self._low, self._high = np.unique(doses), *np.empty((2, len(doses)))
+        for rows in self.strata:
+            x, own = index[rows] - index[rows].mean(), doses[rows]
+            line = x * (x @ own) / (x @ x + 1e-12)
+            self._low[rows] = np.maximum(line + (own - line).min(), own.min())
+            self._high[rows] = np.minimum(line + (own - line).max(), own.max())
+
+    def is_in_a_gap(self, doses: Array) -> Array:
+        """Whether no one at all had a dose near each of these."""
+        had, above = self._had, self._had.searchsorted(doses).clip(1, len(self._had) - 1)
+        nearest = np.minimum(np.abs(had[above] - doses), np.abs(had[above - 1] - doses))
+        return nearest > _GAP * self.model.dosing.values.std()
+
+    def lacking(self, given: Array) -> Array:
+        """The rows that would be ``given`` (m, or 1 for all) what next to no one like them had."""
+        model, levels = self.model, self.model.dosing.levels
+        if levels is None:
+            slack = 1e-9 * np.ptp(self._had)
+            is_out = (given < self._low - slack) | (given > self._high + slack)
+            return (is_out | self.is_in_a_gap(given)) & (given != model.dosing.values)
+        is_level = given == levels[:, None]
+        usual = np.average(model.chances, axis=1, weights=model.weights) @ is_level
+        return (model.chances * is_level).sum(axis=0) <= _HARDLY * usual
