@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
+from ctmle.core.errors import InputError
 from ctmle.core.stored import Stored
 from ctmle.kernels.arrays import Array
 
@@ -26,3 +28,20 @@ def weight_figures(bounded: Array, whole: Array, sampling: Array) -> Array:
     both = bounded * sampling
     figures = both.sum() ** 2 / (both @ both), np.mean(bounded < whole)
     return np.append(figures, np.quantile(bounded, np.linspace(0, 1, 5)))
+
+
+@dataclass(frozen=True, eq=False)
+class Imbalance(Stored):
+    """The standardised differences ``values`` (m, 2), before and after weighting.
+
+    ``keys`` has the columns (m) that say of what: the regime, any period, and the covariate.
+    """
+
+    keys: dict[str, Array]
+    values: Array
+
+    def frame(self) -> pd.DataFrame:
+        if not len(self.values):
+            raise InputError("This fit has no covariates to balance. List some in A.")
+        index = pd.MultiIndex.from_arrays(list(self.keys.values()), names=list(self.keys))
+        return pd.DataFrame(self.values, index, ["before", "after"], copy=True)

@@ -58,8 +58,8 @@ def scores_of(analysis: Analysis, caller: str, bounded: bool = True) -> RobustSc
         )
     if (function := analysis.call.function) not in ("ctmleAuto", "tmle") or fitted.q is None:
         raise InputError(
-            f"{caller} needs a propensity score on all covariates, which a result of {function} "
-            "does not hold. Use ctmleAuto, or tmle."
+            f"{caller} needs two arms' propensity score on all covariates, which a result of "
+            f"{function} does not hold. Use ctmleAuto, or tmle."
         )
     if analysis.estimand.in_overlap:
         raise InputError(f"{caller} is not offered for estimand='ATO'. Fit with 'ATE' or 'ATT'.")

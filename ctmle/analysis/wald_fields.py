@@ -38,12 +38,17 @@ class WaldFields:
         return self._wald.p_value
 
 
-def estimates_frame(estimates: Mapping[str, Wald], estimand: str) -> pd.DataFrame:
-    """A table with a row for each estimate."""
+def estimates_frame(
+    estimates: Mapping[str, Wald], estimand: str, band_alpha: float | None = None
+) -> pd.DataFrame:
+    """A table with a row for each estimate, and any band."""
     lines = [
         (each.estimate, math.sqrt(each.variance), *each.interval(), each.p_value)
         for each in estimates.values()
     ]
     index = pd.Index(list(estimates), name="estimator")
     frame = pd.DataFrame(lines, index, columns=["estimate", "se", "lower", "upper", "pvalue"])
-    return frame.assign(estimand=estimand)
+    frame = frame.assign(estimand=estimand)
+    if band_alpha is not None:
+        frame[["band_lower", "band_upper"]] = [k.interval(band_alpha) for k in estimates.values()]
+    return frame

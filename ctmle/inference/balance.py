@@ -1,5 +1,7 @@
 """Standardised mean differences, before and after weighting."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from ctmle.core.estimands import Estimand
@@ -40,3 +42,11 @@ def standardised_differences(x: Matrix, groups: Array, estimand: Estimand) -> Ar
     varies = np.less(*extremes(x))[:, None]
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(varies, differences / np.sqrt(variance)[:, None], 0.0)
+
+
+def against_everyone(x: Matrix, everyone: Array, groups: Iterable[Array]) -> Array:
+    """(groups, columns): each weighted group's mean of ``x`` (n, columns) less everyone's, over
+    everyone's standard deviation."""
+    means, variances = moments(x, everyone)
+    units = np.where(variances > 1e-18 * means**2, np.sqrt(variances), np.inf)
+    return np.array([(each @ x / each.sum() - means) / units for each in groups])

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ctmle.core.stored import Stored
-from ctmle.inference.bands import band_quantile
+from ctmle.inference.bands import Joint95, band_quantile, jointly
 from ctmle.inference.eventless import half_widths, reach
 from ctmle.inference.intervals import Wald, critical_value
 from ctmle.kernels.arrays import Array
@@ -103,7 +103,7 @@ class Means(Stored):
     """The ``values`` (R, H), and their ``covariance`` (RH, RH) regime by regime.
 
     R's functions estimate no covariance. ``df`` is a number, or one for each time. ``eventless``
-    (R, H) is as in ``Readings``. A risk's interval may be ``symmetric``, as R's ltmle has it.
+    (R, H) is as in ``Readings``. A risk's interval may be ``symmetric``, as in R's ltmle.
     """
 
     values: Array
@@ -129,6 +129,26 @@ class Means(Stored):
             sizes.T,
             self.is_risk and not self.symmetric,
         )
+
+    def read(self, reading: Array) -> "Means":
+        """Of other regimes, each a weighted sum by ``reading`` (R', R) of these."""
+        whole = np.kron(reading, np.eye(self.values.shape[1]))
+        values = reading @ self.values
+        return replace(
+            self,
+            values=values.clip(0, 1) if self.is_risk else values,
+            covariance=whole @ np.asarray(self.covariance) @ whole.T,
+            eventless=None if self.eventless is None else (reading == 1) @ self.eventless,
+        )
+
+    @cached_property
+    def differences(self) -> tuple[list[Wald], Joint95]:
+        """Each regime's from the first, within each time."""
+        (count, times), joint = self.values.shape, self.joint
+        walds = [self.readings.difference(k, h) for h in range(times) for k in range(1, count)]
+        joint = joint[1:] - joint[:1]
+        joint = (joint[:, :, 1:] - joint[:, :, :1]).reshape(len(walds), -1)
+        return walds, jointly(walds, joint)
 
     @cached_property
     def _band_factor(self) -> float:
