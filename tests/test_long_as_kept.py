@@ -115,4 +115,4 @@ def test_regimes_that_outgrow_the_memory_are_refused(monkeypatch):
     monkeypatch.setattr("ctmle.core.memory.available_bytes", lambda: 2**26)
     regimes = {f"over {k}": f"~ x > {k / 50}" for k in range(50)}
     with pytest.raises(ctmle.InputError, match="fewer regimes"):
-        long("y ~ a * (x + z + w)", A, data=cohort(n=10_000), regimes=regimes)
+        long("y ~ a * (x + z + w)", A, data=cohort(n=25_000), regimes=regimes)

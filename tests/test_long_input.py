@@ -34,7 +34,6 @@ BAD = {
     f"'<weights>' changes within s{NAMED}": {"weights": 1 + SECOND},
     f"'site' changes within s{NAMED}": {"data": spoilt(site=99), "id": "site"},
     f"'k' changes within s{NAMED}": {"data": spoilt(k=5), "design": ctmle.svydesign(strata="k")},
-    "'rule' reads the present treatment 'a'": {"regimes": {"no": 0, "rule": "~ a == 1"}},
     "'rule' reads the outcome 'y'": {"regimes": {"no": 0, "rule": "~ lag(y) == 0"}},
     "'rule' names 'xx'": {"regimes": {"no": 0, "rule": "~ xx > 0"}},
     "'rule' gives values such as": {"regimes": {"no": 0, "rule": "~ x"}},

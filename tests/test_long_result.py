@@ -96,13 +96,7 @@ def test_only_one_question_pools(fit):
 
 
 def test_what_needs_two_arms_is_refused(fit):
-    for call in (
-        lambda: ctmle.balance(fit),
-        lambda: ctmle.plot_balance(fit),
-        lambda: ctmle.table_one("a ~ x", EVENT, fit=fit),
-        lambda: fit.effect_by("x"),
-        fit.sensitivity,
-    ):
+    for call in (lambda: fit.effect_by("x"), fit.sensitivity):
         with pytest.raises(InputError, match="ctmleLong"):
             call()
     with pytest.raises(InputError, match="one decision to treat"):

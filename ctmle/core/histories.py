@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from ctmle.core.dosing import Dosing
 from ctmle.core.errors import InputError
 from ctmle.core.stored import Stored
 from ctmle.kernels.arrays import Array
@@ -15,7 +17,10 @@ class Plan(Stored):
     """The regimes' ``names`` and ``rules``, and the ``periods`` up to the last time, as text.
 
     ``values`` are those periods as the caller has them, in the column ``clock``. The ``horizons``
-    are the times' places among them. The outcome ``is_event``, or else is final.
+    are the times' places among them. The outcome ``is_event``, or else is final. A treatment that
+    is given once has no clock, and its regimes may be known by ``keys``: its levels, or some doses.
+    The ``treatment`` is "binary", or has "levels", or is an "amount". The regimes that are
+    ``natural`` read the value that it would have had.
     """
 
     names: tuple[str, ...]
@@ -25,9 +30,14 @@ class Plan(Stored):
     clock: str
     horizons: tuple[int, ...]
     is_event: bool
+    keys: tuple[Any, ...] = ()
+    treatment: str = "binary"
+    natural: tuple[bool, ...] = ()
 
     def when(self, h: int) -> str:
         """As in "by visit 5", of the horizon ``h``."""
+        if not self.clock:
+            return ""
         return f"{'by' if self.is_event else 'at'} {self.clock} {self.periods[self.horizons[h]]}"
 
 
@@ -36,9 +46,9 @@ class ModelColumns:
     """What all models draw on: the ``values`` (k, N), with their ``names`` and their ``terms``.
 
     A column exists from the period of its ``depths`` on. Those ``varying`` depend on the treatment,
-    and are ``under`` (R, varying, N) the regimes; those ``of_treatment_alone`` hold nothing else,
-    and one of them is the ``present`` treatment. Each model has its own columns, and every model of
-    the treatment has those ``kept``.
+    and have other values (N) ``under`` each regime. Those ``of_treatment_alone`` hold nothing else,
+    and some of them are the ``present`` treatment. Each model has its own columns, and every model
+    of the treatment has those ``kept``.
     """
 
     values: Array
@@ -46,9 +56,9 @@ class ModelColumns:
     terms: tuple[str, ...]
     depths: Array
     varying: Array
-    under: Array
+    under: tuple[tuple[Array, ...], ...]
     of_treatment_alone: Array
-    present: int
+    present: Array
     outcome: Array
     treatment: Array
     censoring: Array
@@ -57,6 +67,13 @@ class ModelColumns:
     def at(self, period: int, columns: Array) -> Array:
         """Those of ``columns`` that exist in ``period``."""
         return columns[self.depths[columns] <= period]
+
+    def changed(self, regime: int, columns: Array, rows: slice) -> Array:
+        """(k, m): some of the varying ``columns``, under a regime."""
+        found = np.empty((len(columns), rows.stop - rows.start))
+        for line, place in zip(found, self.varying.searchsorted(columns), strict=True):
+            line[:] = self.under[regime][place][rows]
+        return found
 
     def covariate_terms(self, columns: Array) -> tuple[str, ...]:
         """The terms of ``columns`` that hold more than the treatment."""
@@ -69,17 +86,16 @@ class Histories:
     """N rows, in the order of their ``period`` and then of their ``subject``.
 
     ``y`` is the outcome, NaN where it is unknown; of an event, 1 for the one of interest. A row has
-    ``ended`` with an event of any kind. ``assigned`` (R, N) is each regime's treatment.
+    ``ended`` with an event of any kind. The ``dosing`` has the treatments and the regimes.
     The outcome's regressions are ``stated``, or else learned.
     """
 
     plan: Plan
     period: Array
     subject: Array
-    a: Array
+    dosing: Dosing
     y: Array
     ended: Array
-    assigned: Array
     columns: ModelColumns
     is_risk: bool
     is_stated: bool
@@ -87,6 +103,19 @@ class Histories:
     @property
     def length(self) -> int:
         return len(self.plan.periods)
+
+    @property
+    def a(self) -> Array:
+        return self.dosing.values
+
+    @property
+    def is_binary(self) -> bool:
+        return self.plan.treatment == "binary"
+
+    @cached_property
+    def is_high(self) -> Array:
+        """The mask of the rows that were treated, or had one of the higher values."""
+        return self.a == 1 if self.is_binary else self.a > np.mean(self.a)
 
     @cached_property
     def _starts(self) -> Array:
@@ -136,8 +165,15 @@ class Histories:
 
     @cached_property
     def follows(self) -> Array:
-        """(R, N): whether all treatments so far were the regime's."""
-        return self.accumulated(self.a == self.assigned)
+        """(R, N): whether the regime might have given all treatments so far."""
+        return self.accumulated(np.array(list(map(self.dosing.agrees, self.dosing.regimes))))
+
+    def on_regime(self, regime: int, period: int) -> Array:
+        """The rows of a ``period`` whose subjects have followed the regime until then."""
+        rows = self.rows(period)
+        if not period:
+            return np.arange(rows.stop)
+        return rows.start + np.flatnonzero(self.follows[regime, self.previous[rows]])
 
     @cached_property
     def followers(self) -> Array:
@@ -164,13 +200,13 @@ class Histories:
         places = self._places[:, subjects]
         period, subject = np.nonzero(places >= 0)
         rows, old = places[period, subject], self.columns
+        under = tuple(tuple(each[rows] for each in own) for own in old.under)
         return replace(
             self,
             period=period,
             subject=subject,
-            a=self.a[rows],
+            dosing=self.dosing.take(rows),
             y=self.y[rows],
             ended=self.ended[rows],
-            assigned=self.assigned[:, rows],
-            columns=replace(old, values=old.values.take(rows, axis=1), under=old.under[..., rows]),
+            columns=replace(old, values=old.values.take(rows, axis=1), under=under),
         )

@@ -17,6 +17,7 @@ class Provenance:
     describe the study. ``checksums`` tell whether two fits had the same data. ``filled`` counts the
     gaps that were flagged in each covariate, and ``cut`` the subjects whose follow-up a gap ended.
     ``labels`` are hashes of the sample's index or subjects, and ``clusters`` of its distinct ids.
+    A table of periods has the positions of the ``baseline``, and its own length.
     """
 
     kept: Array
@@ -31,3 +32,4 @@ class Provenance:
     labels: Array
     clusters: Array
     cut: tuple[tuple[str, int], ...] = ()
+    baseline: tuple[Array, int] | None = None

@@ -3,6 +3,10 @@
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from ctmle.kernels.arrays import Array
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
@@ -10,7 +14,7 @@ PALETTE = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"
 """Okabe and Ito's, which colour-blind readers can tell apart."""
 BLUE, ORANGE, GREY = PALETTE[0], PALETTE[1], "#666666"
 
-_LINE_POINTS = 13
+_LINE_POINTS, _MARKERS = 13, "os^D"
 
 
 def axes(ax: "Axes | None", height: float = 4.2) -> "Axes":
@@ -65,3 +69,22 @@ def counts_below(
         write(name, start, line, left=24, ha="right", color=colour)
         for tick, count in zip(ticks, counts, strict=True):
             write(f"{count:,}", tick, line, ha="center", color=colour)
+
+
+def style_of(k: int) -> dict[str, Any]:
+    """The colour and the marker of a regime."""
+    return {"color": PALETTE[k % len(PALETTE)], "marker": _MARKERS[k % len(_MARKERS)]}
+
+
+def side_by_side(count: int) -> Array:
+    return (np.arange(count) - (count - 1) / 2) * min(0.2, 0.7 / count)
+
+
+def draw_boxes(ax: "Axes", quartiles: Array) -> None:
+    """For some lines at 0, 1, … (lines, places, 5): the median, the quartiles and the range."""
+    for k, nudge in enumerate(side_by_side(len(quartiles))):
+        x, style = np.arange(quartiles.shape[1]) + nudge, style_of(k)
+        least, low, middle, high, most = quartiles[k].T
+        ax.vlines(x, least, most, color=style["color"], linewidth=1)
+        ax.vlines(x, low, high, color=style["color"], linewidth=4, alpha=0.6)
+        ax.plot(x, middle, linestyle="none", markersize=5, **style)

@@ -20,6 +20,10 @@ _PAPERS = {
     "to event data. Int J Biostat 2010;6(1).",
     "sequential": "van der Laan MJ, Gruber S. Targeted minimum loss based estimation of causal "
     "effects of multiple time point interventions. Int J Biostat 2012;8(1).",
+    "shift": "Díaz I, Williams N, Hoffman KL, Schenck EJ. Nonparametric causal effects based on "
+    "longitudinal modified treatment policies. J Am Stat Assoc 2023;118(542):846–857.",
+    "curve": "Kennedy EH, Ma Z, McHugh MD, Small DS. Non-parametric methods for doubly robust "
+    "estimation of continuous treatment effects. J R Stat Soc B 2017;79(4):1229–1245.",
     "ltmle": "Lendle SD, Schwab J, Petersen ML, van der Laan MJ. ltmle: an R package implementing "
     "targeted minimum loss-based estimation for longitudinal data. J Stat Softw 2017;81(1):1–21.",
     "effect_by": "Semenova V, Chernozhukov V. Debiased machine learning of conditional average "

@@ -183,7 +183,12 @@ def draw_scores(analysis: Analysis, ax: "Axes | None", bins: Any) -> "Axes":
 
 def plot_balance(fit: Any, ax: "Axes | None" = None, *, top: int = 30) -> "Axes":
     """The sizes of ``balance(fit)``, for the ``top`` columns that are most out of balance."""
-    return draw_balance(balance(fit), ax, top)
+    return draw_balance(worst_balance(balance(fit)), ax, top)
+
+
+def worst_balance(table: pd.DataFrame) -> pd.DataFrame:
+    """Each covariate's largest difference, over any regimes and periods."""
+    return table.abs().groupby("covariate", sort=False).max()
 
 
 def draw_balance(table: pd.DataFrame, ax: "Axes | None", top: int = 30) -> "Axes":

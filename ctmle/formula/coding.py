@@ -165,9 +165,11 @@ class Coding:
             return 0
         return math.prod(part.width for part in parts)
 
-    def _for_patsy(self, variables: dict[Node, _Variable], nodes: Any) -> dict[Node, _Variable]:
+    def _for_patsy(
+        self, variables: dict[Node, _Variable], nodes: Any, n: int
+    ) -> dict[Node, _Variable]:
         parts = ((node, variables[node]) for node in nodes)
-        return {node: _Variable(_expanded(v.values, self._n), v.contrast) for node, v in parts}
+        return {node: _Variable(_expanded(v.values, n), v.contrast) for node, v in parts}
 
     def _learn(self, group: list[Product]) -> Any:
         if len(group) > _MOST_CROSSED_FACTORS:
@@ -176,7 +178,9 @@ class Coding:
                 f"{_MOST_CROSSED_FACTORS:,}. Name the interactions that you need."
             )
         intercept = [patsy.INTERCEPT] if self._terms.intercept else []
-        data = self._for_patsy(self._observed, {node for product in group for node in product})
+        data = self._for_patsy(
+            self._observed, {node for product in group for node in product}, self._n
+        )
         try:
             return patsy.design_matrix_builders(
                 [intercept + list(map(_patsy_term, group))], lambda: iter([data]), 0
@@ -185,7 +189,7 @@ class Coding:
             raise InputError(f"{self._what} cannot be coded: {error}") from error
 
     def _columns(
-        self, products: Collection[Product], variables: dict[Node, _Variable]
+        self, products: Collection[Product], variables: dict[Node, _Variable], n: int
     ) -> Iterator[tuple[list[str], list[Any]]]:
         """The names and the values of each product's columns."""
         built: dict[Product, Array] = {}
@@ -201,7 +205,9 @@ class Coding:
                 continue
             info = self._info[group]
             if group not in built:
-                data = self._for_patsy(variables, (factor._varname for factor in info.factor_infos))
+                data = self._for_patsy(
+                    variables, (factor._varname for factor in info.factor_infos), n
+                )
                 keep_all = patsy.NAAction(NA_types=[])
                 with np.errstate(over="ignore"):
                     (built[group],) = patsy.build_design_matrices([info], data, NA_action=keep_all)
@@ -214,7 +220,7 @@ class Coding:
         names: list[str] = []
         parts, terms, products = [], [], self._terms.products
         for product, (own_names, own) in zip(
-            products, self._columns(products, self._observed), strict=True
+            products, self._columns(products, self._observed, self._n), strict=True
         ):
             levels = self._observed[product[0]].levels if len(product) == 1 else ()
             terms.append(Term(_label(product), range(len(names), len(names) + len(own)), levels))
@@ -237,12 +243,12 @@ class Coding:
     def changed(self, terms: list[int], evaluate: Evaluator) -> Array:
         """The columns (k, n) of some ``terms``, on the data that ``evaluate`` holds."""
         products = [self._terms.products[j] for j in terms]
-        variables = self._observed | {
-            node: _variable(node, evaluate, self._n, self._observed[node])
-            for node in {node for product in products for node in product}
-        }
-        parts = (part for _, own in self._columns(products, variables) for part in own)
-        return np.reshape([_expanded(part, self._n) for part in parts], (-1, self._n))
+        n, nodes = evaluate.columns.n, {node for product in products for node in product}
+        for group in {self._group_of[each] for each in products if each in self._group_of}:
+            nodes.update(factor._varname for factor in self._info[group].factor_infos)
+        variables = {node: _variable(node, evaluate, n, self._observed[node]) for node in nodes}
+        parts = (part for _, own in self._columns(products, variables, n) for part in own)
+        return np.reshape([_expanded(part, n) for part in parts], (-1, n))
 
 
 def _label(product: Product) -> str:

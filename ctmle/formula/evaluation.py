@@ -11,7 +11,7 @@ import pandas as pd
 
 from ctmle.core.errors import InputError, caller, suggestion
 from ctmle.formula import lags, operators
-from ctmle.formula.columns import Columns
+from ctmle.formula.columns import Columns, is_factor
 from ctmle.formula.factors import Cut
 from ctmle.formula.functions import AFTER_IMPORTS, FUNCTIONS, MAKE_FACTORS, READ_GAPS
 from ctmle.formula.syntax import Node
@@ -168,9 +168,13 @@ class Evaluator:
         """A function of the treatment alone, of someone who has not been treated."""
         if any(part.function in lags.RUNNING for part in node.walk()):
             return 0
+        assigned = {
+            name: pd.Series(self.control if is_factor(own) else 0, own.index, own.dtype)
+            for name, own in self.assigned.items()
+        }
         untreated = replace(
             self,
-            assigned=dict.fromkeys(node.names(), pd.Series(np.zeros(self.columns.n))),
+            assigned=assigned,
             labels={name: pd.Series(self.control, own.index) for name, own in self.labels.items()},
         )
         return np.asarray(untreated._value(node, as_labelled))[0]

@@ -92,6 +92,12 @@ def distinct(column: pd.Series) -> list[Any]:
     return [whole_if_possible(value) for value in sorted(column.unique().tolist())]
 
 
+def has_several(column: pd.Series) -> bool:
+    """Whether it has over two values, and they are not spellings of yes and no."""
+    values = column.unique().tolist()
+    return len(values) > 2 and _evident_coding(values) is None
+
+
 def _check_treated(name: str, treated: Any, values: list[Any]) -> None:
     if not np.isscalar(treated) or treated not in values:
         raise InputError(f"treated={treated!r} is not a value of {name}: {listing(values)}.")
@@ -124,7 +130,8 @@ def treatment(name: str, column: pd.Series, treated: Any, is_ordered: bool = Fal
     if coded is None and len(values) > 2:
         one, other = (f"treated={value!r}" for value in (values[1], values[0]))
         raise InputError(
-            f"{name} has {len(values)} values ({listing(values)}); C-TMLE needs two. Keep two "
+            f"{name} has {len(values)} values ({listing(values)}); C-TMLE needs two. For a dose "
+            "or several arms, use ctmleDose. Or keep two "
             "arms with subset=, or recode it as 0/1. Or fit each arm's mean, one call with "
             f"estimand='EY1', {one} and one with estimand='EY1', {other}, and compare them with "
             "ctmle.contrast(first, second)."

@@ -4,12 +4,15 @@ Such a column keeps its values when the treatment is switched, which makes both 
 It is known by an exact relation within the arms, which mere correlation does not give.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 
 from ctmle.core.cautions import Code
-from ctmle.core.errors import warn
+from ctmle.core.errors import InputError, warn
+from ctmle.formula.syntax import Node
+from ctmle.inputs.treatment import Treatment
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.matrices import Matrix, dense, extremes, is_sparse
 
@@ -118,3 +121,26 @@ def warn_of_derived(
         for i, j in _twins(values, arms):
             what = f"is a different multiple, or shift, of {names[j]!r} in each arm"
             say(i, what, f"'{treatment} * {names[j]}'")
+
+
+def refuse_a_copy(
+    argument: str, rule: Node, columns: Mapping[str, pd.Series], treatment: Treatment
+) -> None:
+    """Refuse a ``rule`` that reads the treatment under another name. No regime would change
+    that."""
+    own = pd.factorize(treatment.codes)[0]
+    for name in dict.fromkeys(name for name in rule.names() if name in columns):
+        if name == treatment.name:
+            continue
+        column = columns[name]
+        is_copy = np.array_equal(pd.factorize(column)[0], own)
+        if is_copy and treatment.levels is None:  # Any two measurements have no ties alike.
+            is_copy = (
+                column.dtype == float and abs(column.corr(pd.Series(treatment.codes))) > 1 - 1e-9
+            )
+        if is_copy:
+            raise InputError(
+                f"{argument} reads {name!r}, a stored copy of the treatment, which no regime "
+                f"changes. For the treatment that a subject would have had, write the treatment's "
+                f"own name, {treatment.name!r}."
+            )

@@ -95,7 +95,7 @@ def _sample(arms: Arms) -> tuple[Sample, Provenance]:
         candidates = candidates.joined(_matrix(sources.kept_apart, keep, y))
     same = sources.learners_see is sources.candidates
     outcome, missingness, censoring = (
-        model and arms.design(model)
+        arms.design(model) if model else None
         for model in (sources.regression, sources.missingness, sources.censoring)
     )
     sample = Sample(

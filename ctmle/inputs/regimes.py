@@ -1,18 +1,19 @@
 """Reading ``regimes``: the treatment that each would give in every row."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ctmle.core.cautions import Code
+from ctmle.core.dosing import FEWEST_ROWS, Assignment
 from ctmle.core.errors import InputError, listing, warn
 from ctmle.formula.algebra import Terms
 from ctmle.formula.columns import equals
-from ctmle.formula.evaluation import Evaluator
-from ctmle.formula.own_rows import check_own_rows
+from ctmle.formula.lags import readings
+from ctmle.formula.operators import COMPARISONS
 from ctmle.formula.syntax import Node, parse_one_sided
 from ctmle.formula.values import gaps, is_text
 from ctmle.inputs.treatment import Treatment
@@ -20,11 +21,17 @@ from ctmle.kernels.arrays import Array
 
 MOST_REGIMES = 50
 _BY_DEFAULT = {"never": 0, "always": 1}
+_MOSTLY, _SOME = 0.9, 0.05
+"""Of the rows: those that a rule may pile on single doses, and those that it may set to doses that
+no one had."""
+
+Rule = Callable[[Array], Any]
+"""A rule's value in each row, had the treatment's column held these codes."""
 
 
 @dataclass(frozen=True)
 class Regime:
-    """A treatment for each period, or a ``rule``."""
+    """A treatment's code for each period, with NaN to leave it as it comes; or a ``rule``."""
 
     name: str
     by_period: Array | None = None
@@ -34,46 +41,96 @@ class Regime:
     def argument(self) -> str:
         return f"The regime {self.name!r}"
 
-    def described(self, treatment: Treatment) -> str:
-        name, levels = treatment.name, treatment.levels
-        if self.by_period is None:
-            return f"{name} = {levels[1]} when {self.rule and self.rule.text}"
-        own = [str(levels[each]) for each in self.by_period.astype(int)]
-        if len(set(own)) == 1:
-            return f"{name} = {own[0]} in every period"
-        return f"{name} = {', '.join(own)} in turn"
-
-    def assigned(self, treatment: Treatment, evaluate: Evaluator) -> Array:
-        """(N). Before the first period no one was treated, and nothing else is known. A rule that
-        needs to know does not treat."""
-        assert evaluate.past is not None
+    def is_natural(self, treatment: Treatment) -> bool:
+        """Whether it reads the treatment that a subject would have had."""
         if self.rule is None:
-            return np.asarray(self.by_period)[evaluate.past.period]
-        given = np.zeros(len(treatment.codes), dtype=bool)
-        past = replace(evaluate.past, stands_in=False)
-        evaluate = replace(evaluate, past=past)
-        check_own_rows(self.argument, [self.rule], evaluate)
-        # Each pass settles one more period of the regime's own past.
-        for _ in range(past.period[-1] + 1) if treatment.name in self.rule.names() else range(1):
-            value = treatment.setting(evaluate, given)(self.rule)
-            given, before = self._as_treatment(value, treatment), given
-            if np.array_equal(given, before):
-                break
-        return given
+            return bool(np.isnan(np.asarray(self.by_period)).any())
+        return (treatment.name, 0) in readings(self.rule)
 
-    def _as_treatment(self, value: Any, treatment: Treatment) -> Array:
-        n = len(treatment.codes)
+    def described(self, treatment: Treatment, has_periods: bool = True) -> str:
+        name = treatment.name
+        if self.rule is not None:
+            if self.rule.kind == "name" and self.rule.value == name:
+                return f"{name} as it comes"
+            when = f"{treatment.labels[1]} when " if treatment.kind == "binary" else ""
+            return f"{name} = {when}{self.rule.text}"
+        codes = np.asarray(self.by_period)
+        own = ["as it comes" if np.isnan(k) else str(treatment.value_of(k)) for k in codes]
+        if len(set(own)) > 1 and np.isnan(codes[-1]):
+            first = own[: np.flatnonzero(~np.isnan(codes))[-1] + 1]
+            return f"{name} = {', '.join(first)}{' in turn' * (len(first) > 1)}, then as it comes"
+        if len(set(own)) > 1:
+            return f"{name} = {', '.join(own)} in turn"
+        return f"{name} = {own[0]}".replace("= as", "as") + " in every period" * has_periods
+
+    def assigned(
+        self, treatment: Treatment, natural: Array, period: Array, rule: Rule
+    ) -> Assignment:
+        """In rows of these ``period``s, which had the codes ``natural``."""
+
+        def given(codes: Array) -> Array:
+            if self.rule is not None:
+                return self._codes(rule(codes), treatment, len(codes))
+            own = np.asarray(self.by_period)[period]
+            own = np.where(np.isnan(own), codes, own)
+            return own == 1 if treatment.kind == "binary" else own
+
+        found = given(natural)
+        if self.is_natural(treatment):
+            probes = treatment.levels
+            probes = np.quantile(natural, [0, 0.5, 1], method="lower") if probes is None else probes
+            return Assignment(found, np.array([given(np.full(len(natural), k)) for k in probes]))
+        # Each pass settles one more period of the regime's own past.
+        for _ in range(period[-1] if self.rule and treatment.name in self.rule.names() else 0):
+            found, before = given(found), found
+            if np.array_equal(found, before):
+                break
+        return Assignment(found)
+
+    def _codes(self, value: Any, treatment: Treatment, n: int) -> Array:
+        """Of two arms, a rule that cannot be told does not treat."""
         if np.shape(value) not in ((), (n,)):
             raise InputError(f"{self.argument} must give one value for each row.")
-        column, absent = pd.Series(value, range(n)), np.broadcast_to(gaps(value), n)
-        for levels in ((0, 1), treatment.levels):
-            control, treated = (equals(column, each) for each in levels)
-            if (control | treated | absent).all():
-                return treated
-        raise InputError(
-            f"{self.argument} gives values such as {listing(column[~absent].unique(), 3)}. It must "
-            "be true or false in each row, as is '~ ldl > 130'."
-        )
+        column = pd.Series(value if np.ndim(value) else np.repeat(value, n)).reset_index(drop=True)
+        absent = np.broadcast_to(gaps(value), n)
+        if treatment.kind == "binary":
+            for levels in ((0, 1), treatment.labels):
+                control, treated = (equals(column, each) for each in levels)
+                if (control | treated | absent).all():
+                    return treated
+            advice = "be true or false in each row, as is '~ ldl > 130'"
+        elif not np.isnan(codes := treatment.codes_of(column)).any() and not self._is_a_condition:
+            return codes
+        elif treatment.labels:
+            advice = f"give one of {listing(treatment.labels)} in each row; ifelse() can choose"
+        else:
+            advice = f"give a dose in each row, as does '~ pmin({treatment.name}, 20)'"
+        what = f"values such as {listing(column[~absent].unique(), 3)}"
+        what = "true or false" if self._is_a_condition else what
+        if absent.any() and treatment.kind != "binary":
+            what = f"no value in {absent.sum():,} rows"
+        raise InputError(f"{self.argument} gives {what}. It must {advice}.")
+
+    @property
+    def _is_a_condition(self) -> bool:
+        node = self.rule
+        return node is not None and node.kind == "binary" and node.value in (*COMPARISONS, "&", "|")
+
+    def check_has_influence(self, own: Assignment, treatment: Treatment, remedy: str) -> None:
+        """Refuse a regime that gives an amount's exact values, which next to no one had."""
+        if treatment.levels is not None:
+            return
+        doses, counts = np.unique(treatment.codes, return_counts=True)
+        is_new = ~np.isin(own.given, doses[counts >= FEWEST_ROWS])
+        _, places, piles = np.unique(own.given, return_inverse=True, return_counts=True)
+        is_piled = piles[places] > max(_SOME * len(places), FEWEST_ROWS)
+        if np.mean(is_new & own.is_set) > _SOME or np.mean(is_new & is_piled) > _MOSTLY:
+            name, example = treatment.name, own.given[is_new & (own.is_set | is_piled)][0]
+            raise InputError(
+                f"{self.argument} sets {name!r} to values such as {example:.4g}, which next to no "
+                "one had exactly. Such a mean has no influence curve, and so no interval. Change "
+                f"the dose that each would have had, as in '~ 0.9 * {name}'; {remedy}."
+            )
 
 
 def _is_rule(given: Any) -> bool:
@@ -85,41 +142,57 @@ def _values(given: Any) -> list[Any]:
     return list(given) if is_list else [given]
 
 
-def _are_among(values: list[Any], levels: tuple[Any, Any]) -> bool:
-    return all(np.isscalar(each) and each in levels for each in values)
+def _are_among(values: list[Any], levels: Sequence[Any]) -> bool:
+    return all(np.isscalar(each) and each in levels for each in values if each is not None)
 
 
-def _coding(given: Mapping[Any, Any], treatment: Treatment) -> tuple[Any, Any]:
-    """What the regimes write for untreated and treated: 0 and 1, or the treatment's own values."""
+def _coding(given: Mapping[Any, Any], treatment: Treatment) -> tuple[Any, ...]:
+    """What the regimes write for the levels. Of two arms that may be 0 and 1."""
     values = [value for each in given.values() if not _is_rule(each) for value in _values(each)]
-    if not _are_among(values, (0, 1)):
-        return treatment.levels
-    if given is not _BY_DEFAULT and any(treatment.levels[1 - int(each)] == each for each in values):
+    values = [each for each in values if each is not None]
+    if treatment.kind != "binary" or not _are_among(values, (0, 1)):
+        return treatment.labels
+    if given is not _BY_DEFAULT and any(treatment.labels[1 - int(each)] == each for each in values):
         warn(
             Code.CODING,
-            f"In regimes, 1 means treated, which is {treatment.name} = {treatment.levels[1]!r}, "
-            f"and 0 means {treatment.name} = {treatment.levels[0]!r}.",
+            f"In regimes, 1 means treated, which is {treatment.name} = {treatment.labels[1]!r}, "
+            f"and 0 means {treatment.name} = {treatment.labels[0]!r}.",
         )
     return 0, 1
 
 
-def _regime(name: str, given: Any, coding: tuple[Any, Any], lengths: tuple[int, int]) -> Regime:
+def _code(value: Any, coding: tuple[Any, ...], treatment: Treatment) -> float | None:
+    """None for what is no value of the treatment."""
+    if value is None or not np.isscalar(value):
+        return np.nan if value is None else None
+    if value in coding:
+        return coding.index(value)
+    if treatment.kind == "binary":
+        return float(value == 1) if is_text(coding[0]) and value in (0, 1) else None
+    code = treatment.codes_of(pd.Series([value]))[0]
+    return None if np.isnan(code) else code
+
+
+def _regime(
+    name: str, given: Any, treatment: Treatment, coding: tuple[Any, ...], lengths: tuple[int, int]
+) -> Regime:
     argument, (needed, most) = Regime(name).argument, lengths
     if _is_rule(given):
         return Regime(name, rule=parse_one_sided(argument, given))
-    values = _values(given)
-    if not (_are_among(values, coding) or (is_text(coding[0]) and _are_among(values, (0, 1)))):
+    codes = [_code(each, coding, treatment) for each in _values(given)]
+    if None in codes or (most == 1 and len(codes) != 1):
+        values = " or ".join(map(repr, coding)) or "a dose"
+        lists = ", a list of those with one for each period," * (most > 1)
+        example = "ldl > 130" if treatment.kind == "binary" else f"{treatment.name}"
         raise InputError(
-            f"{argument} is {given!r:.60}. Give {coding[0]!r} or {coding[1]!r}, a list of those "
-            "with one for each period, or a formula such as '~ ldl > 130'."
+            f"{argument} is {given!r:.60}. Give {values}{lists} or a formula such as '~ {example}'."
         )
-    if not np.isscalar(given) and not needed <= len(values) <= most:
+    if not (given is None or np.isscalar(given) or needed <= len(codes) <= most):
         raise InputError(
-            f"{argument} has {len(values)} values, but the data have {most} periods. Give one "
+            f"{argument} has {len(codes)} values, but the data have {most} periods. Give one "
             "for each, up to the last of the times at least."
         )
-    is_treated = [each == coding[1] if each in coding else each == 1 for each in values]
-    return Regime(name, np.resize(is_treated, needed))
+    return Regime(name, np.resize(np.array(codes, dtype=float), needed))
 
 
 def _named(given: Any) -> Mapping[Any, Any]:
@@ -144,4 +217,14 @@ def read_regimes(given: Any, treatment: Treatment, lengths: tuple[int, int]) -> 
     """``lengths`` count the periods up to the last time, and all those of the data."""
     given = _named(given)
     coding = _coding(given, treatment)
-    return [_regime(str(name), each, coding, lengths) for name, each in given.items()]
+    return [_regime(str(name), each, treatment, coding, lengths) for name, each in given.items()]
+
+
+def check_distinct(regimes: Sequence[Regime], assigned: Sequence[Assignment], where: str) -> None:
+    seen: dict[int, Regime] = {}
+    for regime, own in zip(regimes, assigned, strict=True):
+        if (other := seen.setdefault(hash(own.given.tobytes()), regime)) is not regime:
+            raise InputError(
+                f"The regimes {other.name!r} and {regime.name!r} give the same treatment in every "
+                f"row{where}. Leave one out, or correct it."
+            )

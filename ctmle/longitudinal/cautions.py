@@ -9,8 +9,8 @@ from ctmle.core.histories import Histories
 from ctmle.core.sample import Sample
 from ctmle.core.sampling import SamplingDesign
 from ctmle.core.terms import TermMatrix
-from ctmle.engine.overlap import share_unsupported, warn_of_overlap
-from ctmle.kernels.arrays import Array
+from ctmle.engine.overlap import Support, share_unsupported, warn_of_moves, warn_of_overlap
+from ctmle.longitudinal.following import Following
 from ctmle.pipeline.determined import warn_if_determined
 
 _FEW_FOLLOWERS, _FEW_EFFECTIVE, _FEW_EVENTS = 20, 8, 5
@@ -29,35 +29,55 @@ def _warn_if_determined(histories: Histories) -> None:
     if len(own) and len(rows) > 1:
         x = TermMatrix.of_numbers(pool.values[np.ix_(own, rows)], [pool.names[j] for j in own])
         y, design = histories.y[rows], SamplingDesign.simple(len(rows))
-        pooled = Sample(y, histories.a[rows], np.ones(len(rows), dtype=bool), design, x, x)
+        pooled = Sample(
+            y, histories.is_high[rows] * 1.0, np.ones(len(rows), dtype=bool), design, x, x
+        )
         warn_if_determined(pooled, y, "The outcome")
 
 
-def _unsupported(sample: Sample, regime: int, chances: Array) -> tuple[float, int]:
-    """Of those who kept to a regime so far, the largest share that could hardly go on; and when."""
-    histories, shares = sample.histories, []
-    assert histories is not None
-    follows = histories.follows[regime]
-    so_far = (histories.previous < 0) | follows[histories.previous]
-    for part in map(histories.rows, range(histories.length)):
-        rows = part.start + np.flatnonzero(so_far[part])
-        own, weights = follows[rows], sample.weights[histories.subject[rows]]
-        share = share_unsupported(
-            np.where(own, chances[rows], 1 - chances[rows]),
-            own,
-            weights,
-            weights,
-            sample.design.units[histories.subject[rows]],
+class _Overlap:
+    """Each period's, given all covariates."""
+
+    def __init__(self, sample: Sample, following: Following) -> None:
+        self.sample, self.histories = sample, following.histories
+        columns = self.histories.columns.treatment.tolist()
+        if self.histories.is_binary:
+            self.chances = following.of_own_arm(columns)
+        else:
+            self.supports = list(map(Support, following.treatment_models(columns)))
+
+    def _share(self, regime: int, period: int) -> float:
+        histories, rows = self.histories, self.histories.on_regime(regime, period)
+        given, subjects = histories.dosing.regimes[regime].given, histories.subject[rows]
+        weights, part = self.sample.weights[subjects], histories.rows(period)
+        if not histories.is_binary:
+            lacking = self.supports[period].lacking(given[part])[rows - part.start]
+            return float(np.average(lacking, weights=weights))
+        own = given[rows] == histories.a[rows]
+        if own.sum() < _FEW_FOLLOWERS:
+            return 0.0
+        chances = np.where(own, self.chances[rows], 1 - self.chances[rows])
+        return share_unsupported(chances, own, weights, weights, self.sample.design.units[subjects])
+
+    def warn(self, regime: int) -> bool:
+        """If too many of those who kept to a regime so far could hardly go on."""
+        plan, shares = (
+            self.histories.plan,
+            [self._share(regime, k) for k in range(self.histories.length)],
         )
-        shares.append(share * (own.sum() >= _FEW_FOLLOWERS))
-    return max(shares), int(np.argmax(shares))
+        period, name = int(np.argmax(shares)), plan.names[regime]
+        when = f" at {plan.clock} {plan.periods[period]}"
+        if plan.treatment != "binary" and plan.natural[regime]:
+            return warn_of_moves(max(shares), name, "the subjects", when)
+        who = f"those still on the regime {name!r}" if period else "the subjects"
+        what = "following it" if period else f"following the regime {name!r}"
+        remedy = "Use a regime that they can follow, or subset=."
+        return warn_of_overlap(max(shares), who, what + when, remedy)
 
 
-def warn_of_regimes(sample: Sample, own: Followers, chances: Array) -> None:
-    """Of few followers, few events, and poor overlap. ``chances`` (N) are of the rows' own
-    treatments, given all covariates."""
-    histories = sample.histories
-    assert histories is not None
+def warn_of_regimes(sample: Sample, own: Followers, following: Following) -> None:
+    """Of few followers, few events, and poor overlap."""
+    histories, overlap = following.histories, _Overlap(sample, following)
     plan = histories.plan
     _warn_if_determined(histories)
     for k, name in enumerate(plan.names):
@@ -83,13 +103,7 @@ def warn_of_regimes(sample: Sample, own: Followers, chances: Array) -> None:
                 f"Only {events} of those who follow the regime {name!r} have the event, so its "
                 "intervals are rough. Report the counts beside them.",
             )
-        share, period = _unsupported(sample, k, chances)
-        who = f"those still on the regime {name!r}" if period else "the subjects"
-        regime = "it" if period else f"the regime {name!r}"
-        what = f"following {regime} at {plan.clock} {plan.periods[period]}"
-        is_poor = warn_of_overlap(
-            share, who, what, "Use a regime that they can follow, or subset=."
-        )
+        is_poor = overlap.warn(k)
         if own.bounded[k, -1] > _MANY_BOUNDED and not is_poor:
             warn(
                 Code.OVERLAP,

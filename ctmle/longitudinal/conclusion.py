@@ -35,14 +35,13 @@ def _events(histories: Histories, fit: LongFit) -> tuple[Array, Array]:
     plan, weights = histories.plan, fit.problem.sample.weights[histories.subject]
     events, sizes = np.zeros((2, len(plan.names), len(plan.horizons)))
     for regime, follows in enumerate(histories.follows):
-        own = weights * fit.weights.inverses(fit.chosen, regime)[0][0]
+        rows, by_period = np.flatnonzero(follows), fit.weights.of(fit.chosen, regime)
+        own = weights[rows] * np.concatenate([each.bounded[0] for each in by_period])
+        period, ended, y = histories.period[rows], histories.ended[rows], histories.y[rows]
         for h, horizon in enumerate(plan.horizons):
-            is_last = (histories.period == horizon) | (
-                histories.ended & (histories.period < horizon)
-            )
-            rows = follows & histories.is_seen & is_last
-            events[regime, h] = histories.y[rows].sum()
-            sizes[regime, h] = eventless_size(histories.y[rows], own[rows])
+            is_last = ((period == horizon) | (ended & (period < horizon))) & histories.is_seen[rows]
+            events[regime, h] = y[is_last].sum()
+            sizes[regime, h] = eventless_size(y[is_last], own[is_last])
     return events, sizes * (not fit.as_ltmle)
 
 
@@ -115,7 +114,7 @@ def result(run: Run) -> LongResult:
         adjusting=_adjusting(histories, first, is_lost),
         cap=None if floor else 1 / float(2 * least_chance(sample.n, np.ones(()))),
     )
-    warn_of_regimes(sample, followers, first.weights.following.of_own_treatment)
+    warn_of_regimes(sample, followers, first.weights.following)
     return LongResult(
         Analysis(
             run.provenance.question,
@@ -125,6 +124,13 @@ def result(run: Run) -> LongResult:
             means.readings.headline(),
             means,
             influence_of(run),
-            Regimes(histories.plan, followers, len(histories.a), _endings(histories), events),
+            Regimes(
+                histories.plan,
+                followers,
+                len(histories.a),
+                _endings(histories),
+                events,
+                baseline=run.provenance.baseline,
+            ),
         )
     )

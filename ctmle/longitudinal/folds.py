@@ -31,7 +31,7 @@ class PersonPeriods:
         assert histories is not None
         if histories.is_stated:
             return cls(sample, settings, source, None)
-        is_treated = np.bincount(histories.subject, histories.a - 0.5) > 0
+        is_treated = np.bincount(histories.subject, histories.is_high - 0.5) > 0
         has_event = np.bincount(histories.subject, (histories.y == 1) * histories.is_risk) > 0
         return cls(
             sample, settings, source, source.draw_evenly(is_treated + 2 * has_event, settings.V)

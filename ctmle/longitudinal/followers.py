@@ -10,13 +10,11 @@ from ctmle.longitudinal.method import LongFit
 def followers_of(histories: Histories, fit: LongFit) -> Followers:
     sample = fit.problem.sample
     figures = np.empty((*histories.followers.shape, 7))
-    for regime, (own, follows) in enumerate(zip(figures, histories.follows, strict=True)):
-        bounded, whole = (each[0] for each in fit.weights.inverses(fit.candidates[-1], regime))
-        for line, part in zip(own, map(histories.rows, range(histories.length)), strict=True):
-            rows = part.start + np.flatnonzero(follows[part] & histories.is_seen[part])
-            line[:] = weight_figures(
-                bounded[rows], whole[rows], sample.weights[histories.subject[rows]]
-            )
+    for regime, lines in enumerate(figures):
+        for period, own in enumerate(fit.weights.of(fit.candidates[-1], regime)):
+            rows = histories.rows(period).start + own.rows
+            seen, sampling = histories.is_seen[rows], sample.weights[histories.subject[rows]]
+            lines[period] = weight_figures(own.bounded[0, seen], own.whole[0, seen], sampling[seen])
     throughout = [np.bincount(histories.subject, ~each) == 0 for each in histories.follows]
     return Followers(
         histories.followers,

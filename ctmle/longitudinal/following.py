@@ -1,13 +1,9 @@
-"""The chance of each subject's own treatments, and of having been followed so far.
+"""The models of each period's treatment, and of being lost."""
 
-Only a regime's followers are weighted, and their treatments are the regime's. So one set of
-chances serves every regime.
-"""
-
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit, logit
@@ -16,24 +12,17 @@ from ctmle.core.histories import Histories
 from ctmle.core.models import Model
 from ctmle.core.terms import TermMatrix
 from ctmle.engine.propensity import LearnedScores
+from ctmle.engine.ratios import TreatmentModel, summaries
 from ctmle.engine.regression import FLAT_PRECISION
+from ctmle.engine.stated import logistic_links
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.solvers import logistic_coefficients
-from ctmle.learners.ridge import logistic_mode, units_of
 from ctmle.longitudinal.folds import PersonPeriods
 
-# All set on the arena's tuning designs
-_STATED, _AFTER_A_STACK = FLAT_PRECISION, 4.0
-"""Precisions for a column's unit. After a stack it is at least the number of columns."""
+_AFTER_A_STACK = 4.0
+"""A precision for a column's unit, or the number of columns if that is more."""
 _FEWEST_FOR_A_STACK = 15
 """Rows of the rarer response."""
-
-
-class Chances(NamedTuple):
-    """(N) each: of a row's history up to its period's outcome, and of its going ``onward`` too."""
-
-    within: Array
-    onward: Array
 
 
 class _Pooled(NamedTuple):
@@ -46,7 +35,7 @@ class _Pooled(NamedTuple):
 
 @dataclass(frozen=True)
 class _Node:
-    """Something that happens or not, to the rows that are ``open`` to it."""
+    """Something that happens or not, or a dose's rank, in the rows that are ``open`` to it."""
 
     role: str
     response: Array
@@ -61,31 +50,6 @@ def _varying(response: Array, rows: Array, groups: Array) -> Array:
     return rows & ((ones > 0) & (ones < totals))[groups]
 
 
-def chances_of(histories: Histories, treated: Array, seen: Array, stayed: Array) -> Chances:
-    """From the chance of what happened to each row, given what came before."""
-    is_lasting = histories.plan.is_event  # A final outcome may be missed and measured again.
-    onward = histories.accumulated(treated * stayed * (seen if is_lasting else 1))
-    before = np.where(histories.previous < 0, 1, onward[histories.previous])
-    return Chances(before * treated * seen, onward)
-
-
-def shares_following(histories: Histories, weights: Array, regime: int) -> Chances:
-    """The chances of the regime's followers, if all had the same in each period."""
-    follows, period = histories.follows[regime], histories.period
-
-    def share(happened: Array, among: Array) -> Array:
-        part, whole = (np.bincount(period, weights * each) for each in (happened & among, among))
-        return np.divide(part, whole, np.ones(len(whole)), where=whole > 0)[period]
-
-    so_far = (histories.previous < 0) | follows[histories.previous]
-    return chances_of(
-        histories,
-        share(follows, so_far),
-        share(histories.is_seen, follows),
-        share(histories.continues, follows & histories.may_continue),
-    )
-
-
 @dataclass
 class Following:
     """Each period has its own logistic regressions: R's glm, if ``as_ltmle``.
@@ -95,7 +59,7 @@ class Following:
 
     fits: PersonPeriods
     as_ltmle: bool
-    _given: dict[tuple[int, ...], Chances] = field(default_factory=dict)
+    _known: dict[tuple[str, bytes], Any] = field(default_factory=dict)
 
     @property
     def histories(self) -> Histories:
@@ -103,9 +67,9 @@ class Following:
 
     @cached_property
     def _last(self) -> Array:
-        """(N): the treatment of the period before, or 2 in the first."""
-        previous = self.histories.previous
-        return np.where(previous < 0, 2, self.histories.a[previous]).astype(np.int64)
+        """(N): the arm of the period before, or 2 in the first. Other treatments have one arm."""
+        histories, previous = self.histories, self.histories.previous
+        return np.where(previous < 0, 2, histories.is_binary * histories.a[previous]).astype(int)
 
     @cached_property
     def _nodes(self) -> tuple[_Node, ...]:
@@ -116,9 +80,18 @@ class Following:
         alone = np.intersect1d(pool.treatment, pool.of_treatment_alone)
         has_last = any(np.array_equal(pool.values[j, later], last[later]) for j in alone)
         groups = 3 * period + last if has_last or not self.as_ltmle else period
-        a, seen, stays = histories.a == 1, histories.is_seen, histories.continues
+        seen, stays, everyone = histories.is_seen, histories.continues, period >= 0
+        of_treatment = (
+            _Node(
+                "treatment" + f" {k + 1}" * (not histories.is_binary),
+                a,
+                everyone if level is None else _varying(a == 1, everyone, groups),
+                pool.treatment,
+            )
+            for k, (level, a) in enumerate(summaries(histories.dosing).items())
+        )
         return (
-            _Node("treatment", a, _varying(a, period >= 0, groups), pool.treatment),
+            *of_treatment,
             _Node("lost during", seen, _varying(seen, histories.is_due, period), pool.censoring),
             _Node(
                 "lost after", stays, _varying(stays, histories.may_continue, period), pool.censoring
@@ -127,15 +100,16 @@ class Following:
 
     @property
     def has_losses(self) -> bool:
-        return any(node.open.any() for node in self._nodes[1:])
+        return any(node.open.any() for node in self._nodes[-2:])
 
     def _pools(self, node: _Node) -> Iterator[tuple[str, Array]]:
         """Starting a treatment is one matter, and going on with it another."""
-        if node.role != "treatment":
+        if node.role.startswith("lost"):
             yield f"censoring {node.role.removeprefix('lost ')} a period", node.open
             return
-        for last, name in ((2, "at first"), (0, "started"), (1, "continued")):
-            yield f"treatment {name}", node.open & (self._last == last)
+        later = {0: "started", 1: "continued"} if self.histories.is_binary else {0: "later"}
+        for last, name in ({2: "at first"} | later).items():
+            yield f"{node.role} {name}", node.open & (self._last == last)
 
     def _filled(self, columns: Array, rows: Array) -> Array:
         """Their values, with 0 for a lag that a row's period lacks."""
@@ -170,7 +144,7 @@ class Following:
         """
         period = self.histories.period
         found = [np.empty((0, len(period)))]
-        for _, columns, scores in self._pooled["treatment"].values():
+        for _, columns, scores in self._pooled[self._nodes[0].role].values():
             if scores.working is None or not (splines := scores.working.clear_bends()).terms:
                 continue
             x = np.vstack([self._filled(columns, np.arange(len(period))), period])
@@ -196,49 +170,67 @@ class Following:
                 links[rows] = logit(scores.on(role, own).clip(1e-6, 1 - 1e-6))
         return links
 
-    def _chance(self, node: _Node, given: Array | None) -> Array:
-        """(N): of the response that each row had, ``given`` some of the columns or all."""
-        histories, pool, chance = self.histories, self.histories.columns, np.ones(len(node.open))
-        held = np.union1d(pool.kept, pool.of_treatment_alone)
-        columns = node.columns
-        if given is not None:
-            columns = columns[np.isin(columns, np.union1d(held, given))]
-        offsets = np.zeros(len(chance))
+    def _links(self, node: _Node, columns: Array) -> Array:
+        """(N): the logits given some of its ``columns``, in the rows that are open."""
+        histories, pool, links = self.histories, self.histories.columns, np.zeros(len(node.open))
         if not histories.is_stated:
-            offsets = self._offsets(node, columns, len(columns) == len(node.columns))
+            links = self._offsets(node, columns, len(columns) == len(node.columns))
         for period, part in enumerate(map(histories.rows, range(histories.length))):
             if not len(rows := part.start + np.flatnonzero(node.open[part])):
                 continue
             own, weights = pool.at(period, columns), self.fits.weights[rows]
-            x, response = np.ones((1 + len(own), len(rows))), node.response[rows] * 1.0
-            x[1:] = pool.values[own, part].compress(node.open[part], axis=1)
-            if self.as_ltmle:
-                coef = logistic_coefficients(x, response, weights)
-            else:
-                means, units = units_of(x[1:], weights)
-                x[1:] = (x[1:] - means[:, None]) / units[:, None]
-                firm = _STATED if histories.is_stated else max(_AFTER_A_STACK, len(own))
-                precisions = np.append(0, np.where(np.isin(own, held), _STATED, firm))
-                coef = logistic_mode(x, response, weights, precisions, offsets[rows])
-            chance[rows] = expit((2 * response - 1) * (offsets[rows] + coef @ x))
-        return chance
-
-    def given(self, columns: tuple[int, ...]) -> Chances:
-        """With some of the ``columns``, beside those kept and the treatments."""
-        if columns not in self._given:
-            (treatment, *losses), own = self._nodes, np.array(columns, dtype=int)
-            rest = np.setdiff1d(treatment.columns, self.histories.columns.of_treatment_alone)
-            is_full = np.isin(rest, own).all()
-            treated = self.of_own_treatment if is_full else self._chance(treatment, own)
-            self._given[columns] = chances_of(
-                self.histories, treated, *(self._chance(node, own) for node in losses)
+            x, response = (
+                pool.values[own, part].compress(node.open[part], axis=1),
+                node.response[rows] * 1.0,
             )
-        return self._given[columns]
+            if self.as_ltmle:
+                x = np.vstack([np.ones(len(rows)), x])
+                links[rows] = logistic_coefficients(x, response, weights) @ x
+                continue
+            firm = FLAT_PRECISION if histories.is_stated else max(_AFTER_A_STACK, len(own))
+            precisions = np.where(np.isin(own, self._held), FLAT_PRECISION, firm)
+            links[rows] = logistic_links(x, response, weights, precisions, links[rows])
+        return links * node.open
 
     @cached_property
-    def of_own_treatment(self) -> Array:
-        """(N): the chance of the treatment that each row had, given all columns."""
-        return self._chance(self._nodes[0], None)
+    def _held(self) -> Array:
+        return np.union1d(self.histories.columns.kept, self.histories.columns.of_treatment_alone)
+
+    def _among(self, node: _Node, given: Sequence[int]) -> Array:
+        """Its columns that are ``given``, kept, or of the treatments."""
+        return node.columns[np.isin(node.columns, np.union1d(self._held, given))]
+
+    def _chance(self, node: _Node, given: Sequence[int]) -> Array:
+        """(N): of the response that each row had."""
+        columns = self._among(node, given)
+        if (key := (node.role, columns.tobytes())) not in self._known:
+            chances = expit(np.where(node.response, 1, -1) * self._links(node, columns))
+            self._known[key] = np.where(node.open, chances, 1)
+        return self._known[key]
+
+    def of_own_arm(self, given: Sequence[int]) -> Array:
+        """(N): the chance of the arm that each row had, ``given`` some columns."""
+        return self._chance(self._nodes[0], given)
+
+    def losses(self, given: Sequence[int]) -> list[Array]:
+        """(N) each: the same for being seen at the period's end or not, and for going on or not."""
+        return [self._chance(node, given) for node in self._nodes[-2:]]
+
+    def treatment_models(self, given: Sequence[int]) -> list[TreatmentModel]:
+        """Each period's, of a treatment that has more than two values."""
+        histories, columns = self.histories, self._among(self._nodes[0], given)
+        if (key := ("", columns.tobytes())) not in self._known:
+            indexes = np.array([self._links(node, columns) for node in self._nodes[:-2]])
+            self._known[key] = [
+                TreatmentModel(
+                    histories.dosing.take(rows),
+                    indexes[:, rows],
+                    self.fits.weights[rows],
+                    histories.a[histories.previous[rows]] if period else None,
+                )
+                for period, rows in enumerate(map(histories.rows, range(histories.length)))
+            ]
+        return self._known[key]
 
     def models(self) -> list[Model]:
         """The stacks that have been fitted."""

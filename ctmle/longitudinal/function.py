@@ -8,7 +8,7 @@ from ctmle.core import checks
 from ctmle.core.errors import InputError, warn_unused
 from ctmle.core.rng import RRandom
 from ctmle.inputs.request import is_formula
-from ctmle.longitudinal import conclusion
+from ctmle.longitudinal import conclusion, ltmle
 from ctmle.longitudinal.method import Longitudinal
 from ctmle.longitudinal.reading.reader import Layout, read_long
 from ctmle.pipeline.arguments import NOT_OFFERED, Arguments, group_of, read_gbound
@@ -129,4 +129,6 @@ def ctmleLong(
         unused = {"V": None if V == 5 else V, "repeats": None if repeats == 1 else repeats}
         warn_unused("stated models are not cross-fitted", **unused)
     call = Call.of(arguments, partial(read_long, arguments.variables, layout))
+    if as_ltmle:
+        ltmle.check_regimes(call.sample)
     return call.run_as(conclusion, method, "C-TMLE" if collaborative else "TMLE")

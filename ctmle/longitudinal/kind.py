@@ -1,24 +1,21 @@
 """The words, tables and plots of regimes."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
+from typing import TYPE_CHECKING, Any, ClassVar
 
-import pandas as pd
-
-from ctmle.analysis.followers import Followers
-from ctmle.analysis.kind import Figure, Kind
+from ctmle.analysis.followers import Followers, Imbalance
+from ctmle.analysis.kind import Figure
 from ctmle.analysis.value import Analysis, analysis_of
-from ctmle.core.covariate import Covariate
 from ctmle.core.errors import InputError, warn_unused
 from ctmle.core.histories import Plan
 from ctmle.core.models import Model
-from ctmle.display.baseline import Baseline
-from ctmle.display.numbers import cells, decimals, decimals_for, p_text, rounded, tested
+from ctmle.display.numbers import cells, p_text, rounded, tested
 from ctmle.display.papers import cite
 from ctmle.display.plots import plot_curves, plot_overlap
 from ctmle.display.printed import note_of_times, shown_times
-from ctmle.inference.means import Means, Readings
+from ctmle.display.several import SeveralRegimes, digits_of, ratio_sentence
+from ctmle.inference.means import Means
 from ctmle.kernels.arrays import Array
 from ctmle.longitudinal.plots import plot_means, plot_weights
 
@@ -32,8 +29,13 @@ _SUBJECTS = {
 }
 
 
-def _model(model: Model, means: Means) -> str:
+def _model(model: Model, means: Means, treatment: str) -> str:
     subject = _SUBJECTS[model.role]
+    if model.role == "treatment":
+        subject = {
+            "levels": "The score of each level",
+            "amount": "The model of the dose's rank",
+        }.get(treatment, subject)
     if model.kind != "default":
         bare = " without covariates" * (not model.adjusts)
         scaled = model.role == "outcome" and means.symmetric and not means.is_risk
@@ -49,21 +51,19 @@ def _model(model: Model, means: Means) -> str:
     )
 
 
-def _digits(read: Readings, h: int) -> int:
-    own = (decimals(read.difference(k, h)) for k in range(1, read.values.shape[1]))
-    return max(own, default=decimals_for(read.errors[h, 0]))
-
-
 @dataclass(frozen=True, eq=False)
-class Regimes(Kind):
+class Regimes(SeveralRegimes):
     """The subjects had so many ``rows``. Their ``endings`` count the events, the competing events
-    and the losses. ``events`` (R, H) are those of the followers."""
+    and the losses. ``events`` (R, H) are those of the followers. ``baseline`` is as
+    ``first_rows``."""
 
     plan: Plan
     followers: Followers
     rows: int
     endings: tuple[int, int, int]
     events: Array | None = None
+    imbalance: Imbalance | None = None
+    baseline: tuple[Array, int] | None = None
     units: ClassVar[str] = "subjects"
     weighted: ClassVar[str] = "Followers"
     candidates: ClassVar[str] = "sets of weights"
@@ -104,7 +104,7 @@ class Regimes(Kind):
         read, (lower, upper) = analysis.means.readings, analysis.means.limits(False)
         names, what, found = self.plan.names, analysis.question.measure, {}
         for h in shown_times(range(len(self.plan.horizons))):
-            at, digits = self.plan.when(h), _digits(read, h)
+            at, digits = self.plan.when(h), digits_of(read, h)
             for k, name in enumerate(names):
                 figures = read.values[h, k], lower[h, k], upper[h, k]
                 found[f"{at}, {what} under {name}"] = cells(*figures, digits)
@@ -125,7 +125,7 @@ class Regimes(Kind):
 
     def answer(self, analysis: Analysis, population: str) -> str:
         plan, question, means = self.plan, analysis.question, analysis.means
-        read, digits, sentences = means.readings, _digits(means.readings, -1), []
+        read, digits, sentences = means.readings, digits_of(means.readings, -1), []
         what = f"{question.outcome} = {question.event}" if means.is_risk else question.outcome
         competing = ", which competing events can forestall," * question.has_competing
         unlost = ", had no one been lost," * bool(analysis.account.model("censoring"))
@@ -146,14 +146,13 @@ class Regimes(Kind):
         ).rstrip()
 
     def fitting(self, analysis: Analysis) -> Iterator[str]:
-        plan, models = self.plan, analysis.account.models
-        listed = "; ".join(f"“{n}”, {rule}" for n, rule in zip(plan.names, plan.rules, strict=True))
-        if len(plan.names) > 1:
-            yield f"The regimes were: {listed}. The first was the reference."
-        else:
-            yield f"The regime was {listed}."
+        models = analysis.account.models
+        yield self.listed_regimes()
         yield self._outcome(analysis).replace(" is read ", " was read ", 1)
-        yield from (_model(each, analysis.means) for each in models if each.role in _SUBJECTS)
+        for model in (each for each in models if each.role in _SUBJECTS):
+            yield _model(model, analysis.means, self.plan.treatment)
+            if model.role == "treatment" and self.plan.treatment != "binary":
+                yield ratio_sentence(self.plan.treatment == "amount")
 
     def targeting(self, analysis: Analysis) -> Iterator[str]:
         account = analysis.account
@@ -161,6 +160,12 @@ class Regimes(Kind):
             "From the last period back, each regression was fluctuated on the regime's followers, "
             f"weighted by one over their chance of following it {cite('sequential')}."
         )
+        if any(self.plan.natural):
+            yield (
+                "Where a regime reads the treatment that a subject would have had, that weight was "
+                "the ratio of the treatment's densities with the regime and without "
+                f"{cite('shift')}."
+            )
         if analysis.means.symmetric:
             yield f'The algorithm was that of R\'s ltmle {cite("ltmle")}, with its variance "ic".'
         if account.cap is not None:
@@ -186,23 +191,22 @@ class Regimes(Kind):
                 counts[f"… had the event while following “{name}”"] = int(self.events[k, -1])
         return counts
 
-    def table_one(
-        self, analysis: Analysis, variables: Sequence[Covariate], digits: Any, part: str
-    ) -> tuple[pd.DataFrame, list[str]]:
-        """Everyone, and then those who never left each regime."""
-        plan, rows = self.plan, analysis.rows
-        tables = [
-            Baseline(own * 1.0, rows.weights, analysis.estimand).table(
-                variables, ("others", f"Kept to “{name}”"), digits=digits
-            )
-            for name, own in zip(plan.names, self.followers.throughout, strict=True)
-        ]
-        parts = [tables[0]["Overall"], *(each.iloc[:, 2] for each in tables), tables[0]["Missing"]]
-        weighted = ", and the other figures are weighted" * rows.design.is_weighted
-        return pd.concat(parts, axis=1), [
-            f"The covariates at {plan.clock} {plan.periods[0]}. Counts are of subjects{weighted}. "
-            f"A subject kept to a regime if no row departs from it, and may keep to several.{part}"
-        ]
+    def first_rows(self, analysis: Analysis) -> tuple[Array, int]:
+        if self.baseline is None:
+            raise InputError("The release that saved this result kept no baseline. Fit it again.")
+        return self.baseline
+
+    def groups(self, analysis: Analysis) -> dict[str, Array]:
+        """Those who never left each regime."""
+        pairs = zip(self.plan.names, self.followers.throughout, strict=True)
+        return {f"Kept to “{name}”": own for name, own in pairs}
+
+    def table_note(self, analysis: Analysis, weighted: str) -> str:
+        return (
+            f"The covariates at {self.plan.clock} {self.plan.periods[0]}. Counts are of subjects"
+            f"{weighted}. A subject kept to a regime if no row departs from it, and may keep to "
+            "several."
+        )
 
     def figures(self, fit: Any) -> Iterator[Figure]:
         height, what = 4.2 + 0.2 * len(self.plan.names), analysis_of(fit).question.measure
@@ -219,12 +223,3 @@ class Regimes(Kind):
     def plot_overlap(self, analysis: Analysis, ax: "Axes | None", bins: Any) -> "Axes":
         warn_unused("the followers' weights are no histogram", bins=None if bins == 40 else bins)
         return plot_weights(self.plan, self.followers, ax)
-
-    def weightings(self, analysis: Analysis) -> NoReturn:
-        raise InputError(
-            "A result of ctmleLong has weights for each period, and no one pair of arms to "
-            "balance. See fit.followers and plot_overlap(fit); its report has a Table 1."
-        )
-
-    def balance(self, analysis: Analysis) -> pd.DataFrame:
-        self.weightings(analysis)

@@ -9,6 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import expit
 
+from ctmle.core.errors import InputError
+from ctmle.core.sample import Sample
 from ctmle.engine.targeting import Mean
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.solvers import logistic_coefficients
@@ -19,6 +21,15 @@ from ctmle.longitudinal.steps import PeriodStep
 BOUND = 0.01
 FEW_UNITS = 100
 """Below this many, it takes Student's quantile."""
+
+
+def check_regimes(sample: Sample) -> None:
+    assert sample.histories is not None
+    if not sample.histories.is_binary or any(sample.histories.plan.natural):
+        raise InputError(
+            "algorithm='ltmle' takes a treatment of two values, and regimes that do not read the "
+            "one that a subject would have had. Leave algorithm out."
+        )
 
 
 def scale_of(y: Array) -> tuple[float, float]:

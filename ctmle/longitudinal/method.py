@@ -87,8 +87,11 @@ class _Targeter:
     def _ratios(
         self, steps: Sequence[PeriodStep], candidate: Candidate, regime: int
     ) -> list[Array]:
-        inverse = self.weights.inverses(candidate, regime)[0]
-        return [inverse[int(each.is_onward), each.rows] for each in steps]
+        weights, found = self.weights.of(candidate, regime), []
+        for each in steps:
+            found.append(np.zeros(len(each.step.own)))
+            found[-1][weights[each.period].rows] = weights[each.period].bounded[int(each.is_onward)]
+        return found
 
     def at(self, horizon: int) -> _Time:
         histories, design = self.histories, self.fits.sample.design

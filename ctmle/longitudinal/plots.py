@@ -7,18 +7,20 @@ import numpy as np
 from ctmle.analysis.followers import Followers
 from ctmle.analysis.value import Analysis
 from ctmle.core.histories import Plan
-from ctmle.display.canvas import PALETTE, axes, counts_below, plain_legend
-from ctmle.kernels.arrays import Array
+from ctmle.display.canvas import (
+    axes,
+    counts_below,
+    draw_boxes,
+    plain_legend,
+    side_by_side,
+    style_of,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_TICKS = 12
-_STYLES, _MARKERS = ("--", "-", "-.", ":"), "os^D"
-
-
-def _style(k: int) -> dict[str, str]:
-    return {"color": PALETTE[k % len(PALETTE)], "marker": _MARKERS[k % len(_MARKERS)]}
+_STYLES = ("--", "-", "-.", ":")
 
 
 def _periods_below(ax: "Axes", plan: Plan, followers: Followers) -> None:
@@ -30,12 +32,8 @@ def _periods_below(ax: "Axes", plan: Plan, followers: Followers) -> None:
     ax.set_xlabel(plan.clock, parse_math=False)
     ax.spines[["top", "right"]].set_visible(False)
     counts = followers.counts[:, ticks]
-    lines = [(name, _style(k)["color"], counts[k]) for k, name in enumerate(plan.names)]
+    lines = [(name, style_of(k)["color"], counts[k]) for k, name in enumerate(plan.names)]
     counts_below(ax, "followers", -0.5, ticks, lines)
-
-
-def _side_by_side(count: int) -> Array:
-    return (np.arange(count) - (count - 1) / 2) * min(0.2, 0.7 / count)
 
 
 def plot_means(
@@ -53,10 +51,10 @@ def plot_means(
     )
     lines = 1 - lines if is_reversed else lines
     is_curve = len(plan.horizons) > 1
-    for k, (name, nudge) in enumerate(zip(plan.names, _side_by_side(len(plan.names)), strict=True)):
+    for k, (name, nudge) in enumerate(zip(plan.names, side_by_side(len(plan.names)), strict=True)):
         x, (value, *limits) = np.array(plan.horizons) + nudge * (not is_curve), lines[:, k]
-        style, colour = _STYLES[k % len(_STYLES)] if is_curve else "none", _style(k)["color"]
-        ax.plot(x, value, linestyle=style, markersize=4, label=name, **_style(k))  # type: ignore[arg-type]
+        style, colour = _STYLES[k % len(_STYLES)] if is_curve else "none", style_of(k)["color"]
+        ax.plot(x, value, linestyle=style, markersize=4, label=name, **style_of(k))
         if band != "none" and is_curve:
             ax.fill_between(x, limits[0], limits[1], color=colour, alpha=0.15, linewidth=0)
         elif band != "none":
@@ -78,12 +76,7 @@ def plot_weights(plan: Plan, followers: Followers, ax: "Axes | None") -> "Axes":
     from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
     ax = axes(ax, 4.4 + 0.2 * len(plan.names))
-    for k, nudge in enumerate(_side_by_side(len(plan.names))):
-        x, style = np.arange(len(plan.periods)) + nudge, _style(k)
-        least, low, middle, high, most = followers.quartiles[k].T
-        ax.vlines(x, least, most, color=style["color"], linewidth=1)
-        ax.vlines(x, low, high, color=style["color"], linewidth=4, alpha=0.6)
-        ax.plot(x, middle, linestyle="none", markersize=5, **style)  # type: ignore[arg-type]
+    draw_boxes(ax, followers.quartiles)
     ax.set(yscale="log", ylabel="a follower's weight")
     ax.set_ylim(0.9, max(2.2, 1.1 * followers.quartiles.max()))
     ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))

@@ -11,10 +11,11 @@ from ctmle.core.models import Model
 from ctmle.core.sample import Treatments
 from ctmle.engine.candidates import Size
 from ctmle.engine.chain import Link, chain_of
-from ctmle.engine.closing import Closing, Directions
+from ctmle.engine.closing import Closing, Directions, bends_of
 from ctmle.engine.outcome import LearnedOutcome
+from ctmle.engine.ratios import fewest_knots
 from ctmle.engine.regression import FLAT_PRECISION, Block, Predictors, Regression, Solution
-from ctmle.kernels.arrays import Array
+from ctmle.kernels.arrays import Array, is_zero_one
 from ctmle.learners.ridge import units_of
 from ctmle.longitudinal.folds import PersonPeriods
 from ctmle.longitudinal.steps import PeriodStep
@@ -26,6 +27,13 @@ Chains = Callable[[Size, Array], list[Link]]
 """A regime's chain of some size, given the mask of the columns that the outcome depends on."""
 
 
+def _dose_bends(outcome: LearnedOutcome) -> Callable[[int], Array] | None:
+    values, modified = outcome.treatments.values, outcome.treatments.modified
+    if len(modified) != 1 or is_zero_one(values[0, modified[0]]):
+        return None
+    return bends_of(values[:, modified[0]], fewest_knots(int(outcome.usable.sum())))
+
+
 @dataclass
 class StatedRegressions:
     """Every regime has the same regressions, of its own responses."""
@@ -35,7 +43,7 @@ class StatedRegressions:
     _latest: dict[tuple[int, bool], Solution] = field(default_factory=dict)
 
     def _standardised(self, period: int) -> tuple[Predictors, Array, Array, Array]:
-        """The predictors; and of those that regimes change, their places, means and units."""
+        """The predictors; and of those that regimes change, their numbers, means and units."""
         if period not in self._periods:
             pool, rows = self.fits.histories.columns, self.fits.histories.rows(period)
             columns = pool.at(period, pool.outcome)
@@ -52,7 +60,7 @@ class StatedRegressions:
             }
             self._periods[period] = (
                 Predictors({name: Block(each) for name, each in parts.items()}),
-                pool.varying.searchsorted(columns[changed]),
+                columns[changed],
                 means[changed, None],
                 units[changed, None],
             )
@@ -62,11 +70,11 @@ class StatedRegressions:
         return self._standardised(period)[0]
 
     def under(self, period: int, regime: int) -> Predictors:
-        histories, (observed, places, means, units) = (
+        histories, (observed, columns, means, units) = (
             self.fits.histories,
             self._standardised(period),
         )
-        values = histories.columns.under[regime, places, histories.rows(period)]
+        values = histories.columns.changed(regime, columns, histories.rows(period))
         return Predictors({**observed.blocks, "changed": Block((values - means) / units)})
 
     def chains(self, steps: Sequence[PeriodStep], regime: int) -> Chains:
@@ -120,19 +128,28 @@ class LearnedRegressions:
         )
         return found if len(found) <= _MOST_TOTALS else found[:0]
 
-    @cached_property
-    def _totals(self) -> Array:
-        """Sums over the periods before the last one, which no lag(x) holds: of the observed
-        treatment, of each regime's, and of the ``_changing`` covariates."""
+    def _totals(self, values: Array) -> Array:
+        """Sums of ``values`` (k, N) over the periods before the last one, which no lag(x) holds."""
         histories = self.histories
-        sums = np.vstack(
-            [histories.a, histories.assigned, histories.columns.values[self._changing]]
-        )
         for rows in map(histories.rows, range(1, histories.length)):
-            sums[:, rows] += sums[:, histories.previous[rows]]
-        return sums[:, histories.previous[histories.previous]]
+            values[:, rows] += values[:, histories.previous[rows]]
+        return values[:, histories.previous[histories.previous]]
 
-    def _columns(self, each: PeriodStep, regime: int) -> tuple[Treatments, Array, Array]:
+    @cached_property
+    def _observed_totals(self) -> list[Array]:
+        """Of the treatment, and of the ``_changing`` covariates."""
+        pool = self.histories.columns
+        return [self._totals(pool.values[each]) for each in (pool.present, self._changing)]
+
+    def _regime_totals(self, regime: int) -> Array:
+        pool = self.histories.columns
+        if self.histories.plan.natural[regime]:
+            return self._observed_totals[0]
+        return self._totals(pool.changed(regime, pool.present, slice(0, len(self.histories.a))))
+
+    def _columns(
+        self, each: PeriodStep, regime: int, totals: Array
+    ) -> tuple[Treatments, Array, Array]:
         """The columns that the regime changes; and the others, with their numbers or -1."""
         pool, rows = self.histories.columns, each.rows
         columns = pool.at(each.period, pool.outcome)
@@ -141,21 +158,30 @@ class LearnedRegressions:
             columns[np.isin(columns, pool.varying)],
             np.setdiff1d(columns, pool.varying),
         )
-        under = pool.under[regime, pool.varying.searchsorted(changed), rows]
-        values, x = np.stack([pool.values[changed, rows], under]), pool.values[fixed, rows]
+        values = np.stack([pool.values[changed, rows], pool.changed(regime, changed, rows)])
+        x, modified = pool.values[fixed, rows], np.flatnonzero(np.isin(changed, pool.present))
         if each.period > 1:
-            values = np.hstack([values, self._totals[[0, 1 + regime], None, rows]])
-            x = np.vstack([x, self._totals[1 + len(self.histories.assigned) :, rows]])
-            fixed = np.append(fixed, self._changing)
-        modified = tuple(np.flatnonzero(changed == pool.present).tolist())
+            of_treatment, of_covariates = self._observed_totals
+            values = np.hstack([values, [of_treatment[:, rows], totals[:, rows]]])
+            x, fixed = np.vstack([x, of_covariates[:, rows]]), np.append(fixed, self._changing)
+        if self.histories.plan.natural[regime]:  # The prognosis is read at one treatment for all.
+            values = np.vstack([values, values[:1]])
+            values[2, modified] = np.quantile(values[0, modified], 0.5, 1, method="lower")[:, None]
         names = tuple(f"A{j}" for j in range(values.shape[1]))
-        return Treatments(names, values, modified), np.vstack([x, self.bends[:, rows]]), fixed
+        treatments = Treatments(names, values, tuple(modified.tolist()), (len(values) - 1,))
+        return treatments, np.vstack([x, self.bends[:, rows]]), fixed
 
     def _outcome(
-        self, each: PeriodStep, z: Array, regime: int, horizon: int, noise: float | None
+        self,
+        each: PeriodStep,
+        z: Array,
+        regime: int,
+        totals: Array,
+        horizon: int,
+        noise: float | None,
     ) -> tuple[LearnedOutcome, Array]:
         plan, step = self.histories.plan, each.step
-        treatments, x, numbers = self._columns(each, regime)
+        treatments, x, numbers = self._columns(each, regime, totals)
         fits = self.fits.on(each.rows, x, z)
         outcome = LearnedOutcome(
             fits, treatments, z, step.fitted, self.histories.is_risk, fits.of_rows
@@ -180,21 +206,24 @@ class LearnedRegressions:
         outcomes: dict[int, tuple[LearnedOutcome, Array]] = {}
         closings: dict[tuple[int, bytes], Closing] = {}
         noise: float | None = None
+        totals, is_binary = self._regime_totals(regime), self.histories.is_binary
 
         def link(k: int, z: Array, size: Size, is_relevant: Array | None) -> Link:
             nonlocal noise
             if k not in outcomes:
-                outcomes[k] = self._outcome(steps[k], z, regime, steps[-1].period, noise)
+                outcomes[k] = self._outcome(steps[k], z, regime, totals, steps[-1].period, noise)
             outcome, numbers = outcomes[k]
             own = np.ones(len(outcome.fits.sample.candidates.names), dtype=bool)
             own[: len(numbers)] = True if is_relevant is None else is_relevant[numbers]
             if (key := (k, own.tobytes())) not in closings:
                 relevant, others = (np.flatnonzero(mask).tolist() for mask in (own, ~own))
-                closings[key] = outcome.closing(Directions(relevant, others, np.empty((0, len(z)))))
-            regression, (under,) = closings[key].of_size(size)
+                closings[key] = outcome.closing(
+                    Directions(relevant, others, np.empty((0, len(z)))), _dose_bends(outcome)
+                )
+            regression, under = closings[key].of_size(size)
             solution = regression.fit(z)
             noise = noise or solution.dispersion
-            return Link.of(steps[k].step, solution, under)
+            return Link.of(steps[k].step, solution, next(under))
 
         def chain(size: Size, is_relevant: Array | None) -> list[Link]:
             fit = partial(link, size=size, is_relevant=is_relevant)
@@ -202,5 +231,5 @@ class LearnedRegressions:
 
         whole = chain("whole", None)
         has_stack = any(outcome.links is not None for outcome, _ in outcomes.values())
-        alike = ("whole",) if has_stack else ("whole", "varied")
+        alike = ("whole",) if has_stack or not is_binary else ("whole", "varied")
         return lambda size, is_relevant: whole if size in alike else chain(size, is_relevant)

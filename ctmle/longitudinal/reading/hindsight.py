@@ -20,7 +20,7 @@ from ctmle.formula.columns import equals, is_missing
 from ctmle.formula.lags import Past
 from ctmle.inputs.tables import Table
 from ctmle.inputs.treatment import Treatment
-from ctmle.kernels.arrays import Array
+from ctmle.kernels.arrays import Array, is_zero_one
 from ctmle.longitudinal.reading.panel import EDITED, Panel
 
 _MOST_ROWS, _MOST_COLUMNS, _FEWEST = 20_000, 200, 10
@@ -110,10 +110,13 @@ class _Glimpse:
         names = ("cumsum", "cummean", "cummax")
         running = np.array([a, *(self.past.running(each, a) for each in names)])
         for name, j in _related(suspects, running):
-            if j and _is_copy(suspects[name], running[j], self.lag(running[j], 0)):
+            if _is_copy(suspects[name], running[j], self.lag(running[j], 0)):
                 own = f"follows {names[j - 1]}({self.past.treatment}), this period's included"
+                own = own if j else "tells the period's treatment"
                 yield Finding(name, Code.DERIVED, what.format(own))
         before, known = self.lag(a, 0), np.isfinite(a)
+        if not is_zero_one(a[known]):
+            return
         arms = [np.flatnonzero(a == arm) for arm in (0, 1)]
         for name in self.suspected if min(map(len, arms)) >= 2 * _FEWEST else ():
             column = self.columns[name]
@@ -204,9 +207,11 @@ def warn_of_hindsight(
     others = [name for name in table.names if name not in (*whole.names, *own)][:_MOST_COLUMNS]
     columns = {name: _as_numbers(panel.column(table[name])) for name in (*own, *others)}
     given = panel.column(table[treatment.name])
-    columns[treatment.name] = np.where(
-        is_missing(given), np.nan, equals(given, treatment.levels[1])
-    )
+    columns[treatment.name] = _as_numbers(given)
+    if treatment.kind == "binary":
+        columns[treatment.name] = np.where(
+            is_missing(given), np.nan, equals(given, treatment.labels[1])
+        )
     past = Past(panel.period, panel.previous, treatment.name, stands_in=False)
     glimpse = _Glimpse(panel, past, columns, own)
     found: dict[str, Finding] = {}

@@ -1,12 +1,14 @@
 """Computing the ``Sample`` of a table with a row for each subject and period."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ctmle.core import checks
+from ctmle.core.dosing import Dosing
 from ctmle.core.errors import InputError, one_analysis
 from ctmle.core.histories import Histories, Plan
 from ctmle.core.provenance import Provenance
@@ -17,13 +19,15 @@ from ctmle.formula import columns
 from ctmle.formula.algebra import Terms
 from ctmle.formula.evaluation import Environment, Evaluator
 from ctmle.formula.lags import Past, readings
+from ctmle.formula.own_rows import check_own_rows
 from ctmle.formula.syntax import name_node
 from ctmle.inputs import competing, described
 from ctmle.inputs.checksums import hashed
+from ctmle.inputs.derived import refuse_a_copy
 from ctmle.inputs.design import check_weights_known, design_of_rows, warn_of_weak_design
 from ctmle.inputs.indicators import filled, flag_name
 from ctmle.inputs.period_order import places
-from ctmle.inputs.regimes import Regime, read_regimes, read_rules
+from ctmle.inputs.regimes import check_distinct, read_regimes, read_rules
 from ctmle.inputs.request import Variables
 from ctmle.inputs.scope import Scope
 from ctmle.inputs.sources import check_is_a_table
@@ -38,6 +42,7 @@ from ctmle.longitudinal.reading.panel import Panel
 from ctmle.longitudinal.reading.subjects import study_of_subjects
 from ctmle.longitudinal.reading.terms import Pool, lag_node
 from ctmle.longitudinal.reading.treatment import read_treatment
+from ctmle.longitudinal.reading.worlds import Worlds
 
 
 @dataclass(frozen=True)
@@ -88,7 +93,7 @@ class _Reader:
         self.models, self.kept = formulas.models(y_right, a_right, given)
         self.rules = read_rules(layout.regimes)
         for argument, terms in self.rules.items():
-            formulas.use(argument, terms)
+            formulas.use(argument, terms, has_treatment=True)
         models = (*self.models.values(), *self.rules.values())
         read = (each for terms in models for node in terms.variables() for each in readings(node))
         present = {name for name, lag in read if not lag} - {self.a, *whole.names}
@@ -96,7 +101,9 @@ class _Reader:
         self.filled: dict[str, Array] = {}
         self._settle_gaps()
         column, lengths = self.panel.column(self.table[self.a]), len(whole.periods)
-        self.treatment = read_treatment(self.a, column, self.panel, given.treated)
+        self.treatment = read_treatment(
+            self.a, column, self.panel, given.treated, layout.regimes is not None
+        )
         self._warn_of_columns(whole, endings, present)
         self.regimes = read_regimes(
             layout.regimes, self.treatment, (len(self.panel.periods), lengths)
@@ -173,12 +180,27 @@ class _Reader:
         evaluate = Evaluator(columns.Columns(used, everyone), self.environment, past=past)
         return self.treatment.setting(evaluate, self.treatment.codes)
 
+    def _dosing(self, evaluate: Evaluator) -> Dosing:
+        """A rule sees any gaps, and knows nothing from before the first period."""
+        known, treatment = self._evaluator(fills=False) if self.filled else evaluate, self.treatment
+        assert known.past is not None
+        known = replace(known, past=replace(known.past, stands_in=False))
+        worlds, assigned = Worlds(known, treatment, self.panel), []
+        natural = treatment.codes[worlds.rows]
+        for regime in self.regimes:
+            if regime.rule is not None:
+                check_own_rows(regime.argument, [regime.rule], known)
+                refuse_a_copy(regime.argument, regime.rule, known.columns, treatment)
+            rule = partial(worlds.value, regime.rule, regime.is_natural(treatment))  # type: ignore[arg-type]
+            assigned.append(regime.assigned(treatment, natural, worlds.panel.period, rule))
+            regime.check_has_influence(assigned[-1], treatment, "or group the doses into a factor")
+        check_distinct(self.regimes, assigned, " up to the last of the times")
+        return Dosing(natural, treatment.levels, tuple(assigned))
+
     def _histories(self, evaluate: Evaluator) -> Histories:
         panel, a, length = self.panel, self.a, len(self.panel.periods)
-        known = self._evaluator(fills=False) if self.filled else evaluate
-        assigned = np.array([each.assigned(self.treatment, known) for each in self.regimes])
-        _check_distinct(self.regimes, assigned)
-        pool = Pool(evaluate, self.treatment, assigned)
+        dosing, is_binary = self._dosing(evaluate), self.treatment.kind == "binary"
+        pool = Pool(Worlds(evaluate, self.treatment, panel), dosing.regimes)
         names = {argument: pool.add(argument, terms) for argument, terms in self.models.items()}
         present = pool.add("A", Terms(((name_node(a),),)))
         of_censoring = names.get("censoring", present + names[OF_TREATMENT])
@@ -194,15 +216,16 @@ class _Reader:
             panel.names[1],
             tuple(self.horizons),
             self.endings.is_event,
+            treatment="binary" if is_binary else "amount" if dosing.levels is None else "levels",
+            natural=tuple(each.probed is not None for each in dosing.regimes),
         )
         return Histories(
             plan,
             panel.period,
             panel.subject,
-            self.treatment.codes,
+            dosing,
             self.endings.y,
             self.endings.ended,
-            assigned,
             pool.columns(own, self.kept),
             is_risk=self.endings.event is not None,
             is_stated=OF_OUTCOME in self.models,
@@ -216,17 +239,18 @@ class _Reader:
         warn_of_weak_design(design, study.columns)
         histories = self._histories(evaluate)
         _check_outcome(self.y, histories)
-        none, a = TermMatrix.of_numbers(np.empty((0, n)), ()), histories.a[:n]
+        none, a = TermMatrix.of_numbers(np.empty((0, n)), ()), histories.is_high[:n] * 1.0
         if study.strata_name not in self.scope.used:
             pool = histories.columns
             warn_of_unmodelled_strata(study, design, a, pool.values[pool.at(0, pool.treatment), :n])
         lengths = np.bincount(histories.subject).astype(float)
         sample = Sample(lengths, a, np.ones(n, dtype=bool), design, none, none, histories=histories)
+        control, treated = self.treatment.labels if histories.is_binary else (None, None)
         question = Question(
             self.a,
             self.y,
-            treated=self.treatment.levels[1],
-            control=self.treatment.levels[0],
+            treated=treated,
+            control=control,
             event=endings.event,
             measure="risk" if histories.is_risk else "mean",
             subset=study.subset_text,
@@ -254,17 +278,8 @@ class _Reader:
             hashed(self.panel.subjects),
             study.clusters(self.keep),
             tuple(self.cut.items()),
+            (self.panel.rows[:n], len(self.table[self.a])),
         )
-
-
-def _check_distinct(regimes: list[Regime], assigned: Array) -> None:
-    seen: dict[bytes, Regime] = {}
-    for regime, own in zip(regimes, assigned, strict=True):
-        if (other := seen.setdefault(own.tobytes(), regime)) is not regime:
-            raise InputError(
-                f"The regimes {other.name!r} and {regime.name!r} give the same treatment in every "
-                "row up to the last of the times. Leave one out, or correct it."
-            )
 
 
 def _check_outcome(name: str, histories: Histories) -> None:

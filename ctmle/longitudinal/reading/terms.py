@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ctmle.core.dosing import Assignment
 from ctmle.core.histories import ModelColumns
 from ctmle.core.memory import check_dense, check_memory
 from ctmle.formula.algebra import Product, Terms
 from ctmle.formula.coding import Coding
-from ctmle.formula.evaluation import Evaluator
 from ctmle.formula.lags import readings
 from ctmle.formula.own_rows import check_own_rows
 from ctmle.formula.syntax import Node, name_node
-from ctmle.inputs.treatment import Treatment
 from ctmle.kernels.arrays import Array
+from ctmle.longitudinal.reading.worlds import Worlds
 
 _COPIES = 3
 
@@ -31,68 +31,81 @@ def depth(product: Product) -> int:
     return max((lag for node in product for _, lag in readings(node)), default=0)
 
 
+def _compact(values: Array) -> Array:
+    """In bytes, if they are small whole numbers: each regime has its own."""
+    small = values.clip(-128, 127).astype(np.int8)
+    return small if np.array_equal(small, values) else values.copy()
+
+
 class _Column(NamedTuple):
-    """``under`` (R, N) is None unless it depends on the treatment."""
+    """Its ``values`` in the table's rows; and if it depends on the treatment, those ``under`` each
+    regime in the analysed rows."""
 
     term: str
     product: Product
     values: Array
-    under: Array | None
+    under: list[Array] | None
 
 
 class Pool:
-    """Gathers the models' columns. ``assigned`` (R, N) is each regime's ``treatment``."""
+    """Gathers the models' columns, as observed and under some ``regimes``."""
 
-    def __init__(self, evaluate: Evaluator, treatment: Treatment, assigned: Array) -> None:
-        self._evaluate, self._treatment, self._assigned = evaluate, treatment, assigned
+    def __init__(self, worlds: Worlds, regimes: Sequence[Assignment]) -> None:
+        self._worlds, self._regimes, self._treatment = worlds, regimes, worlds.treatment.name
         self._columns: dict[str, _Column] = {}
 
     def add(self, argument: str, terms: Terms) -> list[str]:
         """The names of the columns of ``terms``."""
         if not terms.products:
             return []
-        check_own_rows(argument, terms.variables(), self._evaluate)
-        coding = Coding(argument, terms, self._evaluate)
-        matrix, varying = coding.matrix(), coding.terms_with([self._treatment.name])
-        regimes, count = len(self._assigned), len(matrix.columns_of(varying))
+        worlds, n = self._worlds, len(self._worlds.panel.rows)
+        check_own_rows(argument, terms.variables(), worlds.observed)
+        coding = Coding(argument, terms, worlds.observed)
+        matrix = coding.matrix()
+        new = [j for j, name in enumerate(matrix.names) if name not in self._columns]
+        changing = coding.terms_with([self._treatment])
+        changing = [j for j in changing if set(matrix.terms[j].columns).intersection(new)]
+        under: dict[int, list[Array]] = {j: [] for j in matrix.columns_of(changing)}
         check_memory(
-            f"{argument}, with {count:,} columns that differ among {regimes} regimes,",
-            8 * _COPIES * regimes * count * matrix.n,
+            f"{argument}, with {len(under):,} columns that differ among {len(self._regimes)} "
+            "regimes,",
+            8 * len(self._regimes) * len(under) * n,
             "Use fewer regimes in one call, or fewer terms with the treatment.",
         )
-        evaluators = (self._treatment.setting(self._evaluate, each) for each in self._assigned)
-        under = np.stack([coding.changed(varying, each) for each in evaluators], axis=1)
-        by_column = dict(zip(matrix.columns_of(varying), under, strict=True))
+        for regime in self._regimes if under else ():
+            values = coding.changed(changing, worlds.under(regime.given, regime.probed is not None))
+            for own, line in zip(under.values(), values, strict=True):
+                own.append(_compact(line[-n:]))
         for term, product in zip(matrix.terms, terms.products, strict=True):
-            for j in (j for j in term.columns if matrix.names[j] not in self._columns):
-                column = _Column(term.name, product, matrix.dense([j])[0], by_column.get(j))
+            for j in (j for j in term.columns if j in new):
+                column = _Column(term.name, product, matrix.dense([j])[0], under.get(j))
                 self._columns[matrix.names[j]] = column
-        check_dense(argument, matrix.n, len(self._columns), _COPIES)
+        check_dense(argument, n, len(self._columns), _COPIES)
         return list(matrix.names)
 
     def columns(self, models: Mapping[str, Sequence[str]], kept: Sequence[Product]) -> ModelColumns:
         """``models`` has the names of the outcome's, the treatment's and censoring's."""
-        names, found = tuple(self._columns), list(self._columns.values())
-        n, wanted = self._evaluate.columns.n, set(map(frozenset, kept))
-        under = [each.under for each in found if each.under is not None]
-        shape = (len(under), *self._assigned.shape)
+        names, found, worlds = tuple(self._columns), list(self._columns.values()), self._worlds
+        wanted, values = set(map(frozenset, kept)), np.empty((len(found), len(worlds.panel.rows)))
+        for line, each in zip(values, found, strict=True):
+            line[:] = each.values[worlds.rows]
 
         def is_treatment(product: Product) -> bool:
             read = {name for node in product for name in node.names()}
-            return read.intersection(self._evaluate.columns) == {self._treatment.name}
+            return read.intersection(worlds.observed.columns) == {self._treatment}
 
         def places(own: Sequence[str]) -> Array:
             return np.array([names.index(name) for name in dict.fromkeys(own)], dtype=np.int64)
 
         return ModelColumns(
-            np.reshape([each.values for each in found], (-1, n)),
+            values,
             names,
             tuple(each.term for each in found),
-            np.array([depth(each.product) for each in found], dtype=np.int64),
+            np.array([depth(each.product) * (worlds.source is None) for each in found], dtype=int),
             np.flatnonzero([each.under is not None for each in found]),
-            np.reshape(under, shape).swapaxes(0, 1),
+            tuple(zip(*(each.under for each in found if each.under is not None), strict=True)),
             np.flatnonzero([is_treatment(each.product) for each in found]),
-            present=[each.product for each in found].index((name_node(self._treatment.name),)),
+            present=np.flatnonzero([k.product == (name_node(self._treatment),) for k in found]),
             kept=np.flatnonzero([frozenset(each.product) in wanted for each in found]),
             **{role: places(own) for role, own in models.items()},
         )
