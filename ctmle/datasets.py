@@ -6,7 +6,7 @@ import pandas as pd
 
 from ctmle.core import checks
 
-_NAMES = ("nhefs", "nhefs_deaths", "lalonde", "statins", "statin_visits")
+_NAMES = ("nhefs", "nhefs_deaths", "nhefs_doses", "lalonde", "statins", "statin_visits")
 
 
 def _directory() -> Path:
@@ -20,11 +20,11 @@ def load_data(name: str, *, complete_cases: bool = True) -> pd.DataFrame:
 
     Parameters
     ----------
-    name : {"nhefs", "nhefs_deaths", "lalonde", "statins", "statin_visits"}
+    name : {"nhefs", "nhefs_deaths", "nhefs_doses", "lalonde", "statins", "statin_visits"}
         NHEFS, on quitting smoking (``qsmk``) and weight gain (``wt82_71``) or the ``months`` to
-        ``death``; the LaLonde sample of the NSW experiment, on job training (``treat``) and
-        earnings (``re78``); or a simulated cohort with a row for each patient and year, or for
-        each dated visit.
+        ``death``, or on the change in cigarettes a day; the LaLonde sample of the NSW experiment,
+        on job training (``treat``) and earnings (``re78``); or a simulated cohort with a row for
+        each patient and year, or for each dated visit.
     complete_cases : bool
         Whether to leave out the 63 people of NHEFS whose outcome is missing.
 
