@@ -17,6 +17,7 @@ from ctmle.display.plots import (
     plot_path,
     plot_splits,
 )
+from ctmle.dose.function import ctmleDose
 from ctmle.inputs.survey import svrepdesign, svydesign
 from ctmle.longitudinal.function import ctmleLong
 from ctmle.pipeline.table_one import table_one
@@ -36,6 +37,7 @@ from ctmle.port.functions.truncation import ctmleTruncation
 from ctmle.records.periods import person_periods
 from ctmle.records.wide import wide_to_periods
 from ctmle.results.combining import contrast, pool
+from ctmle.results.dose import DoseResult
 from ctmle.results.long import LongResult
 from ctmle.results.result import Result
 from ctmle.results.survival import SurvivalResult
@@ -50,6 +52,7 @@ __version__ = "0.4.0"
 __all__ = [
     "HAL",
     "CTMLEWarning",
+    "DoseResult",
     "InputError",
     "Lasso",
     "LongResult",
@@ -63,6 +66,7 @@ __all__ = [
     "contrast",
     "ctmleAuto",
     "ctmleDiscrete",
+    "ctmleDose",
     "ctmleGeneral",
     "ctmleGlmnet",
     "ctmleHAL",

@@ -35,10 +35,11 @@ def test_an_argument_reaches_the_field_of_its_name(name, monkeypatch):
     with pytest.raises(Caught) as caught:
         function(**given)
     held = dict(leaf for group in caught.value.args if group for leaf in leaves(group))
-    own = {"g_rows", "g_SL_library", *["gbound"] * (name == "ctmleAuto")}
+    own = {"g_rows", "g_SL_library", *["gbound"] * (name in ("ctmleAuto", "ctmleDose"))}
     shared = given.keys() & (_SHARED.keys() - own)
     assert {each: held[each] for each in shared} == {each: given[each] for each in shared}
-    assert {"weights", "id", "strata", "subset", "Delta", "pDelta1", "keep"} <= shared
+    assert {"weights", "id", "strata", "subset", "Delta", "keep"} <= shared
+    assert "pDelta1" in shared or name == "ctmleDose"
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -1,0 +1,1 @@
+"""``ctmleDose``: a dose or one of several arms, given once."""

@@ -1,0 +1,88 @@
+"""From the fits of a dose to their ``Analysis``."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ctmle.analysis.account import Account, Adjusting
+from ctmle.analysis.rows import Rows
+from ctmle.analysis.value import Analysis, Fitted
+from ctmle.core.cautions import Code
+from ctmle.core.errors import warn
+from ctmle.dose.diagnostics import diagnostics_of
+from ctmle.dose.kind import DoseResponse
+from ctmle.dose.method import DoseFit
+from ctmle.engine.weights import least_chance
+from ctmle.pipeline.defaults import choice_of, full_of, influence_of, means_of
+from ctmle.pipeline.defaults import statistic as statistic
+from ctmle.pipeline.determined import warn_if_determined
+from ctmle.pipeline.run import Run
+from ctmle.results.dose import DoseResult
+
+
+def _adjusting(fit: DoseFit) -> Adjusting:
+    x, outcome = fit.problem.sample.candidates, fit.models[0]
+    used = set(range(len(x.names))).difference(fit.left_out)
+    assert fit.verdict is not None
+    return Adjusting(
+        x.terms_with(used) if outcome.stack else outcome.terms,
+        x.terms_with(fit.left_out),
+        x.terms_with(used.intersection(fit.chosen.columns)),
+        fit.is_flat,
+        full_of(fit),
+        share=fit.verdict.share,
+    )
+
+
+def result(run: Run) -> DoseResult:
+    """The mean over the splits, with the first one's choice and weights."""
+    first: DoseFit = run.fits[0]
+    sample, weights, resamples = run.sample, first.weights, run.resamples
+    asked, is_risk = weights.asked, first.problem.settings.binomial
+    assert sample.dosing is not None
+    warn_if_determined(sample, sample.y, "The outcome")
+    found = diagnostics_of(weights)
+    whole = means_of(run, is_risk, found.eventless * is_risk)
+    # A curve's risk may run to 0, which no interval on the log scale would reach.
+    means = replace(whole.read(asked.reading), symmetric=weights.has_curve)
+    if not is_risk and np.ptp(np.append(means.values, sample.y)) > np.ptp(sample.y):
+        warn(
+            Code.IMPOSSIBLE, "A mean lies outside the outcome's range. Ask for doses that more had."
+        )
+    account = Account(
+        run.name,
+        run.interval(None if resamples is None else asked.reading @ resamples.values),
+        first.models,
+        choice_of(run),
+        "weighted",
+        (weights.gbound,) * 2,
+        run.kept,
+        adjusting=_adjusting(first),
+        cap=None if weights.gbound else 1 / float(least_chance(sample.n, np.ones(()))),
+    )
+    kind = DoseResponse(
+        asked.plan,
+        found.followers,
+        found.imbalance,
+        sample.dosing.values,
+        asked.labels,
+        asked.points,
+        found.lacking,
+        found.boxes,
+        sample.dosing.levels is None,
+        weights.size,
+        asked.curve,
+        whole,
+    )
+    return DoseResult(
+        Analysis(
+            replace(run.provenance.question, measure="risk" if is_risk else "mean"),
+            Rows.of(sample, run.provenance, sample.y),
+            Fitted(np.zeros(0), np.zeros(0)),
+            account,
+            means.readings.headline(),
+            means,
+            influence_of(run),
+            kind,
+        )
+    )

@@ -1,0 +1,159 @@
+"""What the weights of a dose say: who carries each mean, the balance, and the overlap."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ctmle.analysis.followers import Followers, Imbalance, weight_figures
+from ctmle.core.cautions import Code
+from ctmle.core.errors import warn
+from ctmle.dose.groups import groups_of
+from ctmle.dose.method import DoseWeights
+from ctmle.engine.overlap import Support, warn_of_moves, warn_of_overlap
+from ctmle.inference.balance import against_everyone
+from ctmle.inference.eventless import eventless_size
+from ctmle.kernels.arrays import Array
+
+_THIN, _MANY_LACKING = 10, 1 / 3
+"""Rows' worth; and the share of the people for whom a point of a curve may be out of reach."""
+_QUARTILES = np.linspace(0, 1, 5)
+
+
+class Diagnostics(NamedTuple):
+    """``lacking`` (R) is the share whom a regime gives what no one like them had. ``eventless`` is
+    of the sample's regimes. ``boxes`` (lines, groups, 5) has the quartiles for a plot of
+    overlap."""
+
+    followers: Followers
+    imbalance: Imbalance
+    lacking: Array
+    eventless: Array
+    boxes: Array
+
+
+class _Diagnosis:
+    def __init__(self, weights: DoseWeights) -> None:
+        assert weights.model is not None
+        self.weights, self.sample, self.asked = weights, weights.sample, weights.asked
+        self.dosing, self.support = weights.model.dosing, Support(weights.model)
+        own = range(weights.has_curve * (self.asked.count - 1), len(self.dosing.regimes))
+        self.ratios = {k: weights.of(k) for k in own}
+        self.places = np.abs(self.asked.reading).argmax(axis=1)
+
+    def _of_a_curve(self) -> Callable[[float], tuple[Array, Array]]:
+        """A point's weights are those that the curve's fluctuation gives the residuals there."""
+        (bounded, whole), w = self.ratios[self.asked.count - 1], self.sample.weights
+        x = self.weights.basis(self.dosing.values)
+        solved = np.linalg.pinv(x * (w * bounded) @ x.T, hermitian=True) @ x * len(w)
+
+        def at(point: float) -> tuple[Array, Array]:
+            kernel = self.weights.basis(np.array([point]))[:, 0] @ solved
+            return kernel * bounded, np.where(whole > bounded, np.inf, kernel * bounded)
+
+        return at
+
+    def followers(self) -> Followers:
+        at, figures, counts = self._of_a_curve() if self.weights.has_curve else None, [], []
+        for place, point in zip(self.places, self.asked.points, strict=True):
+            bounded, whole = self.ratios[place] if at is None or np.isnan(point) else at(point)
+            rows = bounded != 0
+            figures.append(weight_figures(bounded[rows], whole[rows], self.sample.weights[rows]))
+            counts.append(rows.sum())
+        own = np.array(figures)[:, None]
+        return Followers(np.c_[counts], own[..., 0], own[..., 1], own[..., 2:], np.empty(0))
+
+    def imbalance(self) -> Imbalance:
+        """Of each level or rule; for a curve, of each group of the doses.
+
+        A rule's weights must also give the observed doses the mean of its own.
+        """
+        sample, groups, asked = self.sample, {}, self.asked
+        if self.weights.has_curve:
+            bounded = self.ratios[asked.count - 1][0]
+            groups = {
+                name: bounded * rows for name, rows in groups_of(self.dosing.values, ()).items()
+            }
+        for name, place, point in zip(asked.plan.names, self.places, asked.points, strict=True):
+            if np.isnan(point) or not self.weights.has_curve:
+                groups[name] = self.ratios[place][0]
+        groups = {name: each for name, each in groups.items() if each.any()}
+        both = (sample.weights * k for each in groups.values() for k in (each > 0, each))
+        names = sample.candidates.names
+        values = against_everyone(sample.candidates.values.T, sample.weights, both)
+        values = values.reshape(len(groups), 2, -1).swapaxes(1, 2).reshape(-1, 2)
+        keys = [(regime, name) for regime in groups for name in names]
+        for name, place, point in zip(asked.plan.names, self.places, asked.points, strict=True):
+            if np.isnan(point) and self.dosing.levels is None:
+                doses, w = self.dosing.values, sample.weights
+                means = [np.average(doses, weights=w * k) for k in (1, groups[name])]
+                gaps = np.array(means) - sample.design.mean(self.dosing.regimes[place].given)
+                values = np.vstack([values, gaps / np.sqrt(np.cov(doses, aweights=w))])
+                keys.append((name, "(the dose)"))
+        regimes, covariates = np.reshape(keys, (-1, 2)).T
+        return Imbalance({"regime": regimes, "covariate": covariates}, values)
+
+    def lacking(self) -> Array:
+        given = (
+            self.dosing.regimes[place].given if np.isnan(point) else np.array([point])
+            for place, point in zip(self.places, self.asked.points, strict=True)
+        )
+        return np.array([self.sample.design.mean(self.support.lacking(each)) for each in given])
+
+    def boxes(self) -> Array:
+        """Of each level's chance, by the level had. Or of the doses, as they were and under each
+        rule, by the dose to be expected."""
+        doses, levels = self.dosing.values, self.dosing.levels
+        if levels is not None:
+            lines, groups = list(self.support.model.chances), [doses == each for each in levels]
+        else:
+            rules = self.dosing.regimes[self.asked.count :]
+            lines, groups = [doses, *(each.given for each in rules)], self.support.strata
+        return np.array([[np.quantile(own[k], _QUARTILES) for k in groups] for own in lines])
+
+    def eventless(self) -> Array:
+        sizes = np.zeros((len(self.dosing.regimes), 1))
+        for k, (bounded, _) in self.ratios.items():
+            if k >= self.weights.has_curve * self.asked.count:
+                sizes[k] = eventless_size(self.sample.y, bounded * self.sample.weights)
+        return sizes
+
+
+def diagnostics_of(weights: DoseWeights) -> Diagnostics:
+    own = _Diagnosis(weights)
+    found = Diagnostics(
+        own.followers(), own.imbalance(), own.lacking(), own.eventless(), own.boxes()
+    )
+    _warn(weights, found, own.support)
+    return found
+
+
+def _warn(weights: DoseWeights, found: Diagnostics, support: Support) -> None:
+    asked, thin, levels = weights.asked, [], support.model.dosing.levels
+    for k, (name, point) in enumerate(zip(asked.plan.names, asked.points, strict=True)):
+        share, worth = found.lacking[k], found.followers.effective[k, 0]
+        if np.isnan(point):
+            warn_of_moves(share, name)
+        elif levels is None or point not in levels:
+            thin += [k] * bool(worth < _THIN or share > _MANY_LACKING)
+            continue
+        else:
+            what = asked.plan.rules[k]
+            warn_of_overlap(share, "the rows", what, "Consider a subset= who could have had it.")
+        if worth < _THIN:
+            warn(
+                Code.HEAVY_WEIGHTS,
+                f"The rows behind the regime {name!r} are worth {worth:.1f} of equal weight, so "
+                "its interval is rough.",
+            )
+    if thin:
+        doses = ", ".join(f"{asked.points[k]:g}" for k in thin[:30]) + ", …" * (len(thin) > 30)
+        warn(
+            Code.OVERLAP,
+            f"The data are thin where the dose is {doses}: "
+            f"up to {found.lacking[thin].max():.0%} of the rows are unlike anyone who had such a "
+            "dose, and the weights are worth as few as "
+            f"{found.followers.effective[thin].min():,.0f} rows. There the curve rests on the "
+            "outcome's model, by extrapolation. Read it over a narrower range with at=, or ask "
+            "for a shift of the doses.",
+        )

@@ -1,0 +1,68 @@
+"""The plots of a dose: its curve or its regimes' means, and its overlap."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ctmle.analysis.value import Analysis
+from ctmle.core.histories import Plan
+from ctmle.display.canvas import BLUE, GREY, axes, draw_boxes, label_rows, plain_legend
+from ctmle.kernels.arrays import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_means(
+    analysis: Analysis, plan: Plan, x: Array | None, doses: Array, ax: "Axes | None", band: str
+) -> "Axes":
+    """A curve over ``x``, above a histogram of the ``doses``; or else a line for each regime."""
+    question, values = analysis.question, analysis.means.values[:, 0]
+    lower, upper = (each[0] for each in analysis.means.limits(band == "simultaneous"))
+    what = f"adjusted {question.measure} of {question.outcome or 'the outcome'}"
+    ax = axes(ax, 4.2 if x is not None else 1.4 + 0.45 * len(values))
+    ax.spines[["top", "right"]].set_visible(False)
+    if x is None:
+        ax.plot(values, range(len(values)), "s", color=BLUE)
+        if band != "none":
+            ax.hlines(range(len(values)), lower, upper, color=BLUE)
+            what += f", with 95% {band} intervals"
+        label_rows(ax, plan.rules if plan.keys else plan.names)
+        ax.set_xlabel(what, parse_math=False)
+        return ax
+    order = np.argsort(x)
+    ax.plot(x[order], values[order], color=BLUE, marker="o", markersize=3)
+    if band != "none":
+        ax.fill_between(x[order], lower[order], upper[order], color=BLUE, alpha=0.15, linewidth=0)
+        kind = "band" if band == "simultaneous" else "intervals"
+        ax.set_title(f"shaded: 95% {band} {kind}; bars: the rows' doses", size=9, loc="left")
+    half = np.ptp(x) / 60
+    counts, edges = np.histogram(doses, 31, (x.min() - half, x.max() + half))
+    heights, place = 0.12 * counts / max(counts.max(), 1), ax.get_xaxis_transform()
+    ax.bar(edges[:-1], heights, np.diff(edges), align="edge", color="#cccccc", transform=place)
+    low, high = ax.get_ylim()
+    ax.set_ylim(low - 0.14 * (high - low), high)
+    ax.set_xlabel(question.treatment or "the dose", parse_math=False)
+    ax.set_ylabel(what, parse_math=False)
+    return ax
+
+
+def plot_doses(
+    name: str, lines: Sequence[str], boxes: Array, is_amount: bool, ends: Array, ax: "Axes | None"
+) -> "Axes":
+    """``boxes`` is (lines, groups, 5). A curve is read between its ``ends``."""
+    ax, count = axes(ax), boxes.shape[1]
+    for end in (ends.min(), ends.max()) if len(ends) else ():
+        ax.axhline(end, color=GREY, linestyle=":")
+    draw_boxes(ax, boxes)
+    title = "median, quartiles and range" + "; dotted: the doses asked for" * bool(len(ends))
+    plain_legend(ax, lines if is_amount else [f"chance of {k}" for k in lines], title, "above")
+    ticks = [str(k + 1) for k in range(count)] if is_amount else lines
+    ax.set_xticks(range(count), ticks, parse_math=False)
+    groups = "equal groups of the rows, by the dose that their covariates predict"
+    ax.set_xlabel(groups if is_amount else f"the {name} that the rows had", parse_math=False)
+    ax.set_ylabel(name if is_amount else "chance, given all covariates", parse_math=False)
+    ax.set_xlim(-0.5, count - 0.5)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax

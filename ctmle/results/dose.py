@@ -1,0 +1,63 @@
+"""The result of ``ctmleDose``."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ctmle.core import checks
+from ctmle.core.errors import InputError
+from ctmle.inference.marginal_model import projection
+from ctmle.inputs.marginal_terms import marginal_terms
+from ctmle.results.estimate import Estimate
+from ctmle.results.record import view
+from ctmle.results.regimes import RegimesResult, coefficients
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DoseResult(RegimesResult):
+    """The risk or the mean under each level, dose or rule. Immutable and picklable.
+
+    ``docs/doses.md`` lists every field.
+    """
+
+    _kind = view("_analysis.kind", "The doses, and the curve.")
+
+    @property
+    def followers(self) -> pd.DataFrame:
+        """Each regime's weights, and the share that it gives what no one like them had."""
+        return super().followers.assign(share_extrapolated=self._kind.lacking)
+
+    def effect(self, regime: Any = None, scale: str = "difference") -> Estimate:
+        """A ``regime``, a level or a dose against the first; by default the last.
+
+        Parameters
+        ----------
+        scale : {"difference", "ratio"}
+        """
+        scale = checks.choice("scale", scale, ("difference", "ratio"))
+        return self._effect(self._regime(regime), 0, scale)
+
+    def msm(self, formula: str, describe: Any = None) -> pd.DataFrame:
+        """A working marginal structural model, with a row for each coefficient.
+
+        It is the curve's projection on the ``formula``'s terms over the observed doses, and is on
+        the logit scale for a 0/1 outcome. With ``describe``, a table with a row for each regime's
+        name, it is that of the regimes' means on that table's columns.
+        """
+        kind, analysis = self._kind, self._analysis
+        if describe is not None:
+            return self._over_regimes(formula, describe)
+        if kind.curve is None:
+            raise InputError(
+                "This fit has only rules, and no curve. Fit it without regimes; or describe each "
+                "regime in a table, as describe=."
+            )
+        doses = kind.doses
+        column = pd.Categorical.from_codes(doses.astype(int), kind.labels) if kind.labels else doses
+        names, x = marginal_terms(formula, {analysis.question.treatment or "A": column})
+        reading = np.zeros((len(doses), len(kind.whole.values)))
+        reading[:, : len(kind.curve.nodes)] = kind.curve.reading(doses)
+        design = analysis.rows.design
+        return coefficients(names, projection(kind.whole, x, reading, design.weights, design))
