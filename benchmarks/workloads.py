@@ -1,6 +1,7 @@
 """The data and the calls that the speed benchmarks time."""
 
 import multiprocessing
+import os
 import resource
 import statistics
 import subprocess
@@ -112,5 +113,9 @@ def in_r(script, *arguments, data=None):
         if data is not None:
             data.to_csv(Path(folder, "data.csv"), index=False)
         Path(folder, "script.R").write_text(script)
-        subprocess.run(["Rscript", "script.R", *map(str, arguments)], cwd=folder, check=True)
+        subprocess.run(
+            [os.environ.get("RSCRIPT", "Rscript"), "script.R", *map(str, arguments)],
+            cwd=folder,
+            check=True,
+        )
         return pd.read_csv(Path(folder, "answer.csv"))

@@ -19,8 +19,8 @@ import pandas as pd
 from joblib import Parallel, delayed
 from workloads import print_row
 
-from arena import competitions, periods, points, published, sweeps, times
-from arena.answers import errors, errors_of_a_step, errors_of_regimes
+from arena import competitions, doses, periods, points, published, sweeps, times
+from arena.answers import errors, errors_of_a_step, errors_of_doses, errors_of_regimes
 
 FIRST_SEED, BATCH = 1_000_000, 20
 """Tuning used no seed this high."""
@@ -73,6 +73,12 @@ def lines_of_sweeps():
     for case in sweeps.CASES:
         options = tuple(case.options.items())
         yield Line(case.name, case.marks, simulated(case), None, case.Y, options, errors_of_a_step)
+
+
+def lines_of_doses():
+    for case in doses.SHIFTS + doses.CURVES:
+        options, marks = tuple(case.options.items()), f"{case.marks} doses"
+        yield Line(case.name, marks, simulated(case), None, case.Y, options, errors_of_doses)
 
 
 def answered(line, store, reps, parallel):
@@ -158,6 +164,14 @@ def cells_of_a_step(line, table):
     )
 
 
+def cells_of_doses(line, table):
+    curve = (
+        cell(*ratio(table.curve, table.plain, 0.5), ".2f", 1) if table.plain.notna().all() else ""
+    )
+    full = cell(*ratio(table.error, table.full, 1), ".2f", 1.3)
+    return *own_cells(line, table), coverage(table.in_band), full, curve
+
+
 def print_table(given, offered, cells_of, headings, parallel):
     """The answers of the lines that match the pattern, by name."""
     wanted = [each for each in offered if re.search(given.pattern, f"{each.name} {each.marks}")]
@@ -208,6 +222,8 @@ def main():
         print_table(given, lines_of_regimes(), cells_of_regimes, headings, parallel)
         headings = ("MSE / full g", "width / full g")
         print_table(given, lines_of_sweeps(), cells_of_a_step, headings, parallel)
+        headings = ("band covers (%)", "MSE / full g", "curve's RMSE / Kennedy's")
+        print_table(given, lines_of_doses(), cells_of_doses, headings, parallel)
     tables = dict(standings(given, found))
     for (title, _), table in tables.items():
         place = table.index.get_loc(competitions.OURS) + 1

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 
 import ctmle
+from arena.kennedy import kennedy_curve
 
 
 def _of_a_point(Y, data, options, seed):
@@ -84,3 +85,26 @@ def errors_of_a_step(Y, options, data, truth, unit, seed):
         "full": full.est - truth,
         "full_length": np.ptp(full.CI),
     }
+
+
+def _of_means(fit, truth):
+    """The last effect, and whether the band holds every mean."""
+    effect, means, difference = fit.effect(), fit.means.tail(len(truth)), truth[-1] - truth[0]
+    return {
+        "error": effect.est - difference,
+        "covered": effect.CI[0] <= difference <= effect.CI[1],
+        "length": np.ptp(effect.CI),
+        "in_band": ((means.band_lower <= truth) & (truth <= means.band_upper)).all(),
+        "pointwise": ((means.lower <= truth) & (truth <= means.upper)).mean(),
+        "curve": np.sqrt(np.mean((means.estimate - truth) ** 2)),
+        "full": _of_the_path(fit, difference, 1)["full"],
+    }
+
+
+def errors_of_doses(Y, options, data, truth, unit, seed):
+    """``plain`` is the error of Kennedy and others' curve."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ctmle.CTMLEWarning)
+        fit = ctmle.ctmleDose(Y, "A ~ .", data=data, seed=seed, n_jobs=1, **options)
+        theirs = kennedy_curve(data, options["at"], seed) if "at" in options else np.nan
+    return _of_means(fit, truth) | {"plain": np.sqrt(np.mean((theirs - truth) ** 2))}
