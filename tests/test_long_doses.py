@@ -25,7 +25,7 @@ RULES = {
 @pytest.mark.parametrize("periods", [1, 3])
 @pytest.mark.parametrize("final", [True, False])
 def test_saturated_models_give_the_empirical_g_formula(final, periods):
-    data = small_cohort(levels=3, periods=periods, final=final, n=12_000)
+    data = small_cohort(levels=3, periods=periods, final=final, n=15_000, lost=0.05)
     rules = {text: each for text, each in RULES.items() if periods > 1 or "lag" not in text}
     fit = long(*saturated(), data=data, regimes={each: each for each in rules})
     assert_allclose(fit.means.estimate, [g_formula(data, k) for k in rules.values()], atol=1e-6)
@@ -53,6 +53,17 @@ def test_a_shift_in_every_period(Y):
     truth = dosed(n=100, shift=0.3).y.mean() - dosed(n=100).y.mean()
     assert abs(fit.effect().est - truth) < 3 * fit.effect().se < truth / 1.5
     assert_allclose(fit.means.estimate[0], data.y.mean(), atol=1e-6)
+
+
+@pytest.mark.parametrize("Y", ["y", "y ~ a + x + past + lag(a)"])
+def test_losses_between_periods_do_not_shift_a_dose_twice(Y):
+    data = small_cohort(levels=8, n=8000, lost=0.05)
+    rules = {"now": "~ a", "less": "~ pmax(a - 1, 0)"}
+    whole, cut = (
+        long(Y, "a ~ x + lag(a)", data=each, regimes=rules, seed=1).effect()
+        for each in (small_cohort(levels=8, n=8000), data)
+    )
+    assert abs(cut.est - whole.est) < 2 * cut.se < whole.est / 3
 
 
 @pytest.mark.parametrize("Y", ["y", "y ~ a * x + lag(a) + lag(x)"])

@@ -96,7 +96,10 @@ class StatedRegressions:
             )
             solution = near if near and np.array_equal(near.z, z) else regression.fit(z, near)
             self._latest[period, is_onward] = solution
-            return Link.of(step, solution, self.under(period, regime))
+            is_kept = steps[k].keeps_treatment(fits.histories.plan, regime)
+            return Link.of(
+                step, solution, self.observed(period) if is_kept else self.under(period, regime)
+            )
 
         chain = chain_of([each.step for each in steps], fit)
         return lambda *_: chain
@@ -158,7 +161,11 @@ class LearnedRegressions:
             columns[np.isin(columns, pool.varying)],
             np.setdiff1d(columns, pool.varying),
         )
-        values = np.stack([pool.values[changed, rows], pool.changed(regime, changed, rows)])
+        observed, is_kept = (
+            pool.values[changed, rows],
+            each.keeps_treatment(self.histories.plan, regime),
+        )
+        values = np.stack([observed, observed if is_kept else pool.changed(regime, changed, rows)])
         x, modified = pool.values[fixed, rows], np.flatnonzero(np.isin(changed, pool.present))
         if each.period > 1:
             of_treatment, of_covariates = self._observed_totals

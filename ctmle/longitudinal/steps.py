@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctmle.core.histories import Histories
+from ctmle.core.histories import Histories, Plan
 from ctmle.engine.chain import Step
 from ctmle.kernels.arrays import Array
 
@@ -19,6 +19,11 @@ class PeriodStep(NamedTuple):
     rows: slice
     is_onward: bool
     step: Step
+
+    def keeps_treatment(self, plan: Plan, regime: int) -> bool:
+        """Of a period's two steps only the first moves the natural value, or it would move
+        twice."""
+        return self.is_onward and plan.is_event and plan.natural[regime]
 
 
 def steps_to(horizon: int, histories: Histories, y: Array) -> list[PeriodStep]:
