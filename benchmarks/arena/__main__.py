@@ -19,8 +19,14 @@ import pandas as pd
 from joblib import Parallel, delayed
 from workloads import print_row
 
-from arena import competitions, doses, periods, points, published, sweeps, times
-from arena.answers import errors, errors_of_a_step, errors_of_doses, errors_of_regimes
+from arena import competitions, doses, periods, points, protocols, published, sweeps, times
+from arena.answers import (
+    errors,
+    errors_of_a_protocol,
+    errors_of_a_step,
+    errors_of_doses,
+    errors_of_regimes,
+)
 
 FIRST_SEED, BATCH = 1_000_000, 20
 """Tuning used no seed this high."""
@@ -79,6 +85,15 @@ def lines_of_doses():
     for case in doses.SHIFTS + doses.CURVES:
         options, marks = tuple(case.options.items()), f"{case.marks} doses"
         yield Line(case.name, marks, simulated(case), None, case.Y, options, errors_of_doses)
+
+
+def lines_of_protocols():
+    for cases, mark in ((protocols.DOSES, "doses"), (protocols.TRIALS, "protocols")):
+        for case in cases:
+            options, marks = tuple(case.options.items()), f"{case.marks} {mark}"
+            yield Line(
+                case.name, marks, simulated(case), None, case.Y, options, errors_of_a_protocol
+            )
 
 
 def answered(line, store, reps, parallel):
@@ -164,12 +179,16 @@ def cells_of_a_step(line, table):
     )
 
 
+def cells_of_a_protocol(line, table):
+    full = cell(*ratio(table.error, table.full, 1), ".2f", 1.3)
+    return *own_cells(line, table), coverage(table.in_band), full
+
+
 def cells_of_doses(line, table):
     curve = (
         cell(*ratio(table.curve, table.plain, 0.5), ".2f", 1) if table.plain.notna().all() else ""
     )
-    full = cell(*ratio(table.error, table.full, 1), ".2f", 1.3)
-    return *own_cells(line, table), coverage(table.in_band), full, curve
+    return *cells_of_a_protocol(line, table), curve
 
 
 def print_table(given, offered, cells_of, headings, parallel):
@@ -224,6 +243,7 @@ def main():
         print_table(given, lines_of_sweeps(), cells_of_a_step, headings, parallel)
         headings = ("band covers (%)", "MSE / full g", "curve's RMSE / Kennedy's")
         print_table(given, lines_of_doses(), cells_of_doses, headings, parallel)
+        print_table(given, lines_of_protocols(), cells_of_a_protocol, headings[:2], parallel)
     tables = dict(standings(given, found))
     for (title, _), table in tables.items():
         place = table.index.get_loc(competitions.OURS) + 1

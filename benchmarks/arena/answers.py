@@ -101,6 +101,16 @@ def _of_means(fit, truth):
     }
 
 
+def errors_of_a_protocol(Y, options, data, truth, unit, seed):
+    """``truth`` is (regime, time)."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ctmle.CTMLEWarning)
+        fit = ctmle.ctmleLong(Y, data=data, seed=seed, n_jobs=1, **options)
+    own, means = truth.T.ravel()[-len(fit.means) :], fit.means
+    in_band = ((means.band_lower <= own) & (own <= means.band_upper)).all()
+    return _of_means(fit, truth[:, -1]) | {"in_band": in_band, "plain": np.nan}
+
+
 def errors_of_doses(Y, options, data, truth, unit, seed):
     """``plain`` is the error of Kennedy and others' curve."""
     with warnings.catch_warnings():

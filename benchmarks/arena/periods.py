@@ -21,10 +21,8 @@ from ctmle.studies.periods import tran_risks
 STATIC = {"never": 0, "always": 1}
 
 
-def table(design, n, rng):
-    def treat(row, link):
-        return flip(rng, expit(link))
-
+def table(design, n, rng, treat=None):
+    treat = treat or (lambda _, link: flip(rng, expit(link)))
     rows, frames, here = list(design(rng, n, treat)), [], np.ones(n, dtype=bool)
     for period, row in enumerate(rows, start=1):
         y = row.get("Y", np.full(n, np.nan))
