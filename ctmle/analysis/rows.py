@@ -38,7 +38,8 @@ class Rows(Stored):
     that describes its study has ``counts``, and ``filled`` counts each covariate's flags.
     ``endings`` are as ``FollowUp.counts`` gives them, by the last horizon. ``cut`` counts the
     subjects whose follow-up was ended by a gap in each covariate. ``labels`` and ``clusters`` are
-    as in ``Provenance``.
+    as in ``Provenance``. In sequential trials the rows are entries, and the ``positions`` those of
+    the subjects who were not ``ineligible``.
     """
 
     positions: Array
@@ -58,6 +59,7 @@ class Rows(Stored):
     cut: tuple[tuple[str, int], ...] = ()
     labels: Array | None = None
     clusters: Array | None = None
+    ineligible: int = 0
 
     @classmethod
     def of(cls, sample: Sample, provenance: Provenance, y: Array) -> "Rows":
@@ -85,11 +87,22 @@ class Rows(Stored):
             cut=provenance.cut,
             labels=provenance.labels,
             clusters=provenance.clusters,
+            ineligible=provenance.ineligible,
         )
 
     @property
     def n(self) -> int:
         return len(self.a)
+
+    @property
+    def used(self) -> int:
+        """Of those ``given``."""
+        return len(self.positions)
+
+    @property
+    def outside(self) -> int:
+        """Those outside the subset, or of weight 0."""
+        return 0 if self.given is None else self.given - self.used - self.dropped - self.ineligible
 
     @property
     def weights(self) -> Array:

@@ -20,7 +20,8 @@ class Plan(Stored):
     are the times' places among them. The outcome ``is_event``, or else is final. A treatment that
     is given once has no clock, and its regimes may be known by ``keys``: its levels, or some doses.
     The ``treatment`` is "binary", or has "levels", or is an "amount". The regimes that are
-    ``natural`` read the value that it would have had.
+    ``natural`` read the value that it would have had. Sequential trials have the condition of being
+    ``eligible``, and the periods of their ``starts``.
     """
 
     names: tuple[str, ...]
@@ -33,19 +34,30 @@ class Plan(Stored):
     keys: tuple[Any, ...] = ()
     treatment: str = "binary"
     natural: tuple[bool, ...] = ()
+    eligible: str = ""
+    starts: tuple[str, ...] = ()
+
+    @property
+    def units(self) -> str:
+        return "entries" if self.eligible else "subjects"
+
+    def period(self, k: int) -> str:
+        """As in "visit 5"."""
+        return f"{'follow-up ' * bool(self.eligible)}{self.clock} {self.periods[k]}"
 
     def when(self, h: int) -> str:
         """As in "by visit 5", of the horizon ``h``."""
         if not self.clock:
             return ""
-        return f"{'by' if self.is_event else 'at'} {self.clock} {self.periods[self.horizons[h]]}"
+        return f"{'by' if self.is_event else 'at'} {self.period(self.horizons[h])}"
 
 
 @dataclass(frozen=True)
 class ModelColumns:
     """What all models draw on: the ``values`` (k, N), with their ``names`` and their ``terms``.
 
-    A column exists from the period of its ``depths`` on. Those ``varying`` depend on the treatment,
+    A column exists from the period of its ``depths`` on, which is negative for a lag that reaches
+    back before a trial's entry. Those ``varying`` depend on the treatment,
     and have other values (N) ``under`` each regime. Those ``of_treatment_alone`` hold nothing else,
     and some of them are the ``present`` treatment. Each model has its own columns, and every model
     of the treatment has those ``kept``.
@@ -191,7 +203,7 @@ class Histories:
         for regime, period in np.argwhere(self.followers == 0)[:1]:
             raise InputError(
                 f"No subject follows the regime {plan.names[regime]!r} ({plan.rules[regime]}) "
-                f"through {plan.clock} {plan.periods[period]}, so the data say nothing of it. "
+                f"through {plan.period(period)}, so the data say nothing of it. "
                 f"Choose other regimes{', or earlier times' * bool(period)}."
             )
 

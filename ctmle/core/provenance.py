@@ -17,7 +17,8 @@ class Provenance:
     describe the study. ``checksums`` tell whether two fits had the same data. ``filled`` counts the
     gaps that were flagged in each covariate, and ``cut`` the subjects whose follow-up a gap ended.
     ``labels`` are hashes of the sample's index or subjects, and ``clusters`` of its distinct ids.
-    A table of periods has the positions of the ``baseline``, and its own length.
+    A table of periods has the positions of the ``baseline``, and its own length. Its
+    subjects may be ``ineligible`` for every trial.
     """
 
     kept: Array
@@ -33,3 +34,4 @@ class Provenance:
     clusters: Array
     cut: tuple[tuple[str, int], ...] = ()
     baseline: tuple[Array, int] | None = None
+    ineligible: int = 0

@@ -22,6 +22,9 @@ _PAPERS = {
     "effects of multiple time point interventions. Int J Biostat 2012;8(1).",
     "shift": "Díaz I, Williams N, Hoffman KL, Schenck EJ. Nonparametric causal effects based on "
     "longitudinal modified treatment policies. J Am Stat Assoc 2023;118(542):846–857.",
+    "trials": "Hernán MA, Alonso A, Logan R, et al. Observational studies analyzed like randomized "
+    "experiments: an application to postmenopausal hormone therapy and coronary heart disease. "
+    "Epidemiology 2008;19(6):766–779.",
     "curve": "Kennedy EH, Ma Z, McHugh MD, Small DS. Non-parametric methods for doubly robust "
     "estimation of continuous treatment effects. J R Stat Soc B 2017;79(4):1229–1245.",
     "ltmle": "Lendle SD, Schwab J, Petersen ML, van der Laan MJ. ltmle: an R package implementing "

@@ -94,7 +94,7 @@ def _notes(analysis: Analysis) -> Iterator[str]:
     elif account.interval.kind == "robust":
         yield "The starred interval is the robust one."
     dropped = f"; {rows.dropped:,} dropped for missing values" * bool(rows.dropped)
-    yield f"Analysed: {design_line(analysis) or f'{rows.n:,} {analysis.kind.units}'}{dropped}."
+    yield f"Analysed: {design_line(analysis) or f'{rows.used:,} {analysis.kind.units}'}{dropped}."
     yield from adjusting.cut_short(rows)
     if rows.filled:
         listed = ", ".join(f"{name} ({count:,})" for name, count in rows.filled[:8])

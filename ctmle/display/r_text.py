@@ -49,7 +49,7 @@ def wald_figures(wald: Wald) -> dict[str, str]:
 
 def design_line(analysis: Analysis) -> str:
     """Empty unless the call describes its study."""
-    nobs, design = analysis.rows.n, analysis.rows.counts
+    nobs, design = analysis.rows.used, analysis.rows.counts
     if design is None:
         return ""
 

@@ -56,8 +56,8 @@ def _without_zeros(table: pd.DataFrame) -> pd.DataFrame:
 def _row_counts(analysis: Analysis) -> pd.DataFrame:
     """From the rows given to those analysed."""
     rows = analysis.rows
-    given = rows.given or rows.n + rows.dropped
-    counts = {"Given": given, "Outside the subset, or of weight 0": given - rows.n - rows.dropped}
+    counts = {"Given": rows.given or rows.used + rows.dropped}
+    counts["Outside the subset, or of weight 0"] = rows.outside
     counts |= analysis.kind.counts(analysis)
     return pd.DataFrame({analysis.kind.units: {label: f"{k:,}" for label, k in counts.items()}})
 
@@ -177,7 +177,7 @@ def _population(analysis: Analysis) -> str:
     rows, subset = analysis.rows, analysis.question.subset
     who = analysis.estimand.who
     limits = []
-    if subset is not None and rows.given != rows.n + rows.dropped:
+    if subset is not None and (rows.outside or rows.given is None):
         limits.append(f"in the subset {subset}" if subset else "in the subset analysed")
     if rows.dropped:
         limits.append("with complete data")

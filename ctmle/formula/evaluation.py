@@ -162,22 +162,32 @@ class Evaluator:
         inner, steps = lags.lagged(node)
         is_known = not past.stands_in and set(inner.names()) == {past.treatment}
         before = self._before_the_first(inner, as_labelled) if is_known else None
-        return past.lag(self._value(inner, as_labelled), steps, before)
+        found = past.lag(self._value(inner, as_labelled), steps, before)
+        if not (past.stands_in and set(past.unseen).intersection(inner.names())):
+            return found
+        blank = past.lag(self._untreated()._value(inner, as_labelled), steps)
+        if np.ndim(found) == 2:
+            return np.where(past.reaches(steps)[:, None], found, blank)
+        return found.where(past.reaches(steps), blank.astype(found.dtype))
+
+    def _untreated(self) -> "Evaluator":
+        """Had no one been treated, and had any unseen outcome been its median."""
+        assert self.past is not None
+        assigned = {
+            name: pd.Series(self.control if is_factor(own) else 0, own.index, own.dtype)
+            for name, own in self.assigned.items()
+        }
+        for name in (k for k in self.past.unseen if k in self.columns and k not in assigned):
+            own = self.columns[name]
+            assigned[name] = pd.Series(own.sort_values().iloc[len(own) // 2], own.index, own.dtype)
+        labels = {name: pd.Series(self.control, own.index) for name, own in self.labels.items()}
+        return replace(self, assigned=assigned, labels=labels)
 
     def _before_the_first(self, node: Node, as_labelled: bool) -> Any:
         """A function of the treatment alone, of someone who has not been treated."""
         if any(part.function in lags.RUNNING for part in node.walk()):
             return 0
-        assigned = {
-            name: pd.Series(self.control if is_factor(own) else 0, own.index, own.dtype)
-            for name, own in self.assigned.items()
-        }
-        untreated = replace(
-            self,
-            assigned=assigned,
-            labels={name: pd.Series(self.control, own.index) for name, own in self.labels.items()},
-        )
-        return np.asarray(untreated._value(node, as_labelled))[0]
+        return np.asarray(self._untreated()._value(node, as_labelled))[0]
 
     def _combine(self, node: Node, values: list[Any]) -> Any:
         if node.kind == "list":

@@ -55,22 +55,32 @@ class Past:
     """Of N rows in the order of their ``period``: each one's ``previous``, or -1.
 
     Before the first period nothing is known, except that the ``treatment`` was not given. With
-    ``stands_in`` a first row gives its own value there, for a model that never reads it.
+    ``stands_in`` a first row gives its own value there, for a model. If that reads it, those
+    columns that are ``unseen`` at a period's start must not stand in, and have a constant.
     """
 
     period: Array
     previous: Array
     treatment: str
     stands_in: bool = True
+    unseen: tuple[str, ...] = ()
+
+    def reaches(self, steps: int) -> Array:
+        """The mask of the rows that have one so many ``steps`` earlier."""
+        return self._earlier(steps, False) >= 0
+
+    def _earlier(self, steps: int, stands_in: bool) -> Array:
+        rows = np.arange(len(self.previous))
+        for _ in range(min(steps, int(self.period[-1]) + 1)):
+            earlier = np.where(rows < 0, -1, self.previous[rows])
+            rows = np.where(earlier < 0, rows, earlier) if stands_in else earlier
+        return rows
 
     def lag(self, value: Any, steps: int, before: Any = None) -> Any:
         """``value`` at each row's earlier one. ``before`` is its value before the first period."""
         if np.shape(value)[:1] != self.previous.shape:
             raise ValueError("lag() needs a column")
-        rows = np.arange(len(self.previous))
-        for _ in range(min(steps, int(self.period[-1]) + 1)):
-            earlier = np.where(rows < 0, -1, self.previous[rows])
-            rows = np.where(earlier < 0, rows, earlier) if self.stands_in else earlier
+        rows = self._earlier(steps, self.stands_in)
         if np.ndim(value) == 2:
             return np.where(rows[:, None] < 0, np.nan, np.asarray(value, dtype=float)[rows])
         column = pd.Series(value).reset_index(drop=True)
@@ -99,5 +109,6 @@ class Past:
     def _accumulated(self, combine: np.ufunc, values: Array) -> Array:
         found, starts = values.copy(), self.period.searchsorted(np.arange(1, self.period[-1] + 2))
         for rows in map(slice, starts[:-1], starts[1:]):
-            found[rows] = combine(found[rows], found[self.previous[rows]])
+            before = self.previous[rows]
+            combine(found[rows], found[before], out=found[rows], where=before >= 0)
         return found

@@ -66,10 +66,10 @@ class _Overlap:
             [self._share(regime, k) for k in range(self.histories.length)],
         )
         period, name = int(np.argmax(shares)), plan.names[regime]
-        when = f" at {plan.clock} {plan.periods[period]}"
+        when = f" at {plan.period(period)}"
         if plan.treatment != "binary" and plan.natural[regime]:
-            return warn_of_moves(max(shares), name, "the subjects", when)
-        who = f"those still on the regime {name!r}" if period else "the subjects"
+            return warn_of_moves(max(shares), name, f"the {plan.units}", when)
+        who = f"those still on the regime {name!r}" if period else f"the {plan.units}"
         what = "following it" if period else f"following the regime {name!r}"
         remedy = "Use a regime that they can follow, or subset=."
         return warn_of_overlap(max(shares), who, what + when, remedy)
@@ -81,21 +81,22 @@ def warn_of_regimes(sample: Sample, own: Followers, following: Following) -> Non
     plan = histories.plan
     _warn_if_determined(histories)
     for k, name in enumerate(plan.names):
-        end, count = f"{plan.clock} {plan.periods[-1]}", own.counts[k, -1]
+        end, count = f"{plan.period(-1)}", own.counts[k, -1]
         events = int(np.nansum(histories.y[histories.follows[k] & histories.is_due]))
         if count < _FEW_FOLLOWERS:
+            who = f"{plan.units} follow" if count > 1 else "subject follows"
             warn(
                 Code.FEW_ROWS,
-                f"Only {count} subject{'s follow' if count > 1 else ' follows'} the regime "
+                f"Only {count} {who} the regime "
                 f"{name!r} through {end}, so its estimate rests on the outcome's model, and its "
                 "interval is rough. Use earlier times, or a regime that more follow.",
             )
         elif own.effective[k, -1] < _FEW_EFFECTIVE:
             warn(
                 Code.HEAVY_WEIGHTS,
-                f"The {count:,} subjects who follow the regime {name!r} through {end} are worth "
-                f"{own.effective[k, -1]:.1f} of equal weight, so its interval is rough. Use "
-                "earlier times, or raise gbound.",
+                f"The {count:,} {plan.units} {'that' if plan.eligible else 'who'} follow the "
+                f"regime {name!r} through {end} are worth {own.effective[k, -1]:.1f} of equal "
+                "weight, so its interval is rough. Use earlier times, or raise gbound.",
             )
         elif histories.is_risk and events < _FEW_EVENTS:
             warn(

@@ -31,6 +31,7 @@ def ctmleLong(
     subject: str | None = None,
     period: str | None = None,
     regimes: Mapping[str, Any] | None = None,
+    eligible: str | None = None,
     outcome: str | None = None,
     times: Any = None,
     cause: Any = None,
@@ -73,9 +74,14 @@ def ctmleLong(
     subject, period : str
         Their columns. The periods are the sorted values of ``period``.
     regimes : dict, optional
-        Names for rules: 0, 1 or a value of the treatment, a list of those by period, or a formula
-        on the row, in which the treatment's lags are the regime's own. The first is the reference.
-        By default ``{"never": 0, "always": 1}``.
+        Names for rules: 0, 1 or a value of the treatment; a list of those by period, in which None
+        leaves a period as it comes; or a formula on the row. There the treatment's name is the
+        value that the subject would have had, and its lags are the regime's own. The first is the
+        reference. By default ``{"never": 0, "always": 1}``.
+    eligible : str, optional
+        A condition such as ``"~ cumsum(lag(a)) == 0"``. A subject enters a trial at each period in
+        which it holds. ``times`` is then required. It, a regime's list and the period in a rule
+        count from the entry, as 1.
     outcome : {"event", "final"}, optional
         An event ends its subject's rows. By default the kind is read from the data.
     times : period, periods or "all", optional

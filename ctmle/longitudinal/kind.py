@@ -18,6 +18,7 @@ from ctmle.display.several import SeveralRegimes, digits_of, ratio_sentence
 from ctmle.inference.means import Means
 from ctmle.kernels.arrays import Array
 from ctmle.longitudinal.plots import plot_means, plot_weights
+from ctmle.longitudinal.protocol import entries_sentence, pooling_sentence
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -71,7 +72,7 @@ class Regimes(SeveralRegimes):
 
     @property
     def _end(self) -> str:
-        return f"{self.plan.clock} {self.plan.periods[-1]}"
+        return self.plan.period(-1)
 
     def _endings(self) -> dict[str, int]:
         """How the subjects' follow-up stood at the last time."""
@@ -115,6 +116,8 @@ class Regimes(SeveralRegimes):
     def notes(self, analysis: Analysis) -> Iterator[str]:
         plan, followers = self.plan, self.followers
         counts = ", ".join(f"{count:,} {what}" for what, count in self._endings().items())
+        if plan.eligible:
+            yield f"{entries_sentence(plan, analysis.rows)} The counts below are of entries."
         yield f"{self._outcome(analysis)} By {self._end}, {counts}."
         for k, (name, rule) in enumerate(zip(plan.names, plan.rules, strict=True)):
             yield (
@@ -128,6 +131,8 @@ class Regimes(SeveralRegimes):
         read, digits, sentences = means.readings, digits_of(means.readings, -1), []
         what = f"{question.outcome} = {question.event}" if means.is_risk else question.outcome
         competing = ", which competing events can forestall," * question.has_competing
+        if plan.eligible:
+            population = f"{population.replace('everyone', 'those')} who were eligible"
         unlost = ", had no one been lost," * bool(analysis.account.model("censoring"))
         for k, name in enumerate(plan.names[1:], start=1):
             wald, ratio = read.difference(k), read.ratio(k) if means.is_risk else None
@@ -147,6 +152,11 @@ class Regimes(SeveralRegimes):
 
     def fitting(self, analysis: Analysis) -> Iterator[str]:
         models = analysis.account.models
+        if self.plan.eligible:
+            yield (
+                f"The data emulated a sequence of trials {cite('trials')}. "
+                f"{entries_sentence(self.plan, analysis.rows)} {pooling_sentence(self.plan)}"
+            ).rstrip()
         yield self.listed_regimes()
         yield self._outcome(analysis).replace(" is read ", " was read ", 1)
         for model in (each for each in models if each.role in _SUBJECTS):
@@ -202,8 +212,9 @@ class Regimes(SeveralRegimes):
         return {f"Kept to “{name}”": own for name, own in pairs}
 
     def table_note(self, analysis: Analysis, weighted: str) -> str:
+        when = "entry" if self.plan.eligible else self.plan.period(0)
         return (
-            f"The covariates at {self.plan.clock} {self.plan.periods[0]}. Counts are of subjects"
+            f"The covariates at {when}. Counts are of {self.plan.units}"
             f"{weighted}. A subject kept to a regime if no row departs from it, and may keep to "
             "several."
         )

@@ -29,7 +29,7 @@ def _periods_below(ax: "Axes", plan: Plan, followers: Followers) -> None:
     ticks = list(range(len(plan.periods))[:: -int(np.ceil(len(plan.periods) / most))])[::-1]
     ax.set_xticks(ticks, [plan.periods[k] for k in ticks], parse_math=False)
     ax.set_xlim(-0.5, len(plan.periods) - 0.5)
-    ax.set_xlabel(plan.clock, parse_math=False)
+    ax.set_xlabel("follow-up " * bool(plan.eligible) + plan.clock, parse_math=False)
     ax.spines[["top", "right"]].set_visible(False)
     counts = followers.counts[:, ticks]
     lines = [(name, style_of(k)["color"], counts[k]) for k, name in enumerate(plan.names)]

@@ -36,7 +36,7 @@ class BaseResult(Holder):
     treated: Any = view("_analysis.question.treated", "The treatment's value that is taken as 1.")
     event: Any = view("_analysis.question.event", "The outcome's value that is taken as 1.")
     rows: Array = view("_analysis.rows.positions", "The positions of the rows used.")
-    nobs: int = view("_analysis.rows.n", "The number of rows used.")
+    nobs: int = view("_analysis.rows.used", "The number of rows used.")
     n_dropped: int = view("_analysis.rows.dropped", "The number dropped for missing values.")
     g1W: Array = view("_analysis.fitted.g", "The bounded propensity score.")
 

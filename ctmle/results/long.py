@@ -9,6 +9,7 @@ from ctmle.core import checks
 from ctmle.core.errors import InputError, listing
 from ctmle.inputs.period_order import places
 from ctmle.results.estimate import Estimate
+from ctmle.results.record import view
 from ctmle.results.regimes import RegimesResult
 
 
@@ -18,6 +19,8 @@ class LongResult(RegimesResult):
 
     ``nobs`` counts subjects. ``docs/regimes.md`` lists every field.
     """
+
+    n_entries = view("_analysis.rows.n", "Those into sequential trials; else the subjects.")
 
     @property
     def outcome(self) -> str:

@@ -15,6 +15,7 @@ from ctmle.formula.lags import readings
 from ctmle.formula.syntax import name_node
 from ctmle.inputs.indicators import flag_name
 from ctmle.kernels.arrays import Array
+from ctmle.longitudinal.reading import entries
 from ctmle.longitudinal.reading.panel import Panel
 from ctmle.longitudinal.reading.terms import lag_node
 
@@ -65,11 +66,12 @@ def with_flags(terms: Terms, filled: Collection[str]) -> Terms:
 def warn_of_undecided(rules: Mapping[str, Terms], gaps: Mapping[str, Array]) -> None:
     """A rule sees the gaps themselves, since a filled value would decide a real treatment."""
     for argument, terms in rules.items():
+        verb = "admit" if argument == entries.ARGUMENT else "treat"
         for name in (name for name in dict.fromkeys(terms.names()) if name in gaps):
             if f"is.na({name})" not in "".join(node.text for node in terms.variables()):
                 warn(
                     Code.CODING,
                     f"{argument} reads {name!r}, which is missing in {gaps[name].sum():,} rows. "
-                    "Where that leaves the rule undecided, it does not treat. To choose, use "
+                    f"Where that leaves the rule undecided, it does not {verb}. To choose, use "
                     f"is.na({name}) in the rule, or carry the last value forward.",
                 )

@@ -5,7 +5,7 @@ than its honest rival does: a copy of the last treatment is close to the present
 """
 
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -15,7 +15,7 @@ import pandas as pd
 from scipy.stats import rankdata
 
 from ctmle.core.cautions import Code
-from ctmle.core.errors import warn
+from ctmle.core.errors import InputError, warn
 from ctmle.formula.columns import equals, is_missing
 from ctmle.formula.lags import Past
 from ctmle.inputs.tables import Table
@@ -74,9 +74,12 @@ def _related(columns: dict[str, Array], others: Array) -> Iterator[tuple[str, in
 
 
 class Finding(NamedTuple):
+    """The column ``name`` does ``what`` it should not. Only a copy of something ``is_certain``."""
+
     name: str
     code: Code
     what: str
+    is_certain: bool = True
 
 
 @dataclass(frozen=True)
@@ -102,18 +105,14 @@ class _Glimpse:
 
     def of_treatment(self) -> Iterator[Finding]:
         a, suspects = self.columns[self.past.treatment], self.own(True, slice(None))
-        what = (
-            "{}. If it was computed from the treatment, the estimate is wrong: a stored column "
-            "stays fixed under a regime. Remove it, and use its lag or a term such as "
-            f"cumsum({self.past.treatment}) in Y."
-        )
         names = ("cumsum", "cummean", "cummax")
         running = np.array([a, *(self.past.running(each, a) for each in names)])
         for name, j in _related(suspects, running):
             if _is_copy(suspects[name], running[j], self.lag(running[j], 0)):
                 own = f"follows {names[j - 1]}({self.past.treatment}), this period's included"
                 own = own if j else "tells the period's treatment"
-                yield Finding(name, Code.DERIVED, what.format(own))
+                is_exact = np.array_equal(suspects[name], a, equal_nan=True)
+                yield Finding(name, Code.DERIVED, own, bool(j) or is_exact)
         before, known = self.lag(a, 0), np.isfinite(a)
         if not is_zero_one(a[known]):
             return
@@ -125,9 +124,7 @@ class _Glimpse:
                 for told in ((np.nan_to_num(values) != at) != arm for arm, at in enumerate(usual)):
                     off, rival = (np.count_nonzero((told != x) & known) for x in (a, before))
                     if off <= EDITED * min(map(len, arms)) and rival >= 5 * off + _FEWEST:
-                        yield Finding(
-                            name, Code.DERIVED, what.format("tells the period's treatment")
-                        )
+                        yield Finding(name, Code.DERIVED, "tells the period's treatment", not off)
 
     def summaries(self) -> Iterator[Finding]:
         """A subject's one value that sums up a column's later rows."""
@@ -145,7 +142,7 @@ class _Glimpse:
             source, label = labels[j]
             first = self.columns[source][: panel.n] if source else np.zeros(panel.n)
             if _is_copy(constants[name], sources[j], first):
-                what = f"follows each subject's {label}, over all their rows. {_LEAVE_OUT}"
+                what = f"follows each subject's {label}, over all their rows"
                 yield Finding(name, Code.HINDSIGHT, what)
 
     def _leads(self, name: str) -> bool:
@@ -169,9 +166,7 @@ class _Glimpse:
             ):
                 continue
             if _is_copy(suspects[name], sources[j], self.columns[source][rows]):
-                yield Finding(
-                    name, Code.HINDSIGHT, f"is the next period's {source!r}. {_LEAVE_OUT}"
-                )
+                yield Finding(name, Code.HINDSIGHT, f"is the next period's {source!r}")
 
     def foretelling(self, cases: Array, what: str) -> Iterator[Finding]:
         """The columns that tell, among each period's rows, which are ``cases``."""
@@ -189,7 +184,7 @@ class _Glimpse:
             ranks = np.concatenate([*map(rankdata, np.split(column, sizes.cumsum()[:-1]))])
             area = (ranks @ cases - counts @ (counts + 1) / 2) / pairs
             if max(area, 1 - area) >= _FORETELLS:
-                yield Finding(name, Code.HINDSIGHT, f"tells {what} in each period. {_LEAVE_OUT}")
+                yield Finding(name, Code.HINDSIGHT, f"tells {what} in each period", False)
 
 
 def warn_of_hindsight(
@@ -199,8 +194,12 @@ def warn_of_hindsight(
     treatment: Treatment,
     outcome: str,
     events: Array,
+    deciding: Mapping[str, str],
 ) -> None:
-    """Of the ``suspected`` covariates. ``events`` marks those of the panel's rows that have one."""
+    """Of the ``suspected`` covariates. ``events`` marks those of the panel's rows that have one.
+
+    A column that is ``deciding`` for some argument, a rule or who is eligible, is refused.
+    """
     some = whole.subject % (1 + len(whole.rows) // _MOST_ROWS) == 0
     panel, _ = whole.only(some, len(whole.periods))
     own = [name for name in table.names if name in suspected][:_MOST_COLUMNS]
@@ -224,5 +223,17 @@ def warn_of_hindsight(
             *glimpse.foretelling(events[some] * 1.0, "who has the event"),
         ):
             found.setdefault(each.name, each)
-    for name, code, what in found.values():
-        warn(code, f"{name!r} {what}")
+    a = treatment.name
+    for name, code, what, is_certain in found.values():
+        if is_certain and name in deciding:
+            raise InputError(
+                f"{deciding[name]} reads {name!r}, which {what}, and so looks ahead. Read only "
+                "what is known at a period's start. For the treatment, write its own name: "
+                f"lag({a}) is the last one, and in a rule {a} is the one that a subject would "
+                "have had."
+            )
+        remedy = (
+            "If it was computed from the treatment, the estimate is wrong: a stored column stays "
+            f"fixed under a regime. Remove it, and use its lag or a term such as cumsum({a}) in Y."
+        )
+        warn(code, f"{name!r} {what}. {remedy if code is Code.DERIVED else _LEAVE_OUT}")

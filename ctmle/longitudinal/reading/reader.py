@@ -1,5 +1,6 @@
 """Computing the ``Sample`` of a table with a row for each subject and period."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -34,8 +35,10 @@ from ctmle.inputs.sources import check_is_a_table
 from ctmle.inputs.strata import give_strata_to_the_dot, warn_of_unmodelled_strata
 from ctmle.inputs.tables import Aligner
 from ctmle.kernels.arrays import Array
+from ctmle.longitudinal.reading import entries
 from ctmle.longitudinal.reading import gaps as long_gaps
 from ctmle.longitudinal.reading.endings import Asked, Endings, read_endings
+from ctmle.longitudinal.reading.entries import Entries
 from ctmle.longitudinal.reading.formulas import OF_OUTCOME, OF_TREATMENT, LongFormulas, sides
 from ctmle.longitudinal.reading.hindsight import warn_of_hindsight
 from ctmle.longitudinal.reading.panel import Panel
@@ -55,7 +58,19 @@ class Layout:
     cause: Any
     competing: Any
     regimes: Any
+    eligible: Any
     times: Any
+
+
+def _present(formulas: Mapping[str, Terms]) -> dict[str, str]:
+    """The names whose present value they read, each with an argument that does."""
+    return {
+        name: argument
+        for argument, terms in formulas.items()
+        for node in terms.variables()
+        for name, lag in readings(node)
+        if not lag
+    }
 
 
 class _Reader:
@@ -81,8 +96,9 @@ class _Reader:
         if len({self.y, self.a, *whole.names}) < 4:
             raise InputError("Y, A, subject and period must be four different columns.")
         self.study = study_of_subjects(given.sampling, whole, self.table, aligner, self.environment)
+        self.eligible, label = entries.read_condition(layout.eligible), f"the outcome {self.y!r}"
         self.horizons, self.keep = self._horizons(whole), self.study.wanted("raise")[0]
-        label, length = f"the outcome {self.y!r}", self.horizons[-1] + 1
+        length = len(whole.periods) if self.eligible else self.horizons[-1] + 1
         whole.check_unbroken(length)
         endings = read_endings(label, whole.column(outcome), whole, self._asked(whole, length))
         self.panel, self.endings, self.dropped = whole, endings, 0
@@ -91,12 +107,10 @@ class _Reader:
         give_strata_to_the_dot(self.study, self.scope, (y_right, a_right), starts)
         formulas = LongFormulas(self.y, self.a, endings, self.panel, self.scope, self.study.taken)
         self.models, self.kept = formulas.models(y_right, a_right, given)
-        self.rules = read_rules(layout.regimes)
+        self.rules = read_rules(layout.regimes) | self.eligible
         for argument, terms in self.rules.items():
-            formulas.use(argument, terms, has_treatment=True)
-        models = (*self.models.values(), *self.rules.values())
-        read = (each for terms in models for node in terms.variables() for each in readings(node))
-        present = {name for name, lag in read if not lag} - {self.a, *whole.names}
+            formulas.use(argument, terms, has_treatment=argument not in self.eligible)
+        present = {*_present(self.models), *_present(self.rules)} - {self.a, *whole.names}
         self.cut: dict[str, int] = {}
         self.filled: dict[str, Array] = {}
         self._settle_gaps()
@@ -106,7 +120,7 @@ class _Reader:
         )
         self._warn_of_columns(whole, endings, present)
         self.regimes = read_regimes(
-            layout.regimes, self.treatment, (len(self.panel.periods), lengths)
+            layout.regimes, self.treatment, (self.horizons[-1] + 1, lengths)
         )
 
     def _asked(self, whole: Panel, length: int) -> Asked:
@@ -134,10 +148,14 @@ class _Reader:
             flags = competing.warn_of_a_flag(self.table, whole.rows, is_loss, present, False)
             present = present - set(flags)
         events = endings.ended & (endings.y == 1)
-        warn_of_hindsight(self.table, whole, present, self.treatment, self.y, events)
+        warn_of_hindsight(
+            self.table, whole, present, self.treatment, self.y, events, _present(self.rules)
+        )
 
     def _horizons(self, panel: Panel) -> list[int]:
         times, length = self.layout.times, len(panel.periods)
+        if self.eligible:
+            return entries.horizons_from_entry(times, length)
         if times is None:
             return [length - 1]
         is_all = isinstance(times, str) and times == "all"
@@ -168,7 +186,7 @@ class _Reader:
         }
 
     def _evaluator(self, fills: bool) -> Evaluator:
-        """A first period stands in for its own lags, which no model reads there."""
+        """A first period stands in for its own lags, which only a sequential trial reads there."""
         panel = self.panel
         used = {name: panel.column(each) for name, each in self.scope.used.items()}
         for name, rows in self.filled.items() if fills else ():
@@ -176,16 +194,23 @@ class _Reader:
         everyone = np.ones(len(panel.rows), dtype=bool)
         if self.y in used:  # Only its lags are read, which are complete.
             used[self.y] = used[self.y].fillna(used[self.y].dropna().iloc[0])
-        past = Past(panel.period, panel.previous, self.a)
+        past = Past(
+            panel.period, panel.previous, self.a, unseen=(self.a, self.y) * len(self.eligible)
+        )
         evaluate = Evaluator(columns.Columns(used, everyone), self.environment, past=past)
         return self.treatment.setting(evaluate, self.treatment.codes)
 
-    def _dosing(self, evaluate: Evaluator) -> Dosing:
-        """A rule sees any gaps, and knows nothing from before the first period."""
-        known, treatment = self._evaluator(fills=False) if self.filled else evaluate, self.treatment
-        assert known.past is not None
-        known = replace(known, past=replace(known.past, stands_in=False))
-        worlds, assigned = Worlds(known, treatment, self.panel), []
+    def _entries(self, known: Evaluator) -> Entries | None:
+        """It leaves out of ``keep`` those who enter no trial."""
+        if not self.eligible:
+            return None
+        (condition,) = self.eligible[entries.ARGUMENT].variables()
+        found = Entries.of(condition, known, self.panel, self.horizons[-1] + 1)
+        self.keep[self.keep] = np.bincount(found.people, minlength=self.panel.n) > 0
+        return found
+
+    def _dosing(self, worlds: Worlds) -> Dosing:
+        known, treatment, assigned = worlds.observed, self.treatment, []
         natural = treatment.codes[worlds.rows]
         for regime in self.regimes:
             if regime.rule is not None:
@@ -197,10 +222,14 @@ class _Reader:
         check_distinct(self.regimes, assigned, " up to the last of the times")
         return Dosing(natural, treatment.levels, tuple(assigned))
 
-    def _histories(self, evaluate: Evaluator) -> Histories:
-        panel, a, length = self.panel, self.a, len(self.panel.periods)
-        dosing, is_binary = self._dosing(evaluate), self.treatment.kind == "binary"
-        pool = Pool(Worlds(evaluate, self.treatment, panel), dosing.regimes)
+    def _histories(
+        self, evaluate: Evaluator, known: Evaluator, trials: Entries | None
+    ) -> Histories:
+        panel, source = (trials.panel, trials.source) if trials else (self.panel, None)
+        a, length, is_binary = self.a, len(self.panel.periods), self.treatment.kind == "binary"
+        worlds = Worlds(evaluate, self.treatment, panel, source)
+        dosing = self._dosing(replace(worlds, observed=known))
+        pool, starts = Pool(worlds, dosing.regimes), np.unique(trials.starts) if trials else ()
         names = {argument: pool.add(argument, terms) for argument, terms in self.models.items()}
         present = pool.add("A", Terms(((name_node(a),),)))
         of_censoring = names.get("censoring", present + names[OF_TREATMENT])
@@ -208,6 +237,9 @@ class _Reader:
             past = pool.add("A", Terms(((lag_node(a),),) * (length > 1)))
             of_outcome = present + past + names[OF_TREATMENT] + of_censoring
         own = {"outcome": of_outcome, "treatment": names[OF_TREATMENT], "censoring": of_censoring}
+        if trials and len(starts) > 1:
+            start = pool.add_constant(f"{panel.names[1]} at entry", trials.starts * 1.0)
+            own = {role: each + start for role, each in own.items()}
         plan = Plan(
             tuple(each.name for each in self.regimes),
             tuple(each.described(self.treatment) for each in self.regimes),
@@ -218,27 +250,39 @@ class _Reader:
             self.endings.is_event,
             treatment="binary" if is_binary else "amount" if dosing.levels is None else "levels",
             natural=tuple(each.probed is not None for each in dosing.regimes),
+            eligible=self.eligible[entries.ARGUMENT].variables()[0].text if trials else "",
+            starts=tuple(self.panel.labels[k] for k in starts),
         )
         return Histories(
             plan,
             panel.period,
             panel.subject,
             dosing,
-            self.endings.y,
-            self.endings.ended,
+            self.endings.y[worlds.rows],
+            self.endings.ended[worlds.rows],
             pool.columns(own, self.kept),
             is_risk=self.endings.event is not None,
             is_stated=OF_OUTCOME in self.models,
         )
 
     def read(self) -> tuple[Sample, Provenance]:
-        study, n, endings = self.study, self.panel.n, self.endings
-        models, evaluate = self.models, self._evaluator(fills=True)
+        """A rule sees any gaps, and knows nothing from before the first period."""
+        study, endings, models = self.study, self.endings, self.models
+        evaluate = self._evaluator(fills=True)
+        seen = self._evaluator(fills=False) if self.filled else evaluate
+        assert seen.past is not None
+        known = replace(seen, past=replace(seen.past, stands_in=False))
+        trials = self._entries(known)
+        panel = trials.panel if trials else self.panel
+        n, first = panel.n, trials.source[: panel.n] if trials else np.arange(panel.n)
         check_weights_known(study.columns, self.keep)
         design = design_of_rows(study.whole, self.keep, self.given.sampling.subset is not None)
         warn_of_weak_design(design, study.columns)
-        histories = self._histories(evaluate)
+        design = trials.design(design) if trials else design
+        histories = self._histories(evaluate, known, trials)
         _check_outcome(self.y, histories)
+        if trials and not endings.is_event:
+            trials.check_measured(self.y, histories)
         none, a = TermMatrix.of_numbers(np.empty((0, n)), ()), histories.is_high[:n] * 1.0
         if study.strata_name not in self.scope.used:
             pool = histories.columns
@@ -260,10 +304,10 @@ class _Reader:
         read = dict.fromkeys(name for each in models.values() for name in each.names())
         spared = (self.a, self.y, self.panel.names[1])
         names = [name for name in read if name in self.scope.used and name not in spared]
-        seen = self._evaluator(fills=False) if self.filled else evaluate
-        given = {name: seen.columns[name] for name in names}
+        given = {name: seen.columns[name].iloc[first] for name in names}
+        clusters = study.clusters(self.keep)
         variables = described.kept_variables(
-            given, described.categories(models.values()), none, histories.period == 0
+            given, described.categories(models.values()), none, np.ones(n, dtype=bool)
         )
         return sample, Provenance(
             self.keep,
@@ -275,10 +319,11 @@ class _Reader:
             tuple(study.declared),
             {},
             tuple((name, int(rows.sum())) for name, rows in self.filled.items()),
-            hashed(self.panel.subjects),
-            study.clusters(self.keep),
+            hashed(panel.subjects),
+            hashed(panel.subjects.unique()) if trials and not len(clusters) else clusters,
             tuple(self.cut.items()),
-            (self.panel.rows[:n], len(self.table[self.a])),
+            (panel.rows[:n], len(self.table[self.a])),
+            self.panel.n - int(self.keep.sum()),
         )
 
 
@@ -286,7 +331,7 @@ def _check_outcome(name: str, histories: Histories) -> None:
     plan = histories.plan
     if plan.is_event and not np.nansum(histories.y):
         raise InputError(
-            f"No subject has the event of {name!r} by {plan.clock} {plan.periods[-1]}. Use a later "
+            f"No subject has the event of {name!r} by {plan.period(-1)}. Use a later "
             "one of the times."
         )
     for period in range(histories.length) if plan.is_event else plan.horizons:
@@ -294,7 +339,7 @@ def _check_outcome(name: str, histories: Histories) -> None:
         if len(own) and len(np.unique(own[~np.isnan(own)])) < 2 - plan.is_event:
             what = "missing in every row" if np.isnan(own).all() else "the same in every row"
             raise InputError(
-                f"The outcome {name!r} is {what} at {plan.clock} {plan.periods[period]}. Check the "
+                f"The outcome {name!r} is {what} at {plan.period(period)}. Check the "
                 "column, and let times name only periods in which it was measured."
             )
 

@@ -38,12 +38,13 @@ def _compact(values: Array) -> Array:
 
 
 class _Column(NamedTuple):
-    """Its ``values`` in the table's rows; and if it depends on the treatment, those ``under`` each
-    regime in the analysed rows."""
+    """Its ``values`` at some ``rows`` are those of the analysed ones. If it depends on the
+    treatment, it has others there ``under`` each regime."""
 
     term: str
     product: Product
     values: Array
+    rows: Array | slice
     under: list[Array] | None
 
 
@@ -78,17 +79,26 @@ class Pool:
                 own.append(_compact(line[-n:]))
         for term, product in zip(matrix.terms, terms.products, strict=True):
             for j in (j for j in term.columns if j in new):
-                column = _Column(term.name, product, matrix.dense([j])[0], under.get(j))
+                column = _Column(
+                    term.name, product, matrix.dense([j])[0], worlds.rows, under.get(j)
+                )
                 self._columns[matrix.names[j]] = column
         check_dense(argument, n, len(self._columns), _COPIES)
         return list(matrix.names)
+
+    def add_constant(self, name: str, values: Array) -> list[str]:
+        """With one of the ``values`` for each subject of the analysed rows."""
+        self._columns[name] = _Column(name, (), values, self._worlds.panel.subject, None)
+        return [name]
 
     def columns(self, models: Mapping[str, Sequence[str]], kept: Sequence[Product]) -> ModelColumns:
         """``models`` has the names of the outcome's, the treatment's and censoring's."""
         names, found, worlds = tuple(self._columns), list(self._columns.values()), self._worlds
         wanted, values = set(map(frozenset, kept)), np.empty((len(found), len(worlds.panel.rows)))
         for line, each in zip(values, found, strict=True):
-            line[:] = each.values[worlds.rows]
+            line[:] = each.values[each.rows]
+
+        depths = np.array([depth(each.product) for each in found], dtype=int)
 
         def is_treatment(product: Product) -> bool:
             read = {name for node in product for name in node.names()}
@@ -101,7 +111,7 @@ class Pool:
             values,
             names,
             tuple(each.term for each in found),
-            np.array([depth(each.product) * (worlds.source is None) for each in found], dtype=int),
+            depths if worlds.source is None else -depths,
             np.flatnonzero([each.under is not None for each in found]),
             tuple(zip(*(each.under for each in found if each.under is not None), strict=True)),
             np.flatnonzero([is_treatment(each.product) for each in found]),

@@ -1,0 +1,138 @@
+"""Sequential trials: a subject enters one at each period in which they are eligible."""
+
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ctmle.core.dosing import FEWEST_ROWS
+from ctmle.core.errors import InputError, listing
+from ctmle.core.histories import Histories
+from ctmle.core.sampling import SamplingDesign, normalised
+from ctmle.formula.algebra import Terms
+from ctmle.formula.columns import equals
+from ctmle.formula.evaluation import Evaluator
+from ctmle.formula.own_rows import check_own_rows
+from ctmle.formula.syntax import Node, parse_one_sided
+from ctmle.formula.values import gaps
+from ctmle.kernels.arrays import Array
+from ctmle.longitudinal.reading.panel import Panel
+
+ARGUMENT = "eligible"
+_EXAMPLE = "'~ cumsum(lag(statin)) == 0 & ldl > 130'"
+
+
+def read_condition(given: Any) -> dict[str, Terms]:
+    """By its argument's name, as the rules are; empty without one."""
+    if given is None:
+        return {}
+    if not isinstance(given, str) or "~" not in given:
+        raise InputError(f"eligible must be a formula such as {_EXAMPLE}, not {given!r:.60}.")
+    return {ARGUMENT: Terms(((parse_one_sided(ARGUMENT, given),),))}
+
+
+def horizons_from_entry(times: Any, count: int) -> list[int]:
+    """From 0, in data of so many periods."""
+    if times is None or isinstance(times, str):
+        raise InputError(
+            "With eligible, times must say how many periods a trial lasts, as in times=4, or "
+            "times=range(1, 5) for a curve. They count from the entry, as 1."
+        )
+    values = list(times) if np.ndim(times) == 1 else [times]
+    if not values or not all(
+        isinstance(k, Real) and not isinstance(k, bool) and k in range(1, count + 1) for k in values
+    ):
+        raise InputError(
+            f"With eligible, times count the periods from the entry, so they must be whole numbers "
+            f"from 1 to {count}, not {times!r:.60}."
+        )
+    return sorted({int(k) - 1 for k in values})
+
+
+def _met(condition: Node, known: Evaluator) -> Array:
+    """A condition that cannot be told is not met."""
+    check_own_rows(ARGUMENT, [condition], known)
+    value, n = known(condition), known.columns.n
+    if np.shape(value) not in ((), (n,)):
+        raise InputError("eligible must give one value for each row.")
+    column = pd.Series(value if np.ndim(value) else np.repeat(value, n))
+    if not (equals(column, 0) | (is_met := equals(column, 1)) | gaps(column)).all():
+        raise InputError(
+            f"eligible gives values such as {listing(column.dropna().unique(), 3)}. It must be "
+            f"true or false in each row, as is {_EXAMPLE}."
+        )
+    return is_met
+
+
+@dataclass(frozen=True)
+class Entries:
+    """The subjects of the ``panel`` are entries, and its rows copies of the rows ``source`` of the
+    people's. Each entry is of one of those ``people``, from the period of its ``starts``."""
+
+    panel: Panel
+    source: Array
+    people: Array
+    starts: Array
+
+    @classmethod
+    def of(cls, condition: Node, known: Evaluator, whole: Panel, length: int) -> "Entries":
+        """Into the trials that the data follow for ``length`` periods."""
+        is_met, last = _met(condition, known), len(whole.periods) - length
+        if not len(first := np.flatnonzero(is_met & (whole.period <= last))):
+            if is_met.any():
+                raise InputError(
+                    f"No one is eligible by {whole.names[1]} {whole.labels[last]}, the last that "
+                    f"leaves {length} periods to follow. Use earlier times."
+                )
+            raise InputError(
+                f"No row meets eligible, {condition.text!r}. Check its columns and their values."
+            )
+        following = np.full(len(is_met), -1)
+        following[whole.previous[whole.n :]] = np.arange(whole.n, len(is_met))
+        rows, entries = [first], [np.arange(len(first))]
+        while len(rows) < length:
+            later = following[rows[-1]]
+            rows.append(later[later >= 0])
+            entries.append(entries[-1][later >= 0])
+        source, people = np.concatenate(rows), whole.subject[first]
+        panel = replace(
+            whole,
+            rows=whole.rows[source],
+            period=np.arange(length).repeat(list(map(len, rows))),
+            subject=np.concatenate(entries),
+            periods=pd.RangeIndex(1, length + 1),
+            subjects=whole.subjects[people],
+        )
+        return cls(panel, source, people, whole.period[first])
+
+    def check_measured(self, name: str, histories: Histories) -> None:
+        """Refuse a final outcome that some trial's last period lacks in everyone."""
+        plan = histories.plan
+        for horizon in plan.horizons:
+            rows = histories.rows(horizon)
+            starts = self.starts[histories.subject[rows]]
+            seen = np.bincount(starts, histories.is_seen[rows])
+            for start in np.flatnonzero((seen == 0) & (np.bincount(starts) >= FEWEST_ROWS)):
+                label = plan.starts[np.unique(self.starts).searchsorted(start)]
+                raise InputError(
+                    f"The outcome {name!r} is missing at {plan.period(horizon)} for all who "
+                    f"entered at {plan.clock} {label}. Let eligible admit only trials in which it "
+                    "was measured."
+                )
+
+    def design(self, of_people: SamplingDesign) -> SamplingDesign:
+        """From that of the people who entered. All entries of one person lie in one unit."""
+        own = np.unique(self.people, return_inverse=True)[1]
+        repeats = len(own) > len(of_people.weights)
+        if not of_people.student:  # Only a stated design counts the units that entered no trial.
+            of_people = replace(SamplingDesign.simple(own.max() + 1), weights=of_people.weights)
+        return replace(
+            of_people,
+            weights=normalised(of_people.weights[own]),
+            units=of_people.units[own],
+            clustered=of_people.clustered or repeats,
+            student=of_people.student or repeats,
+            replicates=None if of_people.replicates is None else of_people.replicates[:, own],
+        )
