@@ -60,6 +60,16 @@ class Readings(NamedTuple):
         wald = self.linear(self._unit(regime) / own - self._unit(0) / first, h)
         return replace(wald, value=float(np.log(own / first)), is_ratio=True)
 
+    def hazard(self, regime: int = -1, h: int = -1) -> Wald | None:
+        """The ratio of two risks' cumulative hazards. None if either risk is 0 or 1."""
+        risks = self.values[h, [0, regime]]
+        if risks.min() <= 1e-12 or risks.max() >= 1 - 1e-9 or self.eventless[h, [0, regime]].any():
+            return None
+        hazards = -np.log1p(-risks)
+        first, own = 1 / ((1 - risks) * hazards)
+        wald = self.linear(self._unit(regime) * own - self._unit(0) * first, h)
+        return replace(wald, value=float(np.log(hazards[1] / hazards[0])), is_ratio=True)
+
     def headline(self) -> dict[str, Wald]:
         """The first regime and the last at the last time, named as an estimand's effects are."""
         return {"EY0": self.mean(0), "EY1": self.mean(-1), "difference": self.difference()}
@@ -140,6 +150,16 @@ class Means(Stored):
             covariance=whole @ np.asarray(self.covariance) @ whole.T,
             eventless=None if self.eventless is None else (reading == 1) @ self.eventless,
         )
+
+    def area(self, lengths: Array, time: float, eventless: Array) -> Readings:
+        """Under each curve of risks up to ``time``: its values times ``lengths`` (R, H), summed.
+
+        Where the risk is ``eventless`` (1, R), unseen events would come halfway there.
+        """
+        both = (np.eye(len(lengths))[:, :, None] * lengths).reshape(len(lengths), -1)
+        covariance = both @ np.asarray(self.covariance) @ both.T
+        values, df = both @ self.values.ravel(), np.min(self.df, keepdims=True).reshape(1)
+        return Readings(values[None], covariance[None], df, eventless.clip(0), scale=time / 2)
 
     @cached_property
     def differences(self) -> tuple[list[Wald], Joint95]:

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ctmle.core.follow_up import Grid
+from ctmle.inference.bands import Joint95, jointly
+from ctmle.inference.intervals import Wald
 from ctmle.inference.means import Means, Readings
 from ctmle.kernels.arrays import Array
 
@@ -70,20 +72,20 @@ class RiskCurves:
         return Readings(values, covariance, np.full(len(times), self.means.df), known * signs, True)
 
     def area(self, time: float) -> Readings:
-        """The area under each curve, up to ``time``. Unseen events would come halfway there."""
+        """The area under each curve, up to ``time``."""
         ends = self.grid.ends
         lengths, k = np.tile((time - self.grid.jumps).clip(0), (2, 1)), ends.searchsorted(time)
         for arm, (when, weights) in enumerate(self.events or () if time < ends[k] else ()):
             own = weights * (ends.searchsorted(when) == k)
             lengths[arm, k] = own @ (time - when).clip(0) / (own.sum() or 1)
-        both = (np.eye(2)[:, :, None] * -np.diff(lengths, append=0)).reshape(2, -1)
-        return Readings(
-            (both @ self.means.values.ravel())[None],
-            (both @ self._covariance @ both.T)[None],
-            np.full(1, self.means.df),
-            self.at([time]).eventless.clip(0),
-            scale=time / 2,
-        )
+        return self.means.area(-np.diff(lengths, append=0), time, self.at([time]).eventless)
+
+    def differences(self, times: Sequence[float]) -> tuple[list[Wald], Joint95]:
+        """A time inside a period is correlated with the others as that period's end is."""
+        risks, ends = self.at(times), np.unique(self.grid.ends.searchsorted(times))
+        walds = [risks.difference(h=h) for h in range(len(times))]
+        joint = self.means.joint[:, ends][..., ends]
+        return walds, jointly(walds, np.einsum("r,rhsk,s->hk", [-1, 1], joint, [-1, 1]))
 
     def quantiles(self, risk: float) -> Array:
         """(arm, 3): when each curve reaches ``risk``, and when its upper and its lower limit do.
