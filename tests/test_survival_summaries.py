@@ -36,7 +36,10 @@ def test_without_covariates_they_are_survfits(time):
 def test_the_contrasts_follow_from_the_arms():
     fit = crude("exact")
     table = fit.restricted_means()
-    assert list(table) == list(fit.to_frame()) and list(table.index)[2:] == ["difference", "ratio"]
+    assert list(table) == list(fit.to_frame())[:6] and list(table.index)[2:] == [
+        "difference",
+        "ratio",
+    ]
     (control, treated, difference, ratio), se = table["estimate"], table["se"].to_numpy()
     assert (difference, se[2]) == pytest.approx(
         (fit.effect(9, "rmst").est, fit.effect(9, "rmst").se)

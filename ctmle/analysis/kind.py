@@ -102,6 +102,10 @@ class Kind(Stored):
         """What turns the answer, on the scale of inference, into the log of a risk ratio."""
         return float("nan")
 
+    def protocol(self, analysis: Analysis) -> dict[str, list[str]]:
+        """The lines of each cell of a trial's protocol, if its report opens with one."""
+        return {}
+
     def design_counts(self, analysis: Analysis) -> dict[str, int]:
         """What the line on the design counts besides, by its singular."""
         return {}

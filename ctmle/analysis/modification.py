@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit, fdtrc, logit, ndtr, stdtrit
 
-from ctmle.analysis.scores import RobustScores, covariate, scores_of
+from ctmle.analysis.scores import Effect, RobustScores, covariate, effect_of
 from ctmle.analysis.value import Analysis
 from ctmle.core.cautions import Code
 from ctmle.core.covariate import Covariate
@@ -37,6 +37,7 @@ class Modification(Stored):
     ``quantiles`` (2, m) make the intervals and the band of the ``errors``. A curve has its spline's
     ``size``. ``overall`` is the fit's own difference, and ``gaps`` counts rows without the value.
     ``eventless`` (2, m) has each arm's signed size in a level where none had the event, or all.
+    Of a fit with several effects, the ``label`` says which.
     """
 
     question: Question
@@ -51,6 +52,7 @@ class Modification(Stored):
     gaps: int
     cautions: tuple[str, ...]
     eventless: Array | None = None
+    label: str = ""
 
     def limits(self, simultaneous: bool) -> tuple[Array, Array]:
         quantile = self.quantiles[int(simultaneous)]
@@ -241,20 +243,25 @@ def _eventless(
     return sizes
 
 
-def _doubt(analysis: Analysis, scores: RobustScores) -> float:
-    """Where the arms overlap poorly, any variance that the fit has beyond these scores' own."""
+def _doubt(analysis: Analysis, effect: Effect) -> float:
+    """Any variance that the fit has beyond these scores' own: where the arms overlap poorly, or
+    where they are centred on its estimate."""
+    scores, overall = effect.scores, effect.overall
     messages = [text for code, text in analysis.cautions if code == Code.OVERLAP.name]
     for message in messages:
         warn(Code.OVERLAP, message)
-    if not messages or (overall := analysis.estimates.get("difference")) is None:
+    if overall is None or not (messages or analysis.contributions):
         return 0.0
     everyone = np.ones(len(scores.residuals))
     whole = _fitted(scores, lambda x: x[None], everyone, everyone > 0)
     return max(overall.variance - scores.design.variance(whole.curves[0]), 0)
 
 
-def modification(analysis: Analysis, name: Any, at: Any) -> Modification:
-    scores, variable = scores_of(analysis, "effect_by"), covariate(analysis, name, "effect_by")
+def modification(
+    analysis: Analysis, name: Any, at: Any, time: int = -1, regime: int = -1
+) -> Modification:
+    effect, variable = effect_of(analysis, time, regime), covariate(analysis, name, "effect_by")
+    scores, overall = effect.scores, effect.overall
     x = np.asarray(variable.values, dtype=float)
     known = x[~np.isnan(x)]
     _check_not_an_identifier(variable, known)
@@ -277,13 +284,12 @@ def modification(analysis: Analysis, name: Any, at: Any) -> Modification:
         lines = fit.basis(points)
         worth, df = _worth(scores, fit, lines)
         _warn_if_thin(name, values, worth)
-        doubt, eventless = _doubt(analysis, scores), None
+        doubt, eventless = _doubt(analysis, effect._replace(scores=scores)), None
         if analysis.question.measure == "risk" and not is_curve:
-            eventless = _eventless(scores, analysis.rows.y, x == points[:, None], name, values)
+            eventless = _eventless(scores, effect.outcomes, x == points[:, None], name, values)
     covariance = lines.T @ scores.design.covariance(fit.curves) @ lines + doubt
     unit = np.sqrt(np.diag(covariance).max()) or 1.0
     levels = np.array([[0.975], [ndtr(band_quantile(covariance / unit**2))]])
-    overall = analysis.estimates.get("difference")
     return Modification(
         analysis.question,
         name,
@@ -297,4 +303,5 @@ def modification(analysis: Analysis, name: Any, at: Any) -> Modification:
         int(np.isnan(x).sum()),
         tuple(message for _, message in cautions),
         eventless,
+        effect.label,
     )

@@ -1,6 +1,7 @@
-"""The doubly robust scores of a point outcome's fit, which the questions after it start from."""
+"""The doubly robust scores of a fit, which the questions after it start from."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from ctmle.core.covariate import Covariate
 from ctmle.core.errors import InputError, suggestion
 from ctmle.core.sampling import SamplingDesign
 from ctmle.engine.weights import arm_ratios
+from ctmle.inference.intervals import Wald
 from ctmle.kernels.arrays import Array
 
 _TINY = 1e-12
@@ -56,6 +58,12 @@ def scores_of(analysis: Analysis, caller: str, bounded: bool = True) -> RobustSc
         raise InputError(
             f"{caller} needs fits to each row that an earlier release did not save. Fit it again."
         )
+    if caller == "effect_by" and analysis.call.function in ("ctmleSurv", "ctmleLong"):
+        raise InputError(
+            f"effect_by needs the rows' scores under the full g, which this result of "
+            f"{analysis.call.function} lacks: it has one regime, comes from the stepwise search, "
+            "or was saved by an earlier release. Fit it again, with the default algorithm."
+        )
     if (function := analysis.call.function) not in ("ctmleAuto", "tmle") or fitted.q is None:
         raise InputError(
             f"{caller} needs two arms' propensity score on all covariates, which a result of "
@@ -72,6 +80,36 @@ def scores_of(analysis: Analysis, caller: str, bounded: bool = True) -> RobustSc
     g = fitted.g if fitted.full_g is None else fitted.full_g
     g = g if bounded or fitted.unbounded_g is None else fitted.unbounded_g
     return RobustScores.of(analysis, q, g, fitted.leverages, bounded)
+
+
+class Effect(NamedTuple):
+    """One of a fit's, with its ``scores`` and the rows' ``outcomes``. ``label`` says which."""
+
+    scores: RobustScores
+    outcomes: Array
+    overall: Wald | None
+    label: str = ""
+
+
+def effect_of(analysis: Analysis, time: int, regime: int) -> Effect:
+    """Those count among the fit's own, and -1 is the last."""
+    if (own := analysis.contributions) is None:
+        scores = scores_of(analysis, "effect_by")
+        return Effect(scores, analysis.rows.y, analysis.estimates.get("difference"))
+    if analysis.estimand.name != "ATE":
+        raise InputError("Over time, effect_by is for estimand='ATE'. Fit with that.")
+    if time >= 0 and time not in own.places:
+        raise InputError(
+            "A fit of so many times keeps the rows' scores for only some. Fit with this time last."
+        )
+    h, design = own.places.index(time) if time >= 0 else -1, analysis.rows.design.without_fpc()
+    k, none = regime % len(own.weights[h]), np.zeros(analysis.rows.n)
+    weights = own.weights[h, [0, k]].astype(float)
+    q = np.array([none, own.scores(h, k, design.weights)])
+    scores = RobustScores(q, weights, (weights > 0) * 1.0, none + 1, none, none, design)
+    return Effect(
+        scores, own.outcomes[h].astype(float), own.effects[h][k - 1], own.labels[h][k - 1]
+    )
 
 
 def covariate(analysis: Analysis, name: object, argument: str) -> Covariate:

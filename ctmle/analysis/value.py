@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ctmle.analysis.account import Account, CallText
+from ctmle.analysis.contributions import Contributions
 from ctmle.analysis.kind import Kind
 from ctmle.analysis.people import People
 from ctmle.analysis.rows import Joint, Rows
@@ -52,7 +53,7 @@ class Analysis(Stored):
     ``estimates`` are named as the rows of ``Estimand.effects``, and always hold the question's own.
     They are of the first regime and the last, at the last time. They and the ``means`` are over all
     splits. ``influence`` has the curves (n) that their intervals rest on. A caution is a code's
-    name and a message.
+    name and a message. Effects over time have their rows' ``contributions``.
     """
 
     question: Question
@@ -66,6 +67,7 @@ class Analysis(Stored):
     joint: Joint | None = None
     call: CallText | None = None
     cautions: tuple[tuple[str, str], ...] = ()
+    contributions: Contributions | None = None
 
     @property
     def estimand(self) -> Estimand:

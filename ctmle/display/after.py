@@ -51,7 +51,7 @@ def modification_parts(found: Modification) -> tuple[str, pd.DataFrame, list[str
         notes.append(f"The curve is a natural spline of {found.size} columns.{more}")
     if found.gaps:
         notes.append(f"The {found.gaps:,} rows without a value of {found.name} are left out.")
-    subject = found.question.subject
+    subject = found.question.subject + f" ({found.label})" * bool(found.label)
     title = f"{subject[0].upper()}{subject[1:]}, by {found.name}"
     return title, table, [*notes, *(f"Caution: {each}" for each in found.cautions)]
 

@@ -36,6 +36,7 @@ def plot_effect(curve: Any, ax: "Axes | None" = None) -> "Axes":
     found: Modification = _held(curve, Modification, "curve", "fit.effect_by(name)")
     table, what = after.frame(found), after.difference_of(found.question)
     what += f" in {found.question.outcome}" * bool(found.question.outcome)
+    what += f"\n({found.label})" * bool(found.label)
     if found.size and len(table) > 1:
         ax, table = axes(ax), table.sort_values("value")
         x = table["value"]

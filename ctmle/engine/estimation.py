@@ -1,7 +1,7 @@
 """What every default gives for one split into folds."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from ctmle.core.folds import FoldSource
@@ -18,6 +18,8 @@ class Estimation:
 
     ``influence`` (R, n) is that of the last time, whose ``verdict`` chose among the ``candidates``.
     ``again`` repeats the fit on other folds than these ``folds``, if anything hangs on them.
+    An estimate over time has the curves of its ``differences``, as in ``Contributions``, by their
+    times' places.
     """
 
     problem: Setting
@@ -30,6 +32,7 @@ class Estimation:
     verdict: Verdict | None = None
     folds: Array | None = None
     again: Callable[[Array, FoldSource], Any] | None = None
+    differences: dict[int, Array] = field(default_factory=dict)
 
     @property
     def chosen(self) -> Candidate:

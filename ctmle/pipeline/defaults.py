@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from ctmle.analysis.account import Choice
+from ctmle.analysis.contributions import Contributions
 from ctmle.core.dosing import FEWEST_ROWS
 from ctmle.core.errors import InputError
 from ctmle.core.options import Settings
 from ctmle.core.sample import Sample
 from ctmle.engine.estimation import Estimation
 from ctmle.inference.intervals import Wald
-from ctmle.inference.means import Means, mean_over_splits
+from ctmle.inference.means import Means, Readings, mean_over_splits
 from ctmle.kernels.arrays import Array, is_zero_one
 from ctmle.pipeline.run import Run
 
@@ -62,6 +63,27 @@ def influence_of(run: Run) -> dict[str, Array]:
     """Of the first regime and the last, at the last time."""
     first, last = np.mean([each.influence[[0, -1]] for each in run.fits], axis=0)
     return {"EY0": first, "EY1": last, "difference": last - first}
+
+
+def contributions_of(
+    run: Run, read: Readings, labels: Callable[[int, int], str], outcomes: Array, weights: Array
+) -> Contributions | None:
+    """At the times of the fits' ``differences``. ``read`` and ``labels(time, regime)`` have all."""
+    if not (places := tuple(run.fits[0].differences)):
+        return None
+    later = range(1, read.values.shape[1])
+    curves = np.zeros((len(places), len(later), run.sample.n), dtype=np.float32)
+    for fit in run.fits:
+        for total, own in zip(curves, fit.differences.values(), strict=True):
+            total += own / len(run.fits)
+    return Contributions(
+        places,
+        tuple(tuple(read.difference(k, h) for k in later) for h in places),
+        tuple(tuple(labels(h, k) for k in later) for h in places),
+        curves,
+        outcomes.astype(np.float32, copy=False),
+        weights.astype(np.float32, copy=False),
+    )
 
 
 def choice_of(

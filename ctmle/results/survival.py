@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ctmle.analysis.modification import modification
 from ctmle.analysis.wald_fields import estimates_frame
 from ctmle.core import checks
 from ctmle.core.cautions import Code
@@ -15,13 +16,16 @@ from ctmle.formula.rounding import snapped
 from ctmle.inference.sensitivity import log_risk_ratio_per_unit
 from ctmle.inputs.surv import days
 from ctmle.results import migration
+from ctmle.results.after import EffectCurve
 from ctmle.results.base import BaseResult
 from ctmle.results.estimate import Estimate
+from ctmle.results.over_time import check_has_hazard, restricted_frame
 from ctmle.results.record import view
 
 _HEADINGS = {
     "difference": "Risk difference at",
     "ratio": "Risk ratio at",
+    "hazard": "Ratio of the cumulative hazards at",
     "rmst": "Difference in mean time without the event, up to",
 }
 _TIME_LOST = "Reduction in the mean time lost to the event, up to"
@@ -78,9 +82,10 @@ class SurvivalResult(BaseResult):
 
         Parameters
         ----------
-        scale : {"difference", "ratio", "rmst"}
-            Of the risks; or the difference in the restricted mean time without the event, which is
-            the area above the risk curve. Beside competing events, read that as the reduction in
+        scale : {"difference", "ratio", "hazard", "rmst"}
+            Of the risks; the ratio of the cumulative hazards, which is Cox's marginal ratio if
+            that is constant; or the difference in the restricted mean time without the event, which
+            is the area above the risk curve. Beside competing events, read that as the reduction in
             the time lost to this event.
         """
         scale, curves, time = (
@@ -92,6 +97,13 @@ class SurvivalResult(BaseResult):
         if scale == "ratio":
             if (wald := risks.ratio()) is None:
                 raise InputError(f"An arm has no event by time {time:g}. Use scale='difference'.")
+        elif scale == "hazard":
+            check_has_hazard(self._analysis.question)
+            if (wald := risks.hazard()) is None:
+                raise InputError(f"An arm's risk is 0 or 1 at {time:g}. Use scale='difference'.")
+            per_unit = float(
+                np.log(risks.values[0, 1] / risks.values[0, 0]) / (wald.value or 1) or 1
+            )
         elif scale == "rmst":
             wald, per_unit = curves.area(time).linear(np.array([1, -1])), math.nan
         else:
@@ -114,14 +126,19 @@ class SurvivalResult(BaseResult):
         competing events it is the time not lost to this event, which counts time after those too.
         """
         time = self._time(time)
-        area = self._curves.area(time)
-        means = area._replace(values=time - area.values, scale=-area.scale)
-        if (ratio := means.ratio()) is None:
-            raise InputError(f"An arm has no time without the event by {time:g}. Use a later time.")
-        walds = {"untreated": means.mean(0), "treated": means.mean(1)}
-        walds |= {"difference": means.difference(), "ratio": ratio}
-        table = estimates_frame(walds, "").rename_axis("restricted mean")
-        return table.assign(estimand=["mean", "mean", "difference", "ratio"])
+        return restricted_frame(self._curves.area(time), time, ("untreated", "treated"))
+
+    def effect_by(self, name: str, at: Any = None, *, time: float | None = None) -> EffectCurve:
+        """The risk difference at one of the horizons, by a covariate that you named in advance.
+
+        A factor or a 0/1 variable gets an effect for each level, and a number a smooth curve at the
+        points ``at``. By default ``time`` is the last horizon.
+        """
+        if (time := self._time(time)) not in self.times:
+            raise InputError(
+                f"time={time:g} is not one of this fit's times. Fit with it in times=."
+            )
+        return EffectCurve(modification(self._analysis, name, at, self.times.index(time)))
 
     def quantiles(self, risk: float = 0.5) -> pd.DataFrame:
         """The time at which each arm's risk reaches ``risk``, with its 95% interval.
@@ -140,12 +157,14 @@ class SurvivalResult(BaseResult):
         )
         return table.assign(reached=np.isfinite(table["estimate"]))
 
+    @property
+    def pvalue(self) -> float:
+        """Of no difference at any of the horizons."""
+        return self._curves.differences(self.times)[1].pvalue
+
     def to_frame(self) -> pd.DataFrame:
-        """The risk difference at each horizon, with the columns of ``compare``."""
-        risks = self._curves.at(self.times)
+        """The risk difference at each horizon, with the columns of ``compare`` and a band."""
+        walds, joint = self._curves.differences(self.times)
         digits = 6 if len({f"{time:g}" for time in self.times}) == len(self.times) else 17
-        walds = {
-            f"{self.method} at {time:.{digits}g}": risks.difference(h=h)
-            for h, time in enumerate(self.times)
-        }
-        return estimates_frame(walds, "difference")
+        names = (f"{self.method} at {time:.{digits}g}" for time in self.times)
+        return estimates_frame(dict(zip(names, walds, strict=True)), "difference", joint.alpha)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ctmle.analysis.account import Account, Adjusting, Choice
+from ctmle.analysis.contributions import Contributions
 from ctmle.analysis.rows import Rows
 from ctmle.analysis.value import Analysis, Fitted
 from ctmle.core.cautions import Code
@@ -16,7 +17,7 @@ from ctmle.core.sample import Sample
 from ctmle.engine.weights import arm_ratios
 from ctmle.inference.means import Means
 from ctmle.kernels.arrays import Array
-from ctmle.pipeline.defaults import choice_of, influence_of, means_of
+from ctmle.pipeline.defaults import choice_of, contributions_of, influence_of, means_of
 from ctmle.pipeline.defaults import statistic as statistic
 from ctmle.pipeline.run import Run
 from ctmle.port import conclusion as port
@@ -24,6 +25,7 @@ from ctmle.results.survival import SurvivalResult
 from ctmle.survival.cautions import warn_of_curves
 from ctmle.survival.censoring import PREFIX
 from ctmle.survival.curve_fit import CurveFit
+from ctmle.survival.curves import RiskCurves
 from ctmle.survival.kind import RisksOverTime
 
 
@@ -83,6 +85,22 @@ def _adjusting(sample: Sample, fit: CurveFit) -> Adjusting | None:
     )
 
 
+def _contributions(run: Run, kind: RisksOverTime, means: Means) -> Contributions | None:
+    """The weights leave out the censoring: they only tell what a level is worth."""
+    fit, sample = run.fits[0], run.sample
+    assert sample.follow_up is not None
+    if fit.selection is not None:
+        return None
+    times, g = fit.options.times, fit.full_score.g
+    own, time, status = times[list(fit.differences), None], sample.y, sample.follow_up.status
+    weights = arm_ratios(ESTIMANDS["ATE"], g, None, np.array(fit.floors).clip(SMALLEST_BOUND))
+    weights = (weights * [1 - sample.a, sample.a]).astype(np.float32)
+    weights = weights * ((status != CENSORED) | (time >= own))[:, None]
+    read = RiskCurves(kind.grid, means, kind.events, kind.known).at(times)
+    outcomes = (status == EVENT) & (time <= own)
+    return contributions_of(run, read, lambda h, _: f"at time {times[h]:g}", outcomes, weights)
+
+
 def result(run: Run) -> SurvivalResult:
     """The mean of the splits' curves, with the first one's path."""
     fits, sample, resamples = run.fits, run.sample, run.resamples
@@ -128,5 +146,6 @@ def result(run: Run) -> SurvivalResult:
         means,
         influence_of(run),
         kind,
+        contributions=_contributions(run, kind, means),
     )
     return SurvivalResult(analysis)

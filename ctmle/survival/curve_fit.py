@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ctmle.analysis.contributions import kept_times
 from ctmle.core.estimands import ESTIMANDS, Estimand
 from ctmle.core.folds import FoldSource
 from ctmle.core.follow_up import Grid, Periods
@@ -159,7 +160,12 @@ class CurveProblem:
         )
         target_curve(targeting, state, score)
         risks, curves = risks_and_curves(targeting, state, score, hazards)
-        guiding = self._at_horizons @ curves
+        guiding, differences = self._at_horizons @ curves, {}
+        if sample.origin is None and is_full:
+            ends, times = self.options.grid.ends, self.options.times
+            for h in kept_times(np.flatnonzero(np.isin(times, ends)).tolist(), 2 * sample.n):
+                k = ends.searchsorted(times[h])
+                differences[h] = (curves[1, k] - curves[0, k])[None].astype(np.float32)
         if sample.design.rule.unsampled is not None:
             curves = sample.design.finite(curves, spread_of_risks(targeting, state, risks))
         covariance = np.zeros(0)
@@ -179,6 +185,7 @@ class CurveProblem:
             trial=Trial(
                 risks @ self._at_horizons, self._at_horizons @ curves, np.zeros(2), guiding
             ),
+            differences=differences,
         )
 
     def plain(
