@@ -96,9 +96,8 @@ def test_only_one_question_pools(fit):
 
 
 def test_what_needs_two_arms_is_refused(fit):
-    for call in (lambda: fit.effect_by("x"), fit.sensitivity):
-        with pytest.raises(InputError, match="ctmleLong"):
-            call()
+    with pytest.raises(InputError, match="ctmleLong"):
+        fit.sensitivity()
     with pytest.raises(InputError, match="one decision to treat"):
         fit.effect().e_value()
 

@@ -168,6 +168,11 @@ class Histories:
         is_open = self.is_seen & ~self.ended if self.plan.is_event else True
         return is_open & (self.period < self.length - 1)
 
+    @cached_property
+    def is_lost(self) -> Array:
+        """The mask of the last rows of those who were lost."""
+        return ~self.continues & (self.may_continue | ~self.is_seen)
+
     def accumulated(self, values: Array) -> Array:
         """The product of ``values`` (..., N) over each subject's rows so far."""
         products = values.copy()

@@ -4,7 +4,7 @@ import base64
 import io
 import math
 import os
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -59,7 +59,15 @@ def _row_counts(analysis: Analysis) -> pd.DataFrame:
     counts = {"Given": rows.given or rows.used + rows.dropped}
     counts["Outside the subset, or of weight 0"] = rows.outside
     counts |= analysis.kind.counts(analysis)
-    return pd.DataFrame({analysis.kind.units: {label: f"{k:,}" for label, k in counts.items()}})
+    heading = "count" if rows.used < rows.n else analysis.kind.units
+    return pd.DataFrame({heading: {label: f"{k:,}" for label, k in counts.items()}})
+
+
+def _protocol(cells: dict[str, list[str]]) -> str:
+    lines = (
+        f"<tr><th>{k}</th><td>{'<br>'.join(map(escape, v))}</td></tr>" for k, v in cells.items()
+    )
+    return f'<table class="protocol">{"".join(lines)}</table>'
 
 
 def _table_one(analysis: Analysis, digits: Any) -> Iterator[str]:
@@ -137,9 +145,16 @@ def _page(fit: Any, digits: Any, effect_by: Any, benchmark: Any) -> str:
         further["effect_by"] = "Who benefits?", list(_effects_by(analysis, effect_by))
     if benchmark is not None:
         further["omitted"] = "What if a confounder is missing?", list(_bounds(analysis, benchmark))
-    sections = {
+    counts = {f"The {analysis.kind.units}": [_table(_row_counts(analysis))]}
+    sections: dict[str, Iterable[str]] = {}
+    if protocol := analysis.kind.protocol(analysis):
+        sections, opening = (
+            {"The protocol": [_protocol(protocol)], **counts, "The answer": [opening]},
+            "",
+        )
+    sections |= {
         "Warnings": _warnings(analysis),
-        f"The {analysis.kind.units}": [_table(_row_counts(analysis))],
+        **counts,
         "Table 1": _table_one(analysis, digits),
         "Figures": _figures(fit, analysis),
         **dict(further.values()),

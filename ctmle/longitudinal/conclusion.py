@@ -11,16 +11,16 @@ from ctmle.core.histories import Histories
 from ctmle.core.models import Form, Model
 from ctmle.core.sampling import SamplingDesign
 from ctmle.engine.weights import least_chance
-from ctmle.inference.eventless import eventless_size
 from ctmle.inference.means import Means
-from ctmle.kernels.arrays import Array
 from ctmle.longitudinal.cautions import warn_of_regimes
-from ctmle.longitudinal.followers import followers_of
+from ctmle.longitudinal.followers import tally_of
 from ctmle.longitudinal.kind import Regimes
 from ctmle.longitudinal.ltmle import FEW_UNITS
 from ctmle.longitudinal.method import LongFit
+from ctmle.longitudinal.natural import natural_course
 from ctmle.pipeline.defaults import (
     choice_of,
+    contributions_of,
     full_of,
     influence_of,
     means_of,
@@ -30,25 +30,9 @@ from ctmle.pipeline.run import Run
 from ctmle.results.long import LongResult
 
 
-def _events(histories: Histories, fit: LongFit) -> tuple[Array, Array]:
-    """(R, H) each: the followers' events, and their signed size where none had one, or all."""
-    plan, weights = histories.plan, fit.problem.sample.weights[histories.subject]
-    events, sizes = np.zeros((2, len(plan.names), len(plan.horizons)))
-    for regime, follows in enumerate(histories.follows):
-        rows, by_period = np.flatnonzero(follows), fit.weights.of(fit.chosen, regime)
-        own = weights[rows] * np.concatenate([each.bounded[0] for each in by_period])
-        period, ended, y = histories.period[rows], histories.ended[rows], histories.y[rows]
-        for h, horizon in enumerate(plan.horizons):
-            is_last = ((period == horizon) | (ended & (period < horizon))) & histories.is_seen[rows]
-            events[regime, h] = y[is_last].sum()
-            sizes[regime, h] = eventless_size(y[is_last], own[is_last])
-    return events, sizes * (not fit.as_ltmle)
-
-
 def _endings(histories: Histories) -> tuple[int, int, int]:
-    is_last, events = ~histories.continues, int((histories.y[histories.ended] == 1).sum())
-    is_lost = is_last & (histories.may_continue | ~histories.is_seen)
-    return events, int(histories.ended.sum()) - events, int(is_lost.sum())
+    events = int((histories.y[histories.ended] == 1).sum())
+    return events, int(histories.ended.sum()) - events, int(histories.is_lost.sum())
 
 
 def _models(histories: Histories, fit: LongFit, is_lost: bool) -> tuple[Model, ...]:
@@ -98,8 +82,9 @@ def result(run: Run) -> LongResult:
     sample, resamples = run.sample, run.resamples
     first: LongFit = run.fits[0]
     histories = first.weights.following.histories
-    events, eventless = _events(histories, first) if histories.is_risk else (None, None)
-    means, followers = means_of(run, histories.is_risk, eventless), followers_of(histories, first)
+    plan, tally = histories.plan, tally_of(histories, first)
+    eventless = tally.eventless * (not first.as_ltmle) if histories.is_risk else None
+    means = means_of(run, histories.is_risk, eventless)
     means = _as_ltmle(means, sample.design) if first.as_ltmle else means
     is_lost = bool((~histories.is_seen | (histories.may_continue & ~histories.continues)).any())
     floor = first.weights.floor
@@ -114,7 +99,22 @@ def result(run: Run) -> LongResult:
         adjusting=_adjusting(histories, first, is_lost),
         cap=None if floor else 1 / float(2 * least_chance(sample.n, np.ones(()))),
     )
-    warn_of_regimes(sample, followers, first.weights.following)
+    warn_of_regimes(sample, tally.followers, first.weights.following)
+    kind = Regimes(
+        plan,
+        tally.followers,
+        len(histories.a),
+        _endings(histories),
+        tally.events if histories.is_risk else None,
+        tally.imbalance,
+        run.provenance.baseline,
+        tally.flow,
+        natural_course(first, means),
+    )
+
+    def label(h: int, k: int) -> str:
+        return f"{plan.names[k]} minus {plan.names[0]} {plan.when(h)}"
+
     return LongResult(
         Analysis(
             run.provenance.question,
@@ -124,13 +124,9 @@ def result(run: Run) -> LongResult:
             means.readings.headline(),
             means,
             influence_of(run),
-            Regimes(
-                histories.plan,
-                followers,
-                len(histories.a),
-                _endings(histories),
-                events,
-                baseline=run.provenance.baseline,
+            kind,
+            contributions=contributions_of(
+                run, means.readings, label, tally.outcomes, tally.weights
             ),
         )
     )

@@ -1,25 +1,116 @@
-"""Who followed each regime, and with what weights."""
+"""Who followed each regime, with what weights, and how like the others they were."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from ctmle.analysis.followers import Followers, weight_figures
+from ctmle.analysis.followers import Followers, Imbalance, weight_figures
 from ctmle.core.histories import Histories
+from ctmle.inference.balance import against_everyone
+from ctmle.inference.eventless import eventless_size
+from ctmle.kernels.arrays import Array
 from ctmle.longitudinal.method import LongFit
+from ctmle.longitudinal.weights import Weighted
 
 
-def followers_of(histories: Histories, fit: LongFit) -> Followers:
-    sample = fit.problem.sample
+class Tally(NamedTuple):
+    """Under the full g. ``events`` (R, H) are the followers', and ``eventless`` (R, H) is their
+    signed size where none had one, or all. ``flow`` (R, 4) counts those who followed at first, and
+    of them those who left, were lost, or had a competing event. The ``outcomes`` and ``weights``
+    are as in ``Contributions``."""
+
+    followers: Followers
+    imbalance: Imbalance
+    events: Array
+    eventless: Array
+    flow: Array
+    outcomes: Array
+    weights: Array
+
+
+def _flow(histories: Histories, follows: Array) -> list[int]:
+    later = histories.previous >= 0
+    left = follows[histories.previous[later]] & ~follows[later]
+    ends = follows & histories.is_lost, follows & histories.ended & (histories.y != 1)
+    return list(map(np.count_nonzero, (follows[histories.rows(0)], left, *ends)))
+
+
+def _covariates(histories: Histories, fit: LongFit, period: int) -> Array:
+    pool = histories.columns
+    return np.setdiff1d(pool.at(period, fit.weights.everything), pool.varying)
+
+
+def _imbalance(
+    histories: Histories, fit: LongFit, regime: int, by_period: list[Weighted]
+) -> Iterator[Array]:
+    """(columns, 2) for each period: its followers, against those who had followed until then.
+
+    Anyone else has had other treatments, which moved their covariates.
+    """
+    sampling = fit.problem.sample.weights
+    onward = sampling
+    for period, own in enumerate(by_period):
+        part = histories.rows(period)
+        subjects, rows = histories.subject[part], histories.on_regime(regime, period)
+        x = histories.columns.values[np.ix_(_covariates(histories, fit, period), rows)].T
+        everyone, places = histories.subject[rows], rows.searchsorted(part.start + own.rows)
+        followers, seen = subjects[own.rows], histories.is_seen[part][own.rows]
+        groups = np.zeros((2, len(rows)))
+        groups[:, places] = sampling[followers] * seen * np.array([seen, own.bounded[0]])
+        pairs = zip((sampling[everyone], onward[everyone]), groups, strict=True)
+        yield np.column_stack([against_everyone(x, whole, [each])[0] for whole, each in pairs])
+        onward = np.zeros(len(sampling))
+        onward[followers] = sampling[followers] * own.bounded[1]
+
+
+def _keys(histories: Histories, fit: LongFit) -> dict[str, Array]:
+    plan, columns = (
+        histories.plan,
+        [_covariates(histories, fit, k) for k in range(histories.length)],
+    )
+    names = np.array(histories.columns.names, dtype=object)[np.concatenate(columns)]
+    return {
+        "regime": np.array(plan.names, dtype=object).repeat(len(names)),
+        "period": np.tile(plan.values.repeat(list(map(len, columns))), len(plan.names)),
+        "covariate": np.tile(names, len(plan.names)),
+    }
+
+
+def tally_of(histories: Histories, fit: LongFit) -> Tally:
+    sample, plan, kept = fit.problem.sample, histories.plan, list(fit.differences)
     figures = np.empty((*histories.followers.shape, 7))
-    for regime, lines in enumerate(figures):
-        for period, own in enumerate(fit.weights.of(fit.candidates[-1], regime)):
+    balance: list[Array] = []
+    events, eventless = np.zeros((2, len(plan.names), len(plan.horizons)))
+    outcomes = np.zeros((len(kept), sample.n), dtype=np.float32)
+    weights = np.zeros((len(kept), len(plan.names), sample.n), dtype=np.float32)
+    for regime, follows in enumerate(histories.follows):
+        by_period = fit.weights.of(fit.candidates[-1], regime)
+        for period, own in enumerate(by_period):
             rows = histories.rows(period).start + own.rows
             seen, sampling = histories.is_seen[rows], sample.weights[histories.subject[rows]]
-            lines[period] = weight_figures(own.bounded[0, seen], own.whole[0, seen], sampling[seen])
+            figures[regime, period] = weight_figures(
+                own.bounded[0, seen], own.whole[0, seen], sampling[seen]
+            )
+        balance += _imbalance(histories, fit, regime, by_period)
+        rows, bounded = np.flatnonzero(follows), np.hstack([each.bounded[0] for each in by_period])
+        when, ended, seen = histories.period[rows], histories.ended[rows], histories.is_seen[rows]
+        for h, horizon in enumerate(plan.horizons):
+            is_last = ((when == horizon) | (ended & (when < horizon))) & seen
+            subjects, y = histories.subject[rows[is_last]], histories.y[rows[is_last]]
+            events[regime, h] = y.sum()
+            eventless[regime, h] = eventless_size(y, bounded[is_last] * sample.weights[subjects])
+            if h in kept:
+                outcomes[kept.index(h), subjects] = y
+                weights[kept.index(h), regime, subjects] = bounded[is_last]
     throughout = [np.bincount(histories.subject, ~each) == 0 for each in histories.follows]
-    return Followers(
+    followers = Followers(
         histories.followers,
         figures[..., 0],
         figures[..., 1],
         figures[..., 2:],
         np.array(throughout),
     )
+    flow = np.array([_flow(histories, each) for each in histories.follows])
+    imbalance = Imbalance(_keys(histories, fit), np.vstack(balance))
+    return Tally(followers, imbalance, events, eventless, flow, outcomes, weights)

@@ -1,6 +1,6 @@
 """The words, tables and plots of regimes."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -17,8 +17,9 @@ from ctmle.display.printed import note_of_times, shown_times
 from ctmle.display.several import SeveralRegimes, digits_of, ratio_sentence
 from ctmle.inference.means import Means
 from ctmle.kernels.arrays import Array
+from ctmle.longitudinal.natural import NaturalCourse
 from ctmle.longitudinal.plots import plot_means, plot_weights
-from ctmle.longitudinal.protocol import entries_sentence, pooling_sentence
+from ctmle.longitudinal.protocol import entries_sentence, pooling_sentence, protocol
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -55,8 +56,8 @@ def _model(model: Model, means: Means, treatment: str) -> str:
 @dataclass(frozen=True, eq=False)
 class Regimes(SeveralRegimes):
     """The subjects had so many ``rows``. Their ``endings`` count the events, the competing events
-    and the losses. ``events`` (R, H) are those of the followers. ``baseline`` is as
-    ``first_rows``."""
+    and the losses. ``events``, ``imbalance`` and ``flow`` are as in ``Tally``, and ``baseline`` as
+    ``first_rows``. The natural ``course`` may be what fits it, until it is asked for or stored."""
 
     plan: Plan
     followers: Followers
@@ -65,10 +66,30 @@ class Regimes(SeveralRegimes):
     events: Array | None = None
     imbalance: Imbalance | None = None
     baseline: tuple[Array, int] | None = None
+    flow: Array | None = None
+    course: NaturalCourse | Callable[[], NaturalCourse] | None = None
     units: ClassVar[str] = "subjects"
     weighted: ClassVar[str] = "Followers"
     candidates: ClassVar[str] = "sets of weights"
     confounder: ClassVar[str] = "confounder of each period's treatment"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if callable(self.course):
+            self.natural_course()
+        return super().__reduce__()
+
+    def natural_course(self) -> NaturalCourse:
+        if self.course is None:
+            raise InputError("The release that saved this result kept no such check. Fit it again.")
+        if not callable(self.course):
+            return self.course
+        object.__setattr__(self, "course", found := self.course())
+        return found
+
+    def protocol(self, analysis: Analysis) -> dict[str, list[str]]:
+        outcome = self._outcome(analysis).removeprefix("The outcome is read as ")
+        outcome = outcome.replace("a final one", "a final outcome")
+        return protocol(self.plan, analysis, outcome[0].upper() + outcome[1:])
 
     @property
     def _end(self) -> str:
@@ -192,13 +213,24 @@ class Regimes(SeveralRegimes):
     def counts(self, analysis: Analysis) -> dict[str, int]:
         rows, end = analysis.rows, self._end
         counts = {"Dropped for missing values at entry": rows.dropped}
-        counts[f"Analysed, with {self.rows:,} rows"] = rows.n
+        if self.plan.eligible:
+            counts["Eligible for no trial"], counts["Entered a trial"] = rows.ineligible, rows.used
+        counts[f"{'Entries a' if self.plan.eligible else 'A'}nalysed, with {self.rows:,} rows"] = (
+            rows.n
+        )
         counts |= {f"… {what} by {end}": count for what, count in self._endings().items()}
-        counts |= {f"… of those lost, for a gap in {name}": count for name, count in rows.cut}
+        who = "Subjects lost" if self.plan.eligible else "… of those lost,"
+        counts |= {f"{who} for a gap in {name}": count for name, count in rows.cut}
         for k, name in enumerate(self.plan.names):
-            counts[f"… followed “{name}” through {end}"] = self.followers.counts[k, -1]
+            if self.flow is not None:
+                first, left, lost, competing = self.flow[k].tolist()
+                counts[f"Followed “{name}” at time zero"], counts[f"… left “{name}”"] = first, left
+                counts[f"… were lost while following “{name}”"] = lost
+                if analysis.question.has_competing:
+                    counts[f"… had a competing event while following “{name}”"] = competing
             if self.events is not None:
                 counts[f"… had the event while following “{name}”"] = int(self.events[k, -1])
+            counts[f"… followed “{name}” through {end}"] = self.followers.counts[k, -1]
         return counts
 
     def first_rows(self, analysis: Analysis) -> tuple[Array, int]:
@@ -223,6 +255,7 @@ class Regimes(SeveralRegimes):
         height, what = 4.2 + 0.2 * len(self.plan.names), analysis_of(fit).question.measure
         yield Figure(plot_curves, fit, f"The adjusted {what} under each regime.", height)
         yield Figure(plot_overlap, fit, "The weights of each regime's followers.", height)
+        yield from self.balance_figure(analysis_of(fit))
 
     def plot_curves(self, fit: Any, ax: "Axes | None", band: str, scale: str) -> "Axes":
         if scale == "survival" and not self.plan.is_event:

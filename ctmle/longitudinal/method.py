@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ctmle.analysis.contributions import kept_times
 from ctmle.core.folds import FoldSource
 from ctmle.core.options import Settings
 from ctmle.core.parallel import one_blas_thread, progress_bar
@@ -153,7 +154,11 @@ class Longitudinal:
         means, covariance = np.transpose([each.values for each in times]), np.zeros(0)
         last, fulls = times[-1], [each.full for each in times]
         df = [each.verdict.df if each.verdict else design.df for each in times]
+        differences = {}
         if sample.origin is None:
+            for h in kept_times(range(len(times)), len(means) * sample.n) * (len(means) > 1):
+                own = fulls[h].without_fpc
+                differences[h] = np.subtract(own[1:], own[0], dtype=np.float32)
             curves = (each.curves[regime] for regime in range(len(means)) for each in fulls)
             shortfall, full = (
                 np.transpose([getattr(k, name) for k in fulls]) for name in ("shortfall", "values")
@@ -175,6 +180,7 @@ class Longitudinal:
             again=None
             if fits.histories.is_stated
             else lambda _, source: self(sample, settings, source),
+            differences=differences,
             weights=targeter.weights,
             as_ltmle=self.as_ltmle,
         )

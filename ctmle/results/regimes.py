@@ -84,10 +84,12 @@ class RegimesResult(BaseResult):
         )
         wald, at = getattr(self._read, scale)(k, h), f" {plan.when(h)}".rstrip()
         if wald is None:
+            what = "0 or 1" if scale == "hazard" else "not positive"
             raise InputError(
-                f"A regime's {question.measure} is not positive{at}. Use scale='difference'."
+                f"A regime's {question.measure} is {what}{at}. Use scale='difference'."
             )
-        heading = f"{question.measure.capitalize()} {scale}{at}, {plan.names[k]} vs {plan.names[0]}"
+        what = "cumulative hazard ratio" if scale == "hazard" else f"{question.measure} {scale}"
+        heading = f"{what.capitalize()}{at}, {plan.names[k]} vs {plan.names[0]}"
         origin = "the influence curve" if interval.reruns is None else interval.rerun_on
         asked = replace(question, treated=plan.rules[k], control=plan.rules[0])
         return Estimate.of(
