@@ -107,8 +107,9 @@ class DoseReader(Arms):
         names = {self._name, *self.sources.treatment.names}.intersection(
             rule.names() if rule else ()
         )
+        past = Past(period, period - 1, self.treatment.name)
         if rule is not None:
-            alone = replace(evaluate, past=Past(period, period - 1, self.treatment.name))
+            alone = replace(evaluate, past=past)
             check_own_rows(
                 regime.argument, [rule], self._under(alone, codes, names, regime.argument)
             )
@@ -116,7 +117,7 @@ class DoseReader(Arms):
         found = regime.assigned(
             self.treatment,
             codes,
-            period,
+            past,
             lambda own: self._under(evaluate, own, names, regime.argument)(rule),  # type: ignore[arg-type]
         )
         regime.check_has_influence(found, self.treatment, "or read the curve, with at=")

@@ -42,20 +42,18 @@ class Step(NamedTuple):
 
 
 class Link(NamedTuple):
-    """A ``step``'s ``solution``, and its predictors and its links ``under`` the regime."""
+    """A ``step``'s ``solution``, and under the regime its predictors, links and ``value``."""
 
     step: Step
     solution: Solution
     predictors: Predictors
     under: Array
+    value: Array
 
     @classmethod
     def of(cls, step: Step, solution: Solution, predictors: Predictors) -> "Link":
-        return cls(step, solution, predictors, solution.under(predictors))
-
-    @property
-    def value(self) -> Array:
-        return self.solution.regression.mean(self.under)
+        under = solution.under(predictors)
+        return cls(step, solution, predictors, under, solution.regression.mean(under))
 
 
 def chain_of(steps: Sequence[Step], fit: Callable[[int, Array], Link]) -> list[Link]:

@@ -55,6 +55,14 @@ class Trial(NamedTuple):
             origin + unit * values, design.finite(curves, spread), unit**2 * shortfall, curves
         )
 
+    @classmethod
+    def joined(cls, parts: Sequence["Trial"]) -> "Trial":
+        """Of all their regimes."""
+        values, curves, shortfall, whole = zip(*parts, strict=True)
+        both = np.vstack(curves)
+        whole = both if whole[0] is curves[0] else np.vstack(whole)  # type: ignore[assignment]
+        return cls(np.hstack(values), both, np.hstack(shortfall), whole)  # type: ignore[arg-type]
+
 
 def effects_of(count: int) -> Array:
     """(m, R): each regime against the first, or the only one itself."""

@@ -69,7 +69,8 @@ def share_unsupported(
     below = np.average(chances < chances[follows].min() - 1e-9, weights=population)
     least = _HARDLY * np.average(follows, weights=weights)
     hardly = np.average(chances <= least, weights=population)
-    return float(max(hardly, below * (below * len(np.unique(units[follows])) > _BY_CHANCE)))
+    count = np.count_nonzero(np.bincount(units[follows]))
+    return float(max(hardly, below * (below * count > _BY_CHANCE)))
 
 
 class Support:

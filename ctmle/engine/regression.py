@@ -12,11 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
-from scipy.special import expit
 
 from ctmle.kernels.arrays import Array, blocks
 from ctmle.kernels.matrices import Matrix, dense, extremes, is_sparse, scaled
-from ctmle.learners.ridge import units_of
+from ctmle.learners.ridge import descent, units_of
 
 MOST_LEVERAGE = 0.75
 FLAT_PRECISION = 1e-6
@@ -66,9 +65,11 @@ class Predictors(NamedTuple):
     offset: Array | float = 0.0
 
     def times(self, coef: Array) -> Array:
-        ends = np.cumsum([each.values.shape[0] for each in self.blocks.values()])
-        parts = zip(self.blocks.values(), np.split(coef, ends[:-1]), strict=True)
-        return np.asarray(sum(block.times(own) for block, own in parts if len(own)))
+        total, start = np.zeros(()), 0
+        for block in self.blocks.values():
+            if len(own := coef[start : (start := start + block.values.shape[0])]):
+                total = total + block.times(own)
+        return total
 
     def sums(self, weights: Array) -> Array:
         return np.concatenate([each.sums(weights) for each in self.blocks.values()])
@@ -91,7 +92,12 @@ class Regression:
     clusters: Array | None = None
 
     def mean(self, links: Array) -> Array:
-        return expit(links) if self.is_logistic else links
+        """NumPy's vectorised exp takes half the time of SciPy's expit."""
+        if not self.is_logistic:
+            return links
+        odds = np.maximum(links, -700.0)
+        np.exp(np.negative(odds, out=odds), out=odds)
+        return np.reciprocal(np.add(odds, 1, out=odds), out=odds)
 
     def slopes(self, means: Array) -> Array:
         return means * (1 - means) if self.is_logistic else np.ones(len(means))
@@ -133,27 +139,20 @@ class Regression:
 
     def _logistic(self, z: Array, near: "Solution | None") -> "Solution":
         """Newton's method, which keeps its information for as long as that serves."""
-
-        def loss(coef: Array, links: Array) -> float:
-            softplus = np.maximum(links, 0) + np.log1p(np.exp(-np.abs(links)))
-            return float(self.weights @ (softplus - z * links) + self.prior @ coef**2 / 2)
-
         coef, factor = (near.coef, near.factor) if near else (np.zeros(len(self.prior)), None)
         links, before = self.x.offset + self.x.times(coef), np.inf
-        lowest = loss(coef, links)
         for _ in range(_MOST_STEPS):
-            means = expit(links)
+            means = self.mean(links)
             score = self.x.sums(self.weights * (z - means)) - self.prior * coef
             step = None if factor is None else cho_solve((factor, True), score)
             if step is None or step @ score > before / 16:
                 factor = self.factor(self.slopes(means))
                 step = cho_solve((factor, True), score)
-            before, change = step @ score, self.x.times(step)
-            if before < _SOLVED:
+            if (before := step @ score) < _SOLVED:
                 return Solution(self, z, coef, links, self.factor(self.slopes(means)))
-            while (new := loss(coef + step, links + change)) > lowest * (1 + 1e-12):
-                step, change = step / 2, change / 2
-            coef, links, lowest = coef + step, links + change, new
+            change = self.x.times(step)
+            share = descent(coef, links, step, change, z, self.weights, self.prior)
+            coef, links = coef + share * step, links + share * change
         raise np.linalg.LinAlgError("The outcome's regression did not converge. Use fewer terms.")
 
 
@@ -180,6 +179,17 @@ class Solution:
             own.weights @ (self.z - self.means) ** 2 / (own.weights @ own.slopes(self.means))
         )
 
+    @cached_property
+    def shrinkage(self) -> Array:
+        """(m): a fit is drawn towards its own rows, which is undone as in a jackknife."""
+        left = 1 - self.leverages
+        return np.sqrt(left) if self.regression.clusters is None else left
+
+    @cached_property
+    def residuals(self) -> Array:
+        """(m), with that undone."""
+        return (self.z - self.means) / self.shrinkage
+
     def under(self, x: Predictors) -> Array:
         """The links at other values of the predictors."""
         own, links, start = self.regression.x, self.links + x.offset - self.regression.x.offset, 0
@@ -191,7 +201,7 @@ class Solution:
 
     def influence(self, totals: Array) -> Array:
         """(m): how the coefficients times ``totals`` move with a unit of each row's residual."""
-        solved = cho_solve((self.factor, True), totals)
+        solved = cho_solve((self.factor, True), totals, check_finite=False)
         return self.regression.x.times(solved) * (self.regression.weights > 0)
 
     @cached_property

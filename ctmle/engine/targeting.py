@@ -38,18 +38,18 @@ class Mean(NamedTuple):
 
 
 class _Fluctuated(NamedTuple):
-    """A link's response ``z``, and its targeted fits: as ``observed``, and ``under`` the regime.
+    """A link's targeted fit ``under`` the regime.
 
-    A unit of each row's residual moves the link under the regime by its ``shares``. The rows with a
-    weight are ``counted``, and have these ``leverages``.
+    The ``rows`` with a weight have a response ``z``, a targeted fit as ``observed``, and these
+    ``leverages``. A unit of their residual moves the link under the regime by their ``shares``.
     """
 
-    z: Array
-    observed: Array
     under: Array
     epsilon: float
+    rows: Array
+    z: Array
+    observed: Array
     shares: Array
-    counted: Array
     leverages: Array
 
 
@@ -60,30 +60,31 @@ class Fluctuation:
     """
 
     def __init__(self, link: Link, ratios: Array, z: Array, basis: Array | None = None) -> None:
-        regression, links = link.solution.regression, link.solution.links
-        pulls, x = regression.weights * ratios, np.ones((1, len(z))) if basis is None else basis
-        rows, prior = np.flatnonzero(pulls), np.full(len(x), 1e-12)
+        regression = link.solution.regression
+        rows = self._rows = np.flatnonzero((regression.weights > 0) & (ratios > 0))
+        ratios, z, links = ratios[rows], z[rows], link.solution.links[rows]
+        x = np.ones((1, len(rows))) if basis is None else basis[:, rows]
+        pulls, prior = regression.weights[rows] * ratios, np.full(len(x), 1e-12)
         if regression.is_logistic:
-            if basis is not None or not (z[rows] > 1e-9).any() or not (z[rows] < 1 - 1e-9).any():
+            if basis is not None or not (z > 1e-9).any() or not (z < 1 - 1e-9).any():
                 prior += WEAK_PRECISION * pulls.sum() / max(len(rows), 1)
-            self._coef = logistic_mode(x[:, rows], z[rows], pulls[rows], prior, links[rows])
+            self._coef = logistic_mode(x, z, pulls, prior, links)
         else:
             self._coef = np.linalg.solve(
                 x * pulls @ x.T + np.diag(prior), x @ (pulls * (z - links))
             )
-        self._z, self._counted = z, regression.weights * (ratios > 0)
-        self._observed = regression.mean(links + self._coef @ x)
+        self._z, self._observed = z, regression.mean(links + self._coef @ x)
         pulls = pulls * regression.slopes(self._observed)
         solved = np.linalg.inv(x * pulls @ x.T + np.diag(prior)) @ x
-        self.shares = solved * (ratios * link.step.fitted)
+        self._shares = solved * ratios
         self._leverages = np.minimum(pulls * (solved * x).sum(axis=0), MOST_LEVERAGE)
 
     def at(self, link: Link, point: Array = _INTERCEPT) -> _Fluctuated:
         """Under the regime of a ``link``, where the basis has the values ``point`` (k)."""
         epsilon = float(self._coef @ point)
-        under, shares = link.solution.regression.mean(link.under + epsilon), point @ self.shares
+        under, shares = link.solution.regression.mean(link.under + epsilon), point @ self._shares
         return _Fluctuated(
-            self._z, self._observed, under, epsilon, shares, self._counted, self._leverages
+            under, epsilon, self._rows, self._z, self._observed, shares, self._leverages
         )
 
 
@@ -111,31 +112,27 @@ def mean_of(
     """
     n, value = len(weights), float(np.mean(weights * population * fits[0].under))
     direct, indirect = population * np.ones(n), np.zeros(n)
-    curve, shortfall, implied = np.zeros(n), 0.0, []
+    curve, shortfall, implied = np.zeros(n), 0.0, np.zeros(0)
     for k, (link, fit) in enumerate(zip(chain, fits, strict=True)):
-        solution, w = link.solution, weights[link.step.subjects]
-        regression = solution.regression
-        slopes, under = regression.slopes(fit.observed), regression.slopes(fit.under)
-        own = fit.shares * ((w * direct) @ under)
-        moved = direct * under + indirect * regression.slopes(link.value)
-        totals = link.predictors.sums(w * moved) - regression.x.sums(w * own * slopes)
-        through = solution.influence(totals)
-        # A fit is drawn towards its own rows, which is undone as in a jackknife.
-        power = 0.5 if regression.clusters is None else 1
-        left = (1 - solution.leverages) ** power
-        residuals = (solution.z - solution.means) / left
-        left = left * (1 - fit.leverages)
-        part = (own * (fit.z - fit.observed) + through * (solution.z - solution.means)) / left
+        solution, w, rows = link.solution, weights[link.step.subjects], fit.rows
+        regression, (own, weighted) = solution.regression, np.zeros((2, len(w)))
+        slopes, moved = regression.slopes(fit.observed), direct * regression.slopes(fit.under)
+        own[rows] = pulls = fit.shares * (w @ moved)
+        weighted[rows] = w[rows] * pulls * slopes
+        moved += indirect * regression.slopes(link.value)
+        through = solution.influence(link.predictors.sums(w * moved) - regression.x.sums(weighted))
+        part = through * solution.residuals
+        part[rows] += pulls * (fit.z - fit.observed) / solution.shrinkage[rows]
+        part[rows] /= 1 - fit.leverages
         curve[link.step.subjects] += part
         # The few heaviest rows usually miss their share of large residuals, or of events.
-        counted = fit.counted
-        noise = counted @ residuals**2 / (counted @ regression.slopes(solution.means) + 1e-300)
-        shortfall += (counted * w) @ ((own + through) ** 2 * noise * slopes - part**2)
-        implied.append(own + through)
+        counted, whole = regression.weights[rows], pulls + through[rows]
+        noise = counted @ solution.residuals[rows] ** 2
+        noise /= counted @ regression.slopes(solution.means[rows]) + 1e-300
+        shortfall += (counted * w[rows]) @ (whole**2 * noise * slopes - part[rows] ** 2)
+        implied = own + through if k == 0 else implied
         if k + 1 < len(chain):
-            size = len(fits[k + 1].z)
+            size = len(fits[k + 1].under)
             direct, indirect = (link.step.handed_on(each, size) for each in (own, through))
     spread, first = population * (fits[0].under - value), fits[0]
-    return Mean(
-        value, curve, spread, max(shortfall, 0) / n**2, first.under, implied[0], first.epsilon
-    )
+    return Mean(value, curve, spread, max(shortfall, 0) / n**2, first.under, implied, first.epsilon)

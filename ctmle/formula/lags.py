@@ -70,8 +70,9 @@ class Past:
         return self._earlier(steps, False) >= 0
 
     def _earlier(self, steps: int, stands_in: bool) -> Array:
-        rows = np.arange(len(self.previous))
-        for _ in range(min(steps, int(self.period[-1]) + 1)):
+        rows = self.previous
+        rows = np.where(rows < 0, np.arange(len(rows)), rows) if stands_in else rows
+        for _ in range(min(steps - 1, int(self.period[-1]))):
             earlier = np.where(rows < 0, -1, self.previous[rows])
             rows = np.where(earlier < 0, rows, earlier) if stands_in else earlier
         return rows
@@ -87,6 +88,9 @@ class Past:
         if rows.min() >= 0:
             return pd.Series(column.array.take(rows), copy=False)
         column = column.astype(float) if column.dtype == bool else column
+        if column.dtype == float:
+            fill = np.nan if before is None else float(before)
+            return pd.Series(np.append(column.to_numpy(), fill)[rows], copy=False)
         column = column.reindex(rows).reset_index(drop=True)
         if before is None:
             return column
@@ -106,9 +110,14 @@ class Past:
                 found /= self._accumulated(np.add, known * 1.0)
         return pd.Series(np.where(np.isnan(found), 0, found) if self.stands_in else found)
 
+    def later_periods(self) -> Iterator[slice]:
+        """The rows of each after the first."""
+        starts = self.period.searchsorted(np.arange(1, self.period[-1] + 2))
+        return map(slice, starts[:-1], starts[1:])
+
     def _accumulated(self, combine: np.ufunc, values: Array) -> Array:
-        found, starts = values.copy(), self.period.searchsorted(np.arange(1, self.period[-1] + 2))
-        for rows in map(slice, starts[:-1], starts[1:]):
+        found = values.copy()
+        for rows in self.later_periods():
             before = self.previous[rows]
             combine(found[rows], found[before], out=found[rows], where=before >= 0)
         return found

@@ -18,6 +18,8 @@ from ctmle.kernels.matrices import Matrix, dense, extremes, is_sparse
 
 Named = Iterable[tuple[str, Array]]
 
+_FIRST_ROWS = 1000
+"""Rows that tell most columns from the treatment."""
 _GLIMPSE = 40
 _FEWEST_ROWS = 8
 """A relation that holds on fewer rows could be chance."""
@@ -128,12 +130,14 @@ def refuse_a_copy(
 ) -> None:
     """Refuse a ``rule`` that reads the treatment under another name. No regime would change
     that."""
-    own = pd.factorize(treatment.codes)[0]
+    own = pd.factorize(treatment.codes[:_FIRST_ROWS])[0]
     for name in dict.fromkeys(name for name in rule.names() if name in columns):
         if name == treatment.name:
             continue
         column = columns[name]
-        is_copy = np.array_equal(pd.factorize(column)[0], own)
+        is_copy = np.array_equal(pd.factorize(column[:_FIRST_ROWS])[0], own) and np.array_equal(
+            pd.factorize(column)[0], pd.factorize(treatment.codes)[0]
+        )
         if is_copy and treatment.levels is None:  # Any two measurements have no ties alike.
             is_copy = (
                 column.dtype == float and abs(column.corr(pd.Series(treatment.codes))) > 1 - 1e-9

@@ -12,7 +12,7 @@ from ctmle.core.dosing import FEWEST_ROWS, Assignment
 from ctmle.core.errors import InputError, listing, warn
 from ctmle.formula.algebra import Terms
 from ctmle.formula.columns import equals
-from ctmle.formula.lags import readings
+from ctmle.formula.lags import Past, readings
 from ctmle.formula.operators import COMPARISONS
 from ctmle.formula.syntax import Node, parse_one_sided
 from ctmle.formula.values import gaps, is_text
@@ -27,6 +27,24 @@ no one had."""
 
 Rule = Callable[[Array], Any]
 """A rule's value in each row, had the treatment's column held these codes."""
+
+
+def _is_row_wise(rule: Node | None, name: str) -> bool:
+    """Whether no total or summary reads the column ``name``."""
+    calls = (each for each in (rule.walk() if rule else ()) if each.kind == "call")
+    return all(
+        each.function in ("lag", "ifelse", "I") or name not in each.names() for each in calls
+    )
+
+
+def _walked(given: Callable[[Array], Array], levels: Array, past: Past) -> Array:
+    """What a rule on the last treatment gives, from what it has ``given`` after each level."""
+    after = np.array([given(np.full(len(past.period), each)) for each in levels])
+    found = after[0].copy()
+    for rows in past.later_periods():
+        last = levels.searchsorted(found[past.previous[rows]])
+        found[rows] = np.take_along_axis(after[:, rows], last[None], 0)[0]
+    return found
 
 
 @dataclass(frozen=True)
@@ -63,10 +81,9 @@ class Regime:
             return f"{name} = {', '.join(own)} in turn"
         return f"{name} = {own[0]}".replace("= as", "as") + " in every period" * has_periods
 
-    def assigned(
-        self, treatment: Treatment, natural: Array, period: Array, rule: Rule
-    ) -> Assignment:
-        """In rows of these ``period``s, which had the codes ``natural``."""
+    def assigned(self, treatment: Treatment, natural: Array, past: Past, rule: Rule) -> Assignment:
+        """In the rows of a ``past``, which had the codes ``natural``."""
+        period = past.period
 
         def given(codes: Array) -> Array:
             if self.rule is not None:
@@ -75,13 +92,18 @@ class Regime:
             own = np.where(np.isnan(own), codes, own)
             return own == 1 if treatment.kind == "binary" else own
 
-        found = given(natural)
         if self.is_natural(treatment):
             probes = treatment.levels
             probes = np.quantile(natural, [0, 0.5, 1], method="lower") if probes is None else probes
-            return Assignment(found, np.array([given(np.full(len(natural), k)) for k in probes]))
+            return Assignment(
+                given(natural), np.array([given(np.full(len(natural), k)) for k in probes])
+            )
+        lags = {k for name, k in readings(self.rule) if name == treatment.name} if self.rule else ()
+        if lags == {1} and treatment.levels is not None and _is_row_wise(self.rule, treatment.name):
+            return Assignment(_walked(given, treatment.levels, past))
+        found = given(natural)
         # Each pass settles one more period of the regime's own past.
-        for _ in range(period[-1] if self.rule and treatment.name in self.rule.names() else 0):
+        for _ in range(period[-1] if lags else 0):
             found, before = given(found), found
             if np.array_equal(found, before):
                 break

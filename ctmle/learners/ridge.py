@@ -27,16 +27,33 @@ def units_of(x: Array, weights: Array) -> tuple[Array, Array]:
     return means, np.where(varies, np.where(is_two_valued, ranges, 2 * np.sqrt(variances)), np.inf)
 
 
+def descent(
+    coef: Array, links: Array, step: Array, change: Array, y: Array, weights: Array, prior: Array
+) -> float:
+    """The share of Newton's ``step``, with its ``change`` of the links, that lowers a logistic
+    loss.
+
+    One that moves no link by over 1 always does, which spares computing the loss.
+    """
+
+    def loss(share: float) -> float:
+        own = links + share * change
+        softplus = np.maximum(own, 0) + np.log1p(np.exp(-np.abs(own)))
+        return float(weights @ (softplus - y * own) + prior @ (coef + share * step) ** 2 / 2)
+
+    share = 1.0
+    if np.abs(change).max(initial=0) > 1:
+        lowest = loss(0) * (1 + 1e-12)
+        while loss(share) > lowest:
+            share /= 2
+    return share
+
+
 def logistic_mode(
     x: Array, y: Array, weights: Array, precisions: Array, offset: Array | float = 0.0
 ) -> Array:
     """The coefficients of ``x`` (k, n), by Newton's method from 0."""
-
-    def loss(coef: Array, link: Array) -> float:
-        return weights @ (np.logaddexp(0, link) - y * link) + precisions @ coef**2 / 2
-
     coef, link = np.zeros(len(x)), offset + np.zeros(len(y))
-    lowest = loss(coef, link)
     for _ in range(100):
         p = expit(link)
         rooted, score = (
@@ -47,9 +64,8 @@ def logistic_mode(
         if step @ score < 1e-9:
             return coef + step
         change = step @ x
-        while (new := loss(coef + step, link + change)) > lowest * (1 + 1e-12):
-            step, change = step / 2, change / 2
-        coef, link, lowest = coef + step, link + change, new
+        share = descent(coef, link, step, change, y, weights, precisions)
+        coef, link = coef + share * step, link + share * change
     raise np.linalg.LinAlgError("A logistic regression did not converge. Use fewer terms.")
 
 

@@ -17,7 +17,7 @@ from ctmle.engine.choice import Trial, Verdict, choose, effects_of
 from ctmle.engine.estimation import Estimation
 from ctmle.engine.interval import covariance_of
 from ctmle.engine.relevance import along_a_chain
-from ctmle.engine.targeting import Mean, targeted
+from ctmle.engine.targeting import targeted
 from ctmle.kernels.arrays import Array
 from ctmle.longitudinal import ltmle
 from ctmle.longitudinal.folds import PersonPeriods
@@ -104,30 +104,27 @@ class _Targeter:
         y = y[~np.isnan(y)]
         origin, unit = (0.0, 1.0) if histories.is_risk else (y.mean(), y.std() or 1)
         origin, unit = ltmle.scale_of(y) if self.method.as_ltmle else (origin, unit)
-        steps, means = steps_to(horizon, histories, (histories.y - origin) / unit), []
+        steps, parts = steps_to(horizon, histories, (histories.y - origin) / unit), []
         sequence = self._candidates(is_relevant)
         for regime in regimes:
             if self.method.as_ltmle:
                 assert isinstance(self.regressions, StatedRegressions)
                 ratios = self._ratios(steps, sequence[-1], regime)
-                means.append([ltmle.ltmle_mean(self.regressions, steps, regime, ratios)])
+                mean = ltmle.ltmle_mean(self.regressions, steps, regime, ratios)
+                parts.append([Trial.of([mean], design, origin, unit)])
                 continue
             chains = self.regressions.chains(steps, regime)
             if not regime and (self.method.collaborative or not histories.is_stated):
                 is_relevant = self._relevant(steps, chains("whole", is_relevant))
                 sequence = self._candidates(is_relevant)
-            means.append(
-                [
-                    targeted(
-                        chains(each.size, is_relevant),
-                        self._ratios(steps, each, regime),
-                        design.weights,
-                    )
-                    for each in sequence
-                ]
+            means = (
+                targeted(
+                    chains(k.size, is_relevant), self._ratios(steps, k, regime), design.weights
+                )
+                for k in sequence
             )
-        by_candidate: list[Sequence[Mean]] = list(zip(*means, strict=True))
-        trials = [Trial.of(each, design, origin, unit) for each in by_candidate]
+            parts.append([Trial.of([each], design, origin, unit) for each in means])
+        trials = [Trial.joined([each.pop(0) for each in parts]) for _ in sequence]
         if self.method.as_ltmle:
             return _Time(trials[0].values, trials[0], sequence)
         verdict = choose(trials, effects_of(len(regimes)), design)

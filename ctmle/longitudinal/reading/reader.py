@@ -212,12 +212,13 @@ class _Reader:
     def _dosing(self, worlds: Worlds) -> Dosing:
         known, treatment, assigned = worlds.observed, self.treatment, []
         natural = treatment.codes[worlds.rows]
+        past = Past(worlds.panel.period, worlds.panel.previous, treatment.name)
         for regime in self.regimes:
             if regime.rule is not None:
                 check_own_rows(regime.argument, [regime.rule], known)
                 refuse_a_copy(regime.argument, regime.rule, known.columns, treatment)
             rule = partial(worlds.value, regime.rule, regime.is_natural(treatment))  # type: ignore[arg-type]
-            assigned.append(regime.assigned(treatment, natural, worlds.panel.period, rule))
+            assigned.append(regime.assigned(treatment, natural, past, rule))
             regime.check_has_influence(assigned[-1], treatment, "or group the doses into a factor")
         check_distinct(self.regimes, assigned, " up to the last of the times")
         return Dosing(natural, treatment.levels, tuple(assigned))
