@@ -6,9 +6,11 @@ import plain
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special
+from scipy.special import expit
 
 import ctmle
 from ctmle.kernels import elementary, logistic, solvers
+from ctmle.kernels.arrays import inverse_logit
 from ctmle.port.nuisance import propensity
 
 pytestmark = pytest.mark.filterwarnings("ignore::ctmle.CTMLEWarning")
@@ -119,3 +121,8 @@ def test_the_vectorised_functions_equal_scipys():
     assert_allclose(expit, special.expit(x), rtol=1e-13)
     assert_allclose(softplus, np.logaddexp(0, x), rtol=1e-13)
     assert_allclose([both(-1e300), both(1e300)], [(0, 0), (1, 1e300)], atol=1e-300)
+
+
+def test_the_inverse_logit_is_scipys():
+    links = np.array([-1e9, -700, -30, -1, 0, 1e-9, 2, 40, 1e9])
+    np.testing.assert_allclose(inverse_logit(links), expit(links), rtol=1e-14, atol=1e-300)

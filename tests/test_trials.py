@@ -2,6 +2,7 @@
 
 import pickle
 import re
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -189,3 +190,23 @@ def test_bad_protocols_are_named(message, options):
 def test_a_final_outcome_must_be_measured_in_every_trial():
     with pytest.raises(InputError, match="for all who entered at visit 1"):
         long("y ~ a", "a ~ x", data=cohort(final=True), eligible="~ lag(a) == 0", times=2)
+
+
+@pytest.mark.parametrize("Y", ["y ~ a + x + lag(a)", "y"])
+def test_among_many_regimes_each_stays_near_its_full_estimate(Y):
+    rules, moved = {str(k): f"~ lag(a) == 1 | x > {k / 8 - 1}" for k in range(14)}, []
+    for seed in range(3):
+        call = partial(long, Y, "a ~ x + z + lag(a)", data=cohort(seed, instrument=1.5), seed=1)
+        fit, full = (call(regimes=rules, collaborative=k).to_frame() for k in (True, False))
+        moved.append((fit.estimate - full.estimate).abs() / full.se)
+    assert np.max(moved, axis=0).min() > 0 and np.max(moved) <= 0.5 + 1e-9
+    pair = call(regimes={k: rules[k] for k in "05"}, collaborative=False).effect()
+    assert_allclose(pair.est, full.estimate.iloc[4], atol=1e-6 if "~" in Y else 0.01)
+
+
+def test_regimes_that_agree_at_first_have_no_difference_there():
+    rules = {"never": 0, "later": [0, 1, 1]}
+    fit = long("y ~ a + x", "a ~ x + lag(a)", data=cohort(), regimes=rules, times="all")
+    table = fit.to_frame()
+    assert abs(table.estimate.iloc[0]) < 1e-9 and table.pvalue.iloc[0] > 0.999
+    assert np.isfinite(table.drop(columns="estimand")).all(axis=None) and 0 < fit.pvalue <= 1

@@ -16,7 +16,7 @@ from ctmle.dose.models import LearnedModels, Models, StatedModels
 from ctmle.dose.reading import Readout
 from ctmle.engine.candidates import CONSTANT, Candidate
 from ctmle.engine.chain import Link
-from ctmle.engine.choice import Trial, choose, effects_of
+from ctmle.engine.choice import Trial, choose, effects_of, guiding
 from ctmle.engine.cross_fitted import CrossFitted, even_folds
 from ctmle.engine.estimation import Estimation
 from ctmle.engine.interval import covariance_of
@@ -24,9 +24,6 @@ from ctmle.engine.ratios import TreatmentModel, dose_basis
 from ctmle.engine.targeting import Fluctuation, Mean, mean_of, targeted
 from ctmle.engine.weights import least_chance
 from ctmle.kernels.arrays import Array
-
-_MOST_EFFECTS = 6
-"""Of a curve, so many evenly spaced points guide the choice."""
 
 
 @dataclass(frozen=True)
@@ -108,7 +105,7 @@ class Doses:
     def _effects(self) -> Array:
         effects = effects_of(len(self.asked.reading)) @ self.asked.reading
         if self.asked.plan.keys and not self.asked.labels:
-            return effects[:: -int(np.ceil(len(effects) / _MOST_EFFECTS))][::-1]
+            return effects[guiding(len(effects))]
         return effects
 
     def _fit(self, setting: Setting, models: Models, folds: Array | None) -> DoseFit:

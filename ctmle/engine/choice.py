@@ -21,6 +21,7 @@ _BY_CHANCE = 2.0
 """A squared gap counts as bias beyond this many times its variance, as in Akaike's criterion."""
 REACH = 0.5
 """How far the estimate may move, in the full candidate's standard errors."""
+_MOST_EFFECTS = 6
 
 
 class Trial(NamedTuple):
@@ -69,6 +70,11 @@ def effects_of(count: int) -> Array:
     return np.eye(count)[1:] - np.eye(count)[0] if count > 1 else np.ones((1, 1))
 
 
+def guiding(count: int) -> Array:
+    """Of so many effects, the few evenly spaced ones that guide the choice. The last is one."""
+    return np.arange(count)[:: -int(np.ceil(count / _MOST_EFFECTS))][::-1]
+
+
 class Verdict(NamedTuple):
     """The estimate goes a ``share`` of the way from the full candidate to the ``best``.
 
@@ -103,7 +109,18 @@ def choose(trials: Sequence[Trial], effects: Array, design: SamplingDesign) -> V
     units = variances[:, -1:] + 1e-300
     risk = units[-1] * ((variances + bias) / units).mean(axis=0)
     best = int(np.flatnonzero(risk <= risk.min() * (1 + 1e-9))[-1])
-    farthest = (np.abs(values[:, best] - values[:, -1]) / np.sqrt(units[:, 0])).max()
-    df = min(degrees_of_freedom(each @ trials[-1].without_fpc, design) for each in effects)
-    share = min(REACH / farthest, 1) if farthest else 1.0
-    return Verdict(best, float(share), risk, values[-1], np.sqrt(variances[-1]), df)
+    share, df = limits(trials[-1], trials[best].values, effects, design)
+    return Verdict(best, share, risk, values[-1], np.sqrt(variances[-1]), df)
+
+
+def limits(
+    full: Trial, chosen: Array, effects: Array, design: SamplingDesign
+) -> tuple[float, float]:
+    """The share of the way to the ``chosen`` values that all effects allow, and their least df."""
+    design, farthest, df = design.without_fpc(), 0.0, np.inf
+    for slopes in effects:
+        curve = slopes[slopes != 0] @ full.without_fpc[slopes != 0]
+        error = np.sqrt(design.variance(curve) + slopes**2 @ full.shortfall + 1e-300)
+        farthest = max(farthest, abs(slopes @ (chosen - full.values)) / error)
+        df = min(df, degrees_of_freedom(curve, design))
+    return float(min(REACH / farthest, 1)) if farthest else 1.0, df

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
 
-from ctmle.kernels.arrays import Array, blocks
+from ctmle.kernels.arrays import Array, blocks, inverse_logit
 from ctmle.kernels.matrices import Matrix, dense, extremes, is_sparse, scaled
 from ctmle.learners.ridge import descent, units_of
 
@@ -92,12 +92,7 @@ class Regression:
     clusters: Array | None = None
 
     def mean(self, links: Array) -> Array:
-        """NumPy's vectorised exp takes half the time of SciPy's expit."""
-        if not self.is_logistic:
-            return links
-        odds = np.maximum(links, -700.0)
-        np.exp(np.negative(odds, out=odds), out=odds)
-        return np.reciprocal(np.add(odds, 1, out=odds), out=odds)
+        return inverse_logit(links) if self.is_logistic else links
 
     def slopes(self, means: Array) -> Array:
         return means * (1 - means) if self.is_logistic else np.ones(len(means))

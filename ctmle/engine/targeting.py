@@ -88,15 +88,24 @@ class Fluctuation:
         )
 
 
-def targeted(
-    chain: Sequence[Link], ratios: Sequence[Array], weights: Array, population: Array | float = 1.0
-) -> Mean:
-    """Of subjects with these sampling ``weights`` (n), who count by ``population`` (mean 1)."""
+def _fluctuated(chain: Sequence[Link], ratios: Sequence[Array]) -> list[_Fluctuated]:
     fits: list[_Fluctuated] = []
     for link, ratio in zip(chain[::-1], ratios[::-1], strict=True):
         z = link.step.response(fits[0].under if fits else None)
         fits.insert(0, Fluctuation(link, ratio, z).at(link))
-    return mean_of(chain, fits, weights, population)
+    return fits
+
+
+def targeted(
+    chain: Sequence[Link], ratios: Sequence[Array], weights: Array, population: Array | float = 1.0
+) -> Mean:
+    """Of subjects with these sampling ``weights`` (n), who count by ``population`` (mean 1)."""
+    return mean_of(chain, _fluctuated(chain, ratios), weights, population)
+
+
+def targeted_value(chain: Sequence[Link], ratios: Sequence[Array], weights: Array) -> float:
+    """The same without its influence curve."""
+    return float(np.mean(weights * _fluctuated(chain, ratios)[0].under))
 
 
 def mean_of(

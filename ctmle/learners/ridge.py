@@ -5,9 +5,9 @@ hundred rows its checks take ten times as long as these fits.
 """
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import logit
 
-from ctmle.kernels.arrays import Array
+from ctmle.kernels.arrays import Array, inverse_logit
 from ctmle.kernels.matrices import moments
 
 WEAK_PRECISION = 0.16
@@ -55,7 +55,7 @@ def logistic_mode(
     """The coefficients of ``x`` (k, n), by Newton's method from 0."""
     coef, link = np.zeros(len(x)), offset + np.zeros(len(y))
     for _ in range(100):
-        p = expit(link)
+        p = inverse_logit(link)
         rooted, score = (
             x * np.sqrt(weights * p * (1 - p)),
             x @ (weights * (y - p)) - precisions * coef,

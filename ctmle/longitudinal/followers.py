@@ -36,13 +36,8 @@ def _flow(histories: Histories, follows: Array) -> list[int]:
     return list(map(np.count_nonzero, (follows[histories.rows(0)], left, *ends)))
 
 
-def _covariates(histories: Histories, fit: LongFit, period: int) -> Array:
-    pool = histories.columns
-    return np.setdiff1d(pool.at(period, fit.weights.everything), pool.varying)
-
-
 def _imbalance(
-    histories: Histories, fit: LongFit, regime: int, by_period: list[Weighted]
+    histories: Histories, fit: LongFit, regime: int, by_period: list[Weighted], columns: list[Array]
 ) -> Iterator[Array]:
     """(columns, 2) for each period: its followers, against those who had followed until then.
 
@@ -53,7 +48,7 @@ def _imbalance(
     for period, own in enumerate(by_period):
         part = histories.rows(period)
         subjects, rows = histories.subject[part], histories.on_regime(regime, period)
-        x = histories.columns.values[np.ix_(_covariates(histories, fit, period), rows)].T
+        x = histories.columns.values[columns[period], part].take(rows - part.start, axis=1).T
         everyone, places = histories.subject[rows], rows.searchsorted(part.start + own.rows)
         followers, seen = subjects[own.rows], histories.is_seen[part][own.rows]
         groups = np.zeros((2, len(rows)))
@@ -64,12 +59,9 @@ def _imbalance(
         onward[followers] = sampling[followers] * own.bounded[1]
 
 
-def _keys(histories: Histories, fit: LongFit) -> dict[str, Array]:
-    plan, columns = (
-        histories.plan,
-        [_covariates(histories, fit, k) for k in range(histories.length)],
-    )
-    names = np.array(histories.columns.names, dtype=object)[np.concatenate(columns)]
+def _keys(histories: Histories, columns: list[Array]) -> dict[str, Array]:
+    plan, names = histories.plan, np.array(histories.columns.names, dtype=object)
+    names = names[np.concatenate(columns)]
     return {
         "regime": np.array(plan.names, dtype=object).repeat(len(names)),
         "period": np.tile(plan.values.repeat(list(map(len, columns))), len(plan.names)),
@@ -81,6 +73,8 @@ def tally_of(histories: Histories, fit: LongFit) -> Tally:
     sample, plan, kept = fit.problem.sample, histories.plan, list(fit.differences)
     figures = np.empty((*histories.followers.shape, 7))
     balance: list[Array] = []
+    pool, periods = histories.columns, range(histories.length)
+    columns = [np.setdiff1d(pool.at(k, fit.weights.everything), pool.varying) for k in periods]
     events, eventless = np.zeros((2, len(plan.names), len(plan.horizons)))
     outcomes = np.zeros((len(kept), sample.n), dtype=np.float32)
     weights = np.zeros((len(kept), len(plan.names), sample.n), dtype=np.float32)
@@ -92,7 +86,7 @@ def tally_of(histories: Histories, fit: LongFit) -> Tally:
             figures[regime, period] = weight_figures(
                 own.bounded[0, seen], own.whole[0, seen], sampling[seen]
             )
-        balance += _imbalance(histories, fit, regime, by_period)
+        balance += _imbalance(histories, fit, regime, by_period, columns)
         rows, bounded = np.flatnonzero(follows), np.hstack([each.bounded[0] for each in by_period])
         when, ended, seen = histories.period[rows], histories.ended[rows], histories.is_seen[rows]
         for h, horizon in enumerate(plan.horizons):
@@ -112,5 +106,5 @@ def tally_of(histories: Histories, fit: LongFit) -> Tally:
         np.array(throughout),
     )
     flow = np.array([_flow(histories, each) for each in histories.follows])
-    imbalance = Imbalance(_keys(histories, fit), np.vstack(balance))
+    imbalance = Imbalance(_keys(histories, columns), np.vstack(balance))
     return Tally(followers, imbalance, events, eventless, flow, outcomes, weights)

@@ -13,11 +13,11 @@ from ctmle.core.sample import Sample
 from ctmle.core.setting import Setting
 from ctmle.engine.candidates import Candidate, candidates
 from ctmle.engine.chain import Link
-from ctmle.engine.choice import Trial, Verdict, choose, effects_of
+from ctmle.engine.choice import Trial, Verdict, choose, effects_of, guiding, limits
 from ctmle.engine.estimation import Estimation
 from ctmle.engine.interval import covariance_of
 from ctmle.engine.relevance import along_a_chain
-from ctmle.engine.targeting import targeted
+from ctmle.engine.targeting import targeted, targeted_value
 from ctmle.kernels.arrays import Array
 from ctmle.longitudinal import ltmle
 from ctmle.longitudinal.folds import PersonPeriods
@@ -97,38 +97,58 @@ class _Targeter:
     def at(self, horizon: int) -> _Time:
         histories, design = self.histories, self.fits.sample.design
         regimes, y = range(len(histories.plan.names)), histories.y[histories.rows(horizon)]
-        is_relevant = np.ones(len(histories.columns.names), dtype=bool)
         if histories.plan.is_event and not np.nansum(histories.y[: histories.rows(horizon).stop]):
             zeros = np.zeros((len(regimes), len(design.weights)))
             return _Time(zeros[:, 0], Trial(zeros[:, 0], zeros, zeros[:, 0], zeros))
         y = y[~np.isnan(y)]
         origin, unit = (0.0, 1.0) if histories.is_risk else (y.mean(), y.std() or 1)
         origin, unit = ltmle.scale_of(y) if self.method.as_ltmle else (origin, unit)
-        steps, parts = steps_to(horizon, histories, (histories.y - origin) / unit), []
+        steps = steps_to(horizon, histories, (histories.y - origin) / unit)
+        if not self.method.as_ltmle:
+            return self._chosen(steps, origin, unit)
+        assert isinstance(self.regressions, StatedRegressions)
+        sequence = self._candidates(np.ones(len(histories.columns.names), dtype=bool))
+        means = (
+            ltmle.ltmle_mean(self.regressions, steps, k, self._ratios(steps, sequence[-1], k))
+            for k in regimes
+        )
+        trial = Trial.of(means, design, origin, unit)
+        return _Time(trial.values, trial, sequence)
+
+    def _chosen(self, steps: Sequence[PeriodStep], origin: float, unit: float) -> _Time:
+        """A regime that does not guide the choice needs only the full candidate and the chosen."""
+        histories, design = self.histories, self.fits.sample.design
+        count, chains = len(histories.plan.names), self.regressions.chains(steps, 0)
+        is_relevant = np.ones(len(histories.columns.names), dtype=bool)
+        if self.method.collaborative or not histories.is_stated:
+            is_relevant = self._relevant(steps, chains("whole", is_relevant))
         sequence = self._candidates(is_relevant)
-        for regime in regimes:
-            if self.method.as_ltmle:
-                assert isinstance(self.regressions, StatedRegressions)
-                ratios = self._ratios(steps, sequence[-1], regime)
-                mean = ltmle.ltmle_mean(self.regressions, steps, regime, ratios)
-                parts.append([Trial.of([mean], design, origin, unit)])
-                continue
-            chains = self.regressions.chains(steps, regime)
-            if not regime and (self.method.collaborative or not histories.is_stated):
-                is_relevant = self._relevant(steps, chains("whole", is_relevant))
-                sequence = self._candidates(is_relevant)
-            means = (
-                targeted(
-                    chains(k.size, is_relevant), self._ratios(steps, k, regime), design.weights
-                )
-                for k in sequence
-            )
-            parts.append([Trial.of([each], design, origin, unit) for each in means])
-        trials = [Trial.joined([each.pop(0) for each in parts]) for _ in sequence]
-        if self.method.as_ltmle:
-            return _Time(trials[0].values, trials[0], sequence)
-        verdict = choose(trials, effects_of(len(regimes)), design)
-        return _Time(verdict.mixed([each.values for each in trials]), trials[-1], sequence, verdict)
+
+        def given(regime: int, candidate: Candidate) -> tuple[list[Link], list[Array], Array]:
+            ratios = self._ratios(steps, candidate, regime)
+            return chains(candidate.size, is_relevant), ratios, design.weights
+
+        def trial(regime: int, candidate: Candidate) -> Trial:
+            return Trial.of([targeted(*given(regime, candidate))], design, origin, unit)
+
+        tried: dict[int, list[Trial]] = {}
+        for k in (0, *(1 + guiding(count - 1))) if count > 1 else (0,):
+            chains = self.regressions.chains(steps, k) if k else chains
+            tried[k] = [trial(k, each) for each in sequence]
+        trials = list(map(Trial.joined, zip(*tried.values(), strict=True)))
+        verdict = choose(trials, effects_of(len(tried)), design)
+        fulls, chosen = {k: own[-1] for k, own in tried.items()}, np.empty(count)
+        chosen[[*tried]] = trials[verdict.best].values
+        for k in (k for k in range(count) if k not in tried):
+            chains = self.regressions.chains(steps, k)
+            fulls[k] = trial(k, sequence[-1])
+            (chosen[k],) = fulls[k].values
+            if verdict.best < len(sequence) - 1:
+                chosen[k] = origin + unit * targeted_value(*given(k, sequence[verdict.best]))
+        full = Trial.joined([fulls[k] for k in range(count)])
+        share, df = limits(full, chosen, effects_of(count), design)
+        values = full.values + share * (chosen - full.values)
+        return _Time(values, full, sequence, verdict._replace(share=share, df=df))
 
 
 @dataclass(frozen=True)
