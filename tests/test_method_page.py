@@ -69,8 +69,8 @@ def test_a_treatment_given_once(logistic, estimand, seed, learned):
     assert_allclose([fit.est, *fit.CI], [estimate, *interval], atol=1e-4 * fit.se)
 
 
-def stated_chain(data, regime, logistic):
-    """Of y ~ a + x + z, in three periods without losses."""
+def stated_chain(data, regime, logistic, columns=("x", "z")):
+    """Of y on a and some ``columns``, in three periods without losses."""
     chain, later = [], None
     for visit in (3, 2, 1):
         rows = data[data.visit == visit]
@@ -79,9 +79,9 @@ def stated_chain(data, regime, logistic):
         if later is not None:
             z[goes_on] = later
         x, under = (
-            np.c_[np.ones(len(rows)), a, rows.x, rows.z] for a in (rows.a, 0 * rows.a + regime)
+            np.c_[np.ones(len(rows)), a, rows[list(columns)]] for a in (rows.a, 0 * rows.a + regime)
         )
-        coef, information = plain.fitted(x, z, 0, np.zeros(4), logistic)
+        coef, information = plain.fitted(x, z, 0, np.zeros(x.shape[1]), logistic)
         later = plain.links(logistic)[0](under @ coef)
         own = rows.who.to_numpy(), goes_on, z, x, under, x @ coef, under @ coef, information
         chain.insert(0, plain.Regression(*own))
@@ -124,3 +124,35 @@ def test_a_treatment_that_changes(final, seed):
     ]
     (estimate, interval), own = plain.effect(candidates), fit.effect()
     assert_allclose([own.est, *own.CI], [estimate, *interval], atol=1e-3 * own.se)
+
+
+def unseen(data, regime):
+    """The squared weights that the full g expects, over those that the followers have."""
+    chance, follows, share, ratio = pd.Series(1.0, range(600)), pd.Series(True, range(600)), 1, 1
+    for _, rows in data.groupby("visit"):
+        rows = rows.set_index("who")
+        x, before = np.c_[np.ones(len(rows)), rows.x, rows.z], follows[rows.index]
+        g = expit(x @ plain.fitted(x, rows.a.to_numpy(), 0, np.zeros(3), True)[0])
+        g, follows = g if regime else 1 - g, before & (rows.a == regime)
+        chance, share = chance[rows.index] * g, share * follows[before].mean()
+        squares = np.maximum(chance, plain.bound(600, share)) ** -2
+        ratio *= (g * squares)[before].sum() / squares[follows].sum()
+    return ratio
+
+
+def test_a_stated_model_that_lacks_a_confounder():
+    ratios = []
+    for seed in range(4):
+        data, means = cohort(seed, 600, final=True, lost=0), []
+        data["a"] = np.random.default_rng(seed).binomial(1, expit(data.x + data.z))
+        own = long("y ~ a + z", "a ~ x + z", data=data, collaborative=False).effect()
+        for regime in (0, 1):
+            chain = stated_chain(data, regime, False, ["z"])
+            weights = stated_weights(data, regime, ["x", "z"])
+            psi, curve, excess = plain.mean_under(chain, weights, np.ones(600), False)
+            ratios.append(unseen(data, regime))
+            variance = np.var(curve - chain[0].link_under, ddof=1) / 600 + excess
+            means.append((psi, curve, excess + max(ratios[-1] - 1, 0) * variance))
+        estimate, interval = plain.effect([means])
+        assert_allclose([own.est, *own.CI], [estimate, *interval], atol=1e-3 * own.se)
+    assert min(ratios) < 1 < max(ratios) / 1.2

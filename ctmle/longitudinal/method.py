@@ -117,19 +117,27 @@ class _Targeter:
 
     def _chosen(self, steps: Sequence[PeriodStep], origin: float, unit: float) -> _Time:
         """A regime that does not guide the choice needs only the full candidate and the chosen."""
-        histories, design = self.histories, self.fits.sample.design
+        histories, pool, design = self.histories, self.histories.columns, self.fits.sample.design
         count, chains = len(histories.plan.names), self.regressions.chains(steps, 0)
         is_relevant = np.ones(len(histories.columns.names), dtype=bool)
-        if self.method.collaborative or not histories.is_stated:
+        lacked = np.setdiff1d(
+            self.weights.everything, np.union1d(pool.outcome, pool.of_treatment_alone)
+        )
+        if self.method.collaborative or not histories.is_stated or len(lacked):
             is_relevant = self._relevant(steps, chains("whole", is_relevant))
-        sequence = self._candidates(is_relevant)
+        sequence, is_lacking = self._candidates(is_relevant), is_relevant[lacked].any()
 
         def given(regime: int, candidate: Candidate) -> tuple[list[Link], list[Array], Array]:
             ratios = self._ratios(steps, candidate, regime)
             return chains(candidate.size, is_relevant), ratios, design.weights
 
         def trial(regime: int, candidate: Candidate) -> Trial:
-            return Trial.of([targeted(*given(regime, candidate))], design, origin, unit)
+            mean = targeted(*given(regime, candidate))
+            if is_lacking:  # Only the weights adjust, so the heavy rows that chance left out count.
+                more = self.weights.unseen(candidate, regime)[steps[-1].period] - 1
+                own = design.without_fpc().variance(mean.residuals) + mean.shortfall
+                mean = mean._replace(shortfall=mean.shortfall + max(more, 0) * own)
+            return Trial.of([mean], design, origin, unit)
 
         tried: dict[int, list[Trial]] = {}
         for k in (0, *(1 + guiding(count - 1))) if count > 1 else (0,):

@@ -98,12 +98,36 @@ class RegimeWeights:
             self._chances.setdefault(key, found) if is_shared or not histories.is_binary else found
         )
 
+    def unseen(self, candidate: Candidate, regime: int) -> Array:
+        """(T): the sum of the squared weights that g expects, over that which the sample has.
+
+        Each period's is expected from those who had followed until then. It is 1 unless the regime
+        sets one of two arms.
+        """
+        histories, found = self.following.histories, np.ones(self.following.histories.length)
+        if candidate.label == CONSTANT or not histories.is_binary or histories.plan.natural[regime]:
+            return found
+        own, before = self.following.of_own_arm(candidate.columns), np.ones(histories.rows(0).stop)
+        for period, each in enumerate(self.of(candidate, regime)):
+            rows = histories.on_regime(regime, period)
+            follows, subjects = histories.follows[regime, rows], histories.subject[rows]
+            chances = np.where(follows, own[rows], 1 - own[rows]).clip(1e-100)
+            squares = (
+                np.minimum(before[subjects] / chances, 1 / self._least(regime)[period, 0]) ** 2
+            )
+            squares = squares * self.following.fits.weights[rows] ** 2
+            found[period] = chances @ squares / (follows @ squares)
+            before[subjects[follows]] = each.whole[1]
+        return found.cumprod()
+
+    def _least(self, regime: int) -> Array:
+        shares, n = self.shares(regime), self.following.fits.sample.n
+        return np.broadcast_to(self.floor or least_chance(n, shares), shares.shape)
+
     def of(self, candidate: Candidate, regime: int) -> list[Weighted]:
         """For each period."""
         histories, shares, found = self.following.histories, self.shares(regime), []
-        least = np.broadcast_to(
-            self.floor or least_chance(self.following.fits.sample.n, shares), shares.shape
-        )
+        least = self._least(regime)
         given = None if candidate.label == CONSTANT else self._given(candidate.columns, regime)
         for period, part in enumerate(map(histories.rows, range(histories.length))):
             rows = np.flatnonzero(histories.follows[regime, part])
