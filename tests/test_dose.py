@@ -258,3 +258,11 @@ def test_the_report_and_table_one(question, tmp_path):
 def test_a_seed_repeats_and_the_data_stay():
     data = DATA.copy()
     assert ask("curve", data=data).means.equals(ask("curve").means) and data.equals(DATA)
+
+
+def test_a_kink_that_the_spline_smooths_widens_the_curves_interval():
+    errors = []
+    for kink in (0, 3):
+        data = study(n=2000).assign(y=lambda d, k=kink: d.y + k * abs(d.dose - 5))
+        errors.append(ask("curve", True, data, at=[4, 5], collaborative=False).means.iloc[1])
+    assert errors[1].se > 1.5 * errors[0].se

@@ -145,6 +145,13 @@ def threshold(rng, n):
     )
 
 
+def saturating(rng, n):
+    """Hill's curve, steep between 3 and 6."""
+    w = np.vstack([rng.normal(size=(3, n)), flip(rng, np.full((2, n), 0.4))])
+    a = 12 * rng.beta(2 * np.exp(0.2 * w[0] + 0.3 * w[3]), 3 * np.exp(0.15 * w[1]))
+    return w, a, lambda a: (1.5 + 0.5 * w[4]) * a**4 / (4**4 + a**4) + 0.6 * w[0] - 0.4 * w[1]
+
+
 def pharmacy(direct, rng, n):
     """Some pharmacies, and those farther off, dispense more."""
     w = np.vstack([rng.normal(size=(3, n)), rng.uniform(-1.7, 1.7, n), flip(rng, np.full(n, 0.5))])
@@ -200,7 +207,8 @@ CURVES = [
     DoseCase("a pollutant's curve", pollutant, 1),
     DoseCase("three drugs", three_drugs, None, "instrument"),
     DoseCase("the curve of visits", visits, None, "aside"),
-    DoseCase("a threshold's curve", threshold, 1, "aside"),
+    DoseCase("a threshold's curve", threshold, 1),
+    DoseCase("a curve that saturates", saturating, 0.8, "aside"),
     DoseCase("a pharmacy's curve", partial(pharmacy, 0), 1, "aside instrument"),
     DoseCase("four diets", four_diets, 1, "aside"),
 ]

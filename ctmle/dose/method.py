@@ -25,6 +25,8 @@ from ctmle.engine.targeting import Fluctuation, Mean, mean_of, targeted
 from ctmle.engine.weights import least_chance
 from ctmle.kernels.arrays import Array
 
+_ROUGHER = 2
+
 
 @dataclass(frozen=True)
 class DoseWeights:
@@ -60,19 +62,30 @@ class DoseWeights:
         ratios = ratios / self.p_observed.clip(1e-100)
         return np.minimum(ratios, 1 / (self.gbound or least_chance(sample.n, share))), ratios
 
-    def means(self, links: Iterator[Link]) -> Iterator[Mean]:
-        """A curve is fluctuated once, along its spline."""
-        sample, count, fluctuation = self.sample, self.asked.count * self.has_curve, None
-        assert sample.dosing is not None
-        for k, link in enumerate(islice(links, len(sample.dosing.regimes))):
+    def means(self, links: Iterator[Link], gaps: Array | None = None) -> Iterator[Mean]:
+        """A curve is fluctuated once, along its spline.
+
+        Any ``gaps`` (R) get how far a rougher spline would move it, which tells of its smoothing.
+        """
+        sample, dosing, count = self.sample, self.sample.dosing, self.asked.count * self.has_curve
+        assert dosing is not None
+        bases = [self.basis] if count else []
+        if count and gaps is not None:
+            bases.append(dose_basis(dosing.values, self.size + _ROUGHER))
+        for k, link in enumerate(islice(links, len(dosing.regimes))):
             if k >= count:
                 yield targeted([link], [self.of(k)[0]], sample.weights)
                 continue
-            fluctuation = fluctuation or Fluctuation(
-                link, self.of(k)[0], link.step.own, self.basis(sample.dosing.values)
-            )
-            point = self.basis(sample.dosing.regimes[k].given[:1])[:, 0]
-            yield mean_of([link], [fluctuation.at(link, point)], sample.weights)
+            if not k:
+                ratios, z = self.of(k)[0], link.step.own
+                fluctuations = [Fluctuation(link, ratios, z, each(dosing.values)) for each in bases]
+            fits = [
+                each.at(link, basis(dosing.regimes[k].given[:1])[:, 0])
+                for each, basis in zip(fluctuations, bases, strict=True)
+            ]
+            if gaps is not None:
+                gaps[k] = sample.design.mean(fits[1].under - fits[0].under)
+            yield mean_of([link], fits[:1], sample.weights)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,6 +126,8 @@ class Doses:
         assert dosing is not None
         sequence, trials, by_label = models.candidates(self.collaborative), [], {}
 
+        gaps = np.zeros(len(dosing.regimes))
+
         def weights_of(candidate: Candidate) -> DoseWeights:
             model = None
             if candidate.label != CONSTANT:
@@ -125,7 +140,9 @@ class Doses:
             for each in sequence:
                 if each.label not in by_label:
                     by_label[each.label] = weights_of(each)
-                means = by_label[each.label].means(models.links(each.size))
+                means = by_label[each.label].means(
+                    models.links(each.size), gaps if each is sequence[-1] else None
+                )
                 trials.append(Trial.of(means, design, models.origin, models.unit))
                 advance()
         verdict, full = choose(trials, self._effects(), design), trials[-1]
@@ -139,7 +156,8 @@ class Doses:
         return DoseFit(
             problem=setting,
             values=values[:, None],
-            covariance=covariance_of(design.covariance(full.curves), shortfall, shift),
+            covariance=covariance_of(design.covariance(full.curves), shortfall, shift)
+            + models.unit**2 * np.outer(gaps, gaps),
             df=verdict.df,
             influence=self.asked.reading[[0, -1]] @ full.curves,
             models=tuple(models.records.values()),
