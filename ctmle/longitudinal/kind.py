@@ -88,7 +88,9 @@ class Regimes(SeveralRegimes):
 
     def protocol(self, analysis: Analysis) -> dict[str, list[str]]:
         outcome = self._outcome(analysis).removeprefix("The outcome is read as ")
-        outcome = outcome.replace("a final one", "a final outcome")
+        outcome = outcome.replace("a final one", "a final outcome").replace(
+            "an event,", "an event:", 1
+        )
         return protocol(self.plan, analysis, outcome[0].upper() + outcome[1:])
 
     @property
@@ -202,7 +204,7 @@ class Regimes(SeveralRegimes):
         if account.cap is not None:
             yield (
                 f"No follower's weight was over {account.cap:.3g} times what each would have had "
-                "if all were equal."
+                f"if all were equal, or over {2 * account.cap:.3g} if that is more."
             )
         elif account.floors[0] is None:
             yield "A regime's followers all had the same weight in each period."

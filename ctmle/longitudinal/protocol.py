@@ -1,5 +1,7 @@
 """A fit of regimes in the words of a trial's protocol."""
 
+from collections.abc import Iterator
+
 from ctmle.analysis.rows import Rows
 from ctmle.analysis.value import Analysis
 from ctmle.core.histories import Plan
@@ -36,6 +38,17 @@ def _eligibility(plan: Plan, analysis: Analysis) -> str:
     return f"{who} {', '.join(limits) or 'in the data'}."
 
 
+def _strategies(plan: Plan, treatment: str | None) -> Iterator[str]:
+    yield from (f"“{name}”: {rule}" for name, rule in zip(plan.names, plan.rules, strict=True))
+    pairs = zip(plan.natural, plan.rules, strict=False)
+    if any(is_natural and "as it comes" not in rule for is_natural, rule in pairs):
+        yield f"Within a rule, {treatment} is what the subject would have had."
+    if plan.eligible and any(
+        plan.clock in rule.split() for rule in plan.rules if "every" not in rule
+    ):
+        yield f"Within a rule, {plan.clock} counts from the entry, as 1."
+
+
 def _time_zero(plan: Plan) -> str:
     if not plan.eligible:
         return f"The start of {plan.period(0)}."
@@ -59,9 +72,9 @@ def _contrast(plan: Plan, analysis: Analysis) -> str:
     unlost = ", had no one been lost" * bool(analysis.account.model("censoring"))
     when = plan.when(-1) + " and earlier" * (len(plan.horizons) > 1)
     if not others:
-        return f"The {what} {when} if all had followed “{first}”{unlost}."
-    which = f"“{others[0]}”" if len(others) == 1 else "each other strategy"
-    return f"The {what} {when} if all had followed {which}, against “{first}”{unlost}."
+        return f"The {what} {when} under “{first}”{unlost}."
+    which = f"“{others[0]}”" if len(others) == 1 else "each strategy"
+    return f"The {what} {when} under {which}, against that under “{first}”{unlost}."
 
 
 def _analysis(plan: Plan, analysis: Analysis) -> str:
@@ -87,7 +100,7 @@ def protocol(plan: Plan, analysis: Analysis, outcome: str) -> dict[str, list[str
     """The table's cells, each with its lines."""
     return {
         "Eligibility": [_eligibility(plan, analysis)],
-        "Strategies": [f"“{n}”: {rule}" for n, rule in zip(plan.names, plan.rules, strict=True)],
+        "Strategies": list(_strategies(plan, analysis.question.treatment)),
         "Time zero": [_time_zero(plan)],
         "Follow-up": [_follow_up(plan, analysis)],
         "Outcome": [outcome],
