@@ -36,7 +36,6 @@ def plot_effect(curve: Any, ax: "Axes | None" = None) -> "Axes":
     found: Modification = _held(curve, Modification, "curve", "fit.effect_by(name)")
     table, what = after.frame(found), after.difference_of(found.question)
     what += f" in {found.question.outcome}" * bool(found.question.outcome)
-    what += f"\n({found.label})" * bool(found.label)
     if found.size and len(table) > 1:
         ax, table = axes(ax), table.sort_values("value")
         x = table["value"]
@@ -65,6 +64,7 @@ def plot_effect(curve: Any, ax: "Axes | None" = None) -> "Axes":
         reference(found.overall, color=ORANGE, linestyle="--", label="overall")
     ax.set_xlabel(labels[0], parse_math=False)
     ax.set_ylabel(labels[1], parse_math=False)
+    ax.set_title(found.label, loc="left", size=9, parse_math=False)
     ax.set_title(f"test of no difference: {p_text(found.pvalue)}", loc="right", size=9)
     ax.spines[["top", "right"]].set_visible(False)
     _legend_below(ax)

@@ -78,10 +78,11 @@ def plot_weights(plan: Plan, followers: Followers, ax: "Axes | None") -> "Axes":
     ax = axes(ax, 4.4 + 0.2 * len(plan.names))
     draw_boxes(ax, followers.quartiles)
     ax.set(yscale="log", ylabel="a follower's weight")
-    ax.set_ylim(0.9, max(2.2, 1.1 * followers.quartiles.max()))
+    least = float(np.clip(0.9 * followers.quartiles.min(), 0.01, 0.9))
+    ax.set_ylim(least, max(2.2, 1.1 * followers.quartiles.max()))
     ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     ax.yaxis.set_major_formatter(
-        FuncFormatter(lambda value, _: f"{value:,.0f}" if value >= 1 else "")
+        FuncFormatter(lambda value, _: f"{value:,.0f}" if value >= 1 else f"{value:g}")
     )
     ax.yaxis.set_minor_formatter(NullFormatter())
     plain_legend(ax, plan.names, "median, quartiles and range", "above")
