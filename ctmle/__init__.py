@@ -47,7 +47,7 @@ if TYPE_CHECKING:
     from ctmle import studies
     from ctmle.learners.sklearn_estimators import HAL, Lasso
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "HAL",
