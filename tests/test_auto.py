@@ -308,7 +308,7 @@ def test_the_choice_follows_the_gaps_between_estimates():
     curves = steps.cumsum(axis=0) * np.sqrt(4000)  # Their variances are 1, 2 and 4.
 
     def verdict(values, shortfall=(0, 0, 0)):
-        trials = zip(np.c_[values], curves, np.c_[list(shortfall)], strict=True)
+        trials = zip(np.c_[values], curves, np.c_[list(shortfall)], curves, strict=True)
         return choose([Trial(*each) for each in trials], np.ones((1, 1)), design)
 
     assert [verdict(v).best for v in ([0, 1, 2], [0, 3, 3], [0, 0, 9])] == [0, 1, 2]
