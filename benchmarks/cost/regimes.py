@@ -96,7 +96,7 @@ def growth():
     print_row("subjects", "rows", "algorithm", "seconds", "whole process (MiB)")
     print_row(*["---:"] * 5)
     for algorithm in ("auto", "ltmle"):
-        for n in (25_000, 100_000):
+        for n in (10_000, 100_000):
             rows, seconds, peak = in_new_process(cost, n, algorithm)
             print_row(f"{n:,}", f"{rows:,}", algorithm, f"{seconds:.1f}", f"{peak:,.0f}")
 
