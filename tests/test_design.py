@@ -136,6 +136,14 @@ def test_weighted_quantiles_are_those_of_repeated_values():
     assert_allclose(quantiles(x, levels, counts / 7), np.quantile(np.repeat(x, counts), levels))
 
 
+@pytest.mark.parametrize("n", [1, 2, 30, 997])
+def test_observed_quantiles_of_equal_weights_are_numpys_higher_ones(n):
+    rng = np.random.default_rng(n)
+    x, levels = rng.normal(size=n).round(1), np.append(np.linspace(0, 1, n), rng.random(n))
+    found = quantiles(x, levels, np.ones(n), observed=True)
+    assert np.array_equal(found, np.quantile(x, levels, method="higher"))
+
+
 class Recording(BaseEstimator):
     """A regression that notes the folds it was given, as a cross-validating learner would use."""
 

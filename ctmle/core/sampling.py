@@ -179,10 +179,11 @@ def quantiles(values: Array, levels: Array, weights: Array, observed: bool = Fal
     """R's default quantiles of ``values``, each repeated in proportion to its weight.
 
     The repeats are the smallest whole numbers in those proportions, or else the lightest row counts
-    once. With ``observed``, a quantile between two values is the higher one.
+    once. With ``observed``, a quantile between two values is the higher one, and there may be a
+    level for each row: NumPy's function would take quadratic time for so many.
     """
-    if weights.min() == weights.max():
-        return np.quantile(values, levels, method="higher" if observed else "linear")
+    if weights.min() == weights.max() and not observed:
+        return np.quantile(values, levels)
     order = np.argsort(values)
     values, repeats = values[order], weights[order] / weights.min()
     for multiple in range(1, 21):
