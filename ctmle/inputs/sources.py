@@ -234,7 +234,7 @@ class Sources:
         if not (model.treatment_names or self.request.outcome.has_arms):
             warn(
                 Code.CODING,
-                f"{argument} does not use the treatment, so its fit is the same in both arms.",
+                f"{argument} does not use the treatment, so its fit has no effect of it.",
             )
         return model
 

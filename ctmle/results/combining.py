@@ -255,7 +255,7 @@ def pool(fits: Iterable[Result | Estimate]) -> Estimate:
         raise InputError(
             "fits must be a list of two or more results, one for each imputed data set, not "
             f"{listing(type(each).__name__ for each in items) or 'an empty one'}. "
-            "Of ctmleSurv or ctmleLong, pool each fit's effect()."
+            "Of ctmleSurv, ctmleDose or ctmleLong, pool each fit's effect()."
         )
     for field in ("estimand", "_heading"):
         if len(values := dict.fromkeys(getattr(each, field, None) for each in items)) > 1:
