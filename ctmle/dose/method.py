@@ -19,7 +19,7 @@ from ctmle.engine.chain import Link
 from ctmle.engine.choice import Trial, choose, effects_of, guiding
 from ctmle.engine.cross_fitted import CrossFitted, even_folds
 from ctmle.engine.estimation import Estimation
-from ctmle.engine.interval import covariance_of
+from ctmle.engine.interval import covariance_of, variance_before_the_step
 from ctmle.engine.ratios import TreatmentModel, dose_basis
 from ctmle.engine.targeting import Fluctuation, Mean, mean_of, targeted
 from ctmle.engine.weights import least_chance
@@ -153,16 +153,18 @@ class Doses:
         # An amount's regimes weight the same rows, so what their variances lack goes together.
         shape = (1, -1) if dosing.levels is None else (-1, 1)
         shortfall, shift = full.shortfall.reshape(shape), values - full.values
+        covariance = covariance_of(design.covariance(full.curves), shortfall, shift)
+        covariance += models.unit**2 * np.outer(gaps, gaps)
         return DoseFit(
             problem=setting,
             values=values[:, None],
-            covariance=covariance_of(design.covariance(full.curves), shortfall, shift)
-            + models.unit**2 * np.outer(gaps, gaps),
+            covariance=covariance,
             df=verdict.df,
             influence=self.asked.reading[[0, -1]] @ full.curves,
             models=tuple(models.records.values()),
             candidates=sequence,
             verdict=verdict,
+            full_variance=variance_before_the_step(self._effects()[-1], covariance, shift),
             folds=folds,
             again=None if folds is None else lambda _, own: self(sample, setting.settings, own),
             weights=by_label[sequence[-1].label],

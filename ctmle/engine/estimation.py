@@ -17,6 +17,7 @@ class Estimation:
     """The regimes' ``values`` (R, H), their ``covariance`` (RH, RH) and ``df``.
 
     ``influence`` (R, n) is that of the last time, whose ``verdict`` chose among the ``candidates``.
+    ``full_variance`` is what the full candidate alone would report for the last effect.
     ``again`` repeats the fit on other folds than these ``folds``, if anything hangs on them.
     An estimate over time has the curves of its ``differences``, as in ``Contributions``, by their
     times' places.
@@ -30,6 +31,7 @@ class Estimation:
     models: tuple[Model, ...]
     candidates: Sequence[Candidate] = ()
     verdict: Verdict | None = None
+    full_variance: float = 0.0
     folds: Array | None = None
     again: Callable[[Array, FoldSource], Any] | None = None
     differences: dict[int, Array] = field(default_factory=dict)

@@ -23,6 +23,11 @@ def covariance_of(sandwich: Array, shortfall: Array, shift: Array) -> Array:
     return sandwich + more + np.outer(shift, shift)
 
 
+def variance_before_the_step(slopes: Array, covariance: Array, shift: Array) -> float:
+    """The full candidate's, of the effect with these ``slopes``, from the final ``covariance``."""
+    return max(float(slopes @ covariance @ slopes - (slopes @ shift.ravel()) ** 2), 0.0)
+
+
 def degrees_of_freedom(curve: Array, design: SamplingDesign) -> float:
     """Satterthwaite's, which are few when few rows carry the variance; or else the design's."""
     if design.clustered:

@@ -15,7 +15,7 @@ from ctmle.engine.candidates import Candidate, candidates
 from ctmle.engine.chain import Link
 from ctmle.engine.choice import Trial, Verdict, choose, effects_of, guiding, limits
 from ctmle.engine.estimation import Estimation
-from ctmle.engine.interval import covariance_of
+from ctmle.engine.interval import covariance_of, variance_before_the_step
 from ctmle.engine.relevance import along_a_chain
 from ctmle.engine.targeting import targeted, targeted_value
 from ctmle.kernels.arrays import Array
@@ -179,7 +179,7 @@ class Longitudinal:
         means, covariance = np.transpose([each.values for each in times]), np.zeros(0)
         last, fulls = times[-1], [each.full for each in times]
         df = [each.verdict.df if each.verdict else design.df for each in times]
-        differences = {}
+        differences, full_variance = {}, 0.0
         if sample.origin is None:
             for h in kept_times(range(len(times)), len(means) * sample.n) * (len(means) > 1):
                 own = fulls[h].without_fpc
@@ -189,6 +189,8 @@ class Longitudinal:
                 np.transpose([getattr(k, name) for k in fulls]) for name in ("shortfall", "values")
             )
             covariance = covariance_of(design.covariance(curves), shortfall, means - full)
+            slopes = np.kron(effects_of(len(means))[-1], np.eye(len(times))[-1])
+            full_variance = variance_before_the_step(slopes, covariance, means - full)
         return LongFit(
             problem=Setting(sample, settings, source),
             values=_never_falling(means) if plan.is_event else means,
@@ -201,6 +203,7 @@ class Longitudinal:
             ),
             candidates=last.candidates,
             verdict=last.verdict if len(last.candidates) > 1 else None,
+            full_variance=full_variance,
             folds=fits.labels,
             again=None
             if fits.histories.is_stated

@@ -112,4 +112,4 @@ def full_of(fit: Estimation) -> Wald | None:
     """The full candidate's last effect, where another was chosen."""
     if (verdict := fit.verdict) is None or verdict.best == len(fit.candidates) - 1:
         return None
-    return Wald(float(verdict.estimates[-1]), float(verdict.errors[-1] ** 2), verdict.df)
+    return Wald(float(verdict.estimates[-1]), fit.full_variance, verdict.df)

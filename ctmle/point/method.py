@@ -18,7 +18,7 @@ from ctmle.engine.choice import Trial, choose
 from ctmle.engine.closing import Directions
 from ctmle.engine.cross_fitted import CrossFitted, even_folds
 from ctmle.engine.estimation import Estimation
-from ctmle.engine.interval import covariance_of
+from ctmle.engine.interval import covariance_of, variance_before_the_step
 from ctmle.engine.propensity import LearnedScores
 from ctmle.engine.skewed import learned_outcome
 from ctmle.engine.targeting import targeted
@@ -140,18 +140,17 @@ class Automatic:
             origin + unit * np.array([k.value for k in links_of(each.size)]) for each in sequence
         ]
         tried = [origin + unit * np.array([k.fit for k in each]) for each in means]
-
+        covariance = covariance_of(design.covariance(curves), trials[-1].shortfall[:, None], shift)
         return PointFit(
             problem=Setting(sample, fits.settings, fits.source),
             values=values[:, None],
-            covariance=covariance_of(
-                design.covariance(curves), trials[-1].shortfall[:, None], shift
-            ),
+            covariance=covariance,
             df=verdict.df,
             influence=curves,
             models=tuple(fits.models.values()),
             candidates=sequence,
             verdict=verdict,
+            full_variance=variance_before_the_step(slopes, covariance, shift),
             folds=fits.labels,
             again=lambda _, source: self(sample, fits.settings, source),
             scores=[scores[each.label] for each in sequence],

@@ -72,7 +72,7 @@ def _adjusting(sample: Sample, fit: CurveFit) -> Adjusting | None:
         return None
     x, hazard, full = sample.candidates, fit.models[0], None
     if fit.full is not None and fit.chosen is not fit.candidates[-1]:
-        full = Means(fit.full.values, fit.full.covariance, fit.df).readings.difference()
+        full = Means(fit.full.values, fit.full.covariance, fit.full.df).readings.difference()
     own, used = set(x.term_names), x.terms_with(set(range(len(x.names))).difference(fit.left_out))
     return Adjusting(
         used if hazard.stack and hazard.adjusts else hazard.terms,

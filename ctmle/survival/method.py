@@ -146,15 +146,18 @@ def _chosen(
 ) -> CurveFit:
     (sequence, fits), design = zip(*tried, strict=True), curves.sample.design
     full: CurveFit = fits[-1]
-    is_plain = not curves.options.collaborative and curves.sample.outcome_design is not None
-    if is_plain or not curves.terms.sample.candidates.terms:
+    is_stated = curves.sample.outcome_design is not None
+    if (is_stated and not curves.options.collaborative) or not curves.terms.sample.candidates.terms:
         return full
     verdict = choose([each.trial for each in fits], effects_of(2), design)
     values, covariance = verdict.mixed([each.values for each in fits]), full.covariance
     if curves.sample.origin is None:
         shares = full.trial.shortfall / np.diag(design.covariance(full.trial.curves)).clip(1e-300)
         shortfall = shares[:, None] * np.diag(covariance).reshape(2, -1)
-        covariance = covariance_of(covariance, shortfall, values - full.values)
+        covariance = covariance_of(full.covariance, shortfall, values - full.values)
+        if not is_stated:  # As collaborative=False reports it.
+            alone = covariance_of(full.covariance, shortfall, np.zeros_like(values))
+            full = replace(full, covariance=alone, df=verdict.df)
     fit = replace(
         full, values=values, covariance=covariance, df=verdict.df, score=fits[verdict.best].score
     )
