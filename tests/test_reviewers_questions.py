@@ -256,6 +256,13 @@ def test_the_report_opens_with_the_protocol_and_its_flow(tmp_path):
 def test_the_flow_of_a_regime_adds_up(tmp_path):
     page = FIT.report(tmp_path / "page.html").read_text("utf-8")
     counts = re.findall("“always”[^<]*</th><td>([0-9,]+)</td>", page)
-    first, left, lost, events, _ = (int(each.replace(",", "")) for each in counts)
+    first, left, lost, events, stayed = (int(each.replace(",", "")) for each in counts)
     kept = DATA[DATA.groupby("who").a.cummin() == 1]
-    assert first - left - lost - events == ((kept.visit == 4) & (kept.y == 0)).sum()
+    assert first - left - lost - events == stayed == ((kept.visit == 4) & (kept.y == 0)).sum()
+
+
+def test_the_flow_to_a_final_outcome_ends_in_its_followers(tmp_path):
+    fit = long(Y, A, data=cohort(final=True))
+    page = fit.report(tmp_path / "page.html").read_text("utf-8")
+    stayed = re.search("followed “always” through visit 3</th><td>([0-9]+)<", page)[1]
+    assert f"followed by {stayed} through visit 3" in " ".join(str(fit).split())

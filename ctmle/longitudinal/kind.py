@@ -223,17 +223,24 @@ class Regimes(SeveralRegimes):
         counts |= {f"… {what} by {end}": count for what, count in self._endings().items()}
         who = "Subjects lost" if self.plan.eligible else "… of those lost,"
         counts |= {f"{who} for a gap in {name}": count for name, count in rows.cut}
-        for k, name in enumerate(self.plan.names):
-            if self.flow is not None:
-                first, left, lost, competing = self.flow[k].tolist()
-                counts[f"Followed “{name}” at time zero"], counts[f"… left “{name}”"] = first, left
-                counts[f"… were lost while following “{name}”"] = lost
-                if analysis.question.has_competing:
-                    counts[f"… had a competing event while following “{name}”"] = competing
-            if self.events is not None:
-                counts[f"… had the event while following “{name}”"] = int(self.events[k, -1])
-            counts[f"… followed “{name}” through {end}"] = self.followers.counts[k, -1]
+        for k in range(len(self.plan.names)):
+            counts |= self._flow_of(k, analysis.question.has_competing)
         return counts
+
+    def _flow_of(self, regime: int, has_competing: bool) -> dict[str, int]:
+        """Those who followed it at first, and what became of each."""
+        name = f"“{self.plan.names[regime]}”"
+        stayed = f"… followed {name} through {self._end}"
+        if self.flow is None:
+            return {stayed: self.followers.counts[regime, -1]}
+        first, left, lost, competing = self.flow[regime].tolist()
+        ends = {f"… left {name}": left, f"… were lost while following {name}": lost}
+        if has_competing:
+            ends[f"… had a competing event while following {name}"] = competing
+        if self.events is not None:
+            ends[f"… had the event while following {name}"] = int(self.events[regime, -1])
+            stayed += " with no event"
+        return {f"Followed {name} at time zero": first, **ends, stayed: first - sum(ends.values())}
 
     def first_rows(self, analysis: Analysis) -> tuple[Array, int]:
         if self.baseline is None:
