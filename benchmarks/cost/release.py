@@ -16,9 +16,10 @@ import timeit
 
 import numpy as np
 import pandas as pd
-from workloads import WORKLOADS, claims_data, in_new_process, print_row, timed
+from workloads import WORKLOADS, claims_data, in_new_process, print_row, timed, tutorial_data
 
 import ctmle
+from cost import regimes, survival
 
 
 def right_heart():
@@ -48,6 +49,36 @@ CASES = {
 }
 
 
+def once(n):
+    return {name: each for name, each in tutorial_data(n, 50)[0].items() if name != "Q"}
+
+
+def timed_event(n, **options):
+    return survival.call(survival.cohort(n, 30), 30, **options)[1]
+
+
+def changing(n, Y):
+    return regimes.call(regimes.cohort(n, 12, 5), Y)
+
+
+LEARNED = {"Y": "Surv(time, status)"}
+# The function, its arguments for some number of subjects, and that number
+DEFAULTS = {
+    "auto": ("ctmleAuto", once, 1000),
+    "auto-large": ("ctmleAuto", once, 100_000),
+    "survival-stated": ("ctmleSurv", timed_event, 20_000),
+    "survival-learned": ("ctmleSurv", lambda n: timed_event(n) | LEARNED, 5000),
+    "long-stated": ("ctmleLong", lambda n: changing(n, "Y ~ ."), 5000),
+    "long-learned": ("ctmleLong", lambda n: changing(n, "Y"), 5000),
+}
+
+
+def measure_default(name):
+    function, arguments, n = DEFAULTS[name]
+    timed(getattr(ctmle, function), arguments(1000), repeats=1, warm_up=False)
+    return timed(getattr(ctmle, function), arguments(n), repeats=1, warm_up=False)[0]
+
+
 def measure(name, weighted):
     _, function, arguments, repeats = CASES[name]
     function, arguments = getattr(ctmle, function), arguments()
@@ -60,10 +91,15 @@ def measure(name, weighted):
     return seconds, fit.est, fit.best_k
 
 
-def side_by_side(name, directory):
+def in_release(directory, function, *arguments):
     sys.path.insert(0, directory)  # A new process inherits the path.
-    before = in_new_process(measure, name, False)
+    found = in_new_process(function, *arguments)
     sys.path.pop(0)
+    return found
+
+
+def side_by_side(name, directory):
+    before = in_release(directory, measure, name, False)
     return before, in_new_process(measure, name, False), in_new_process(measure, name, True)
 
 
@@ -82,15 +118,29 @@ def first_script(directory):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("directory")
-    parser.add_argument("workloads", nargs="*", metavar="WORKLOAD", help=", ".join(CASES))
+    parser.add_argument(
+        "workloads", nargs="*", metavar="WORKLOAD", help=", ".join(CASES | DEFAULTS)
+    )
     parser.add_argument("--right-heart", default="")
     options = parser.parse_args()
     os.environ["RIGHT_HEART"] = options.right_heart
-    names = options.workloads or [name for name in CASES if name != "heart" or options.right_heart]
+    names = options.workloads or [
+        k for k in CASES | DEFAULTS if k != "heart" or options.right_heart
+    ]
     times = ("release (s)", "now (s)", "ratio")
     print_row("workload", *times, "same candidate", "estimates differ by", "cost of weights")
     print_row("---", *["---:"] * 6)
-    for name in names:
+    for name in (each for each in names if each in DEFAULTS):
+        rounds = [
+            (
+                in_release(options.directory, measure_default, name),
+                in_new_process(measure_default, name),
+            )
+            for _ in range(3)
+        ]
+        before, now = map(min, zip(*rounds, strict=True))
+        print_row(name, f"{before:.3g}", f"{now:.3g}", f"{before / now:.1f}×", "", "", "")
+    for name in (each for each in names if each not in DEFAULTS):
         rounds = [side_by_side(name, options.directory) for _ in range(3)]
         before, now, weighted = map(min, zip(*rounds, strict=True))
         print_row(
