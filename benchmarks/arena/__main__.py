@@ -76,7 +76,7 @@ def lines_of_regimes():
 
 
 def lines_of_sweeps():
-    for case in sweeps.CASES:
+    for case in sweeps.CASES + sweeps.POPULATIONS:
         options = tuple(case.options.items())
         yield Line(case.name, case.marks, simulated(case), None, case.Y, options, errors_of_a_step)
 

@@ -12,8 +12,9 @@ class Case:
     """``draw(generator)`` gives Y (or time and status), A and the covariates.
 
     Without a ``truth`` it gives each row's expected ``effect`` too, whose mean over many draws is
-    the truth. ``marks`` holds any of: "aside" (never tuned on), "plain" (main terms are right for
-    the outcome or the treatment), "trial" and "instrument".
+    the truth; and for the ATO, its propensity score ``g``. ``marks`` holds any of: "aside" (never
+    tuned on), "plain" (main terms are right for the outcome or the treatment), "trial" and
+    "instrument".
     """
 
     name: str
@@ -24,7 +25,7 @@ class Case:
     Y: str = "Y"
 
     def data(self, seed):
-        return self.draw(np.random.default_rng(seed)).drop(columns="effect", errors="ignore")
+        return self.draw(np.random.default_rng(seed)).drop(columns=["effect", "g"], errors="ignore")
 
     def true_value(self):
         if self.truth is not None:
@@ -33,7 +34,8 @@ class Case:
         for _ in range(min(4000, 2_000_000 // len(self.data(0)), 10**8 // self.data(0).size)):
             rows = self.draw(rng)
             own = rows.get(self.options.get("weights"), 1) * np.ones(len(rows))
-            own *= {"ATT": rows.A, "ATC": 1 - rows.A}.get(self.options.get("estimand"), 1)
+            g = rows.get("g", rows.A)
+            own *= {"ATT": g, "ATC": 1 - g, "ATO": g * (1 - g)}.get(self.options.get("estimand"), 1)
             total, weight = total + own @ rows.effect, weight + own.sum()
         return total / weight
 

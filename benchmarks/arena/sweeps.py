@@ -4,6 +4,7 @@ In one kind, a covariate Z that drives the treatment gains an effect of its own.
 effect comes to vary while the overlap fails. A sweep is judged by its worst step.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -41,14 +42,15 @@ def distance(direct, rng, n=2000):
 def surgery(step, rng, n=1500):
     """The old and the frail are seldom operated on, and would gain the least."""
     w = np.vstack([rng.uniform(-1.7, 1.7, n), rng.gamma(4, 0.5, n) - 2, rng.normal(size=(3, n))])
-    a = flip(rng, expit(-0.5 - (0.5 + 2 * step) * w[0] - (0.3 + step) * w[1]))
+    a = flip(rng, g := expit(-0.5 - (0.5 + 2 * step) * w[0] - (0.3 + step) * w[1]))
     means = (
         0.8 * w[0]
         + 0.5 * w[1]
         + 0.4 * w[2]
         + np.c_[[0, 1]] * (-1 + step * (0.5 * w[0] + 0.4 * w[1]))
     )
-    return frame(w, A=a, Y=np.choose(a, means) + rng.normal(size=n), effect=means[1] - means[0])
+    y = np.choose(a, means) + rng.normal(size=n)
+    return frame(w, A=a, Y=y, effect=means[1] - means[0], g=g)
 
 
 def prescriber(direct, rng, n=1000):
@@ -74,9 +76,9 @@ def formulary(direct, rng, n=1500):
 
 def dialysis(step, rng, n=2000):
     w = np.vstack([rng.uniform(-1.7, 1.7, (2, n)), flip(rng, np.full((1, n), 0.3))])
-    a = flip(rng, expit((0.4 + 2 * step) * w[0] + step * w[2] - 0.5))
+    a = flip(rng, g := expit((0.4 + 2 * step) * w[0] + step * w[2] - 0.5))
     rates = 0.1 * np.exp(0.6 * w[0] + 0.3 * w[1] + np.c_[[0, 1]] * (-0.2 - 0.5 * step * w[0]))
-    return followed(rng, w, a, rates, rng.exponential(15, n), 5)
+    return followed(rng, w, a, rates, rng.exponential(15, n), 5, g=g)
 
 
 def supply(direct, rng, n, treat):
@@ -172,3 +174,15 @@ CASES = [
     ),
     *_sweep("a steroid", _changing, steroid, VARIED, "aside varied"),
 ]
+POPULATIONS = [
+    replace(
+        case,
+        name=f"{case.name}, {estimand}",
+        marks="aside population",
+        options=case.options | {"estimand": estimand},
+    )
+    for name, estimands in {"surgery: 1": ["ATO"], "dialysis: 1": ["ATO", "ATT", "ATC"]}.items()
+    for case in CASES
+    for estimand in estimands * (case.name == name)
+]
+"""Other populations' effects, where the overlap is worst."""
