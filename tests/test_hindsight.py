@@ -21,6 +21,8 @@ KNOWING = {
     "the final status, as text": OWN.y.transform("max").map({1: "dead"}).fillna("alive"),
     "the last marker": OWN.x.transform("last"),
     "the mean marker, rounded": OWN.x.transform("mean").round(2),
+    "the median marker": OWN.x.transform("median"),
+    "the marker's variability": OWN.x.transform("std").fillna(0),
     "the highest marker": OWN.x.transform("max"),
     "ever treated": OWN.a.transform("max"),
     "all doses": OWN.a.transform("sum"),

@@ -131,7 +131,8 @@ class _Glimpse:
         panel, constants = self.panel, self.own(False, slice(self.panel.n))
         if not constants:
             return
-        kinds, a = ("last", "max", "min", "mean", "sum"), self.columns[self.past.treatment]
+        kinds = ("last", "max", "min", "mean", "median", "sum", "std")
+        a = self.columns[self.past.treatment]
         series = pd.DataFrame({name: self.columns[name] for name in self.changing})
         table = series.groupby(panel.subject).agg(kinds) if self.changing else pd.DataFrame()
         starts = pd.Series(np.where(a == 1, panel.period, np.nan)).groupby(panel.subject).min()
