@@ -11,6 +11,7 @@ method changes. With --reps 0 it only prints. competitions.py describes the FOLD
 import argparse
 import re
 from functools import cache, partial
+from itertools import groupby
 from pathlib import Path
 from typing import NamedTuple
 
@@ -168,6 +169,10 @@ def cells_of_regimes(line, table):
     )
 
 
+def relative_width(table):
+    return table.length.mean() / table.full_length.mean()
+
+
 def cells_of_a_step(line, table):
     """A sweep's first step has a pure instrument, or a constant effect."""
     is_judged = "instrument" in line.marks
@@ -175,7 +180,7 @@ def cells_of_a_step(line, table):
     return (
         *own_cells(line, table),
         cell(*ratio(table.error, table.full, 1), ".2f", limit, is_judged),
-        cell(table.length.mean() / table.full_length.mean(), None, ".2f", 1.1, is_judged),
+        cell(relative_width(table), None, ".2f", 1.1, is_judged),
     )
 
 
@@ -209,6 +214,27 @@ def print_table(given, offered, cells_of, headings, parallel):
     return found
 
 
+def print_worst_steps(found):
+    """A row for each sweep, from the answers of its steps."""
+    headings = ("least coverage (%)", "largest bias / sd", "MSE / full g, at first", "at worst")
+    print_row("sweep", "steps", *headings, "largest width / full g")
+    print_row("---", *["---:"] * 6)
+    steps = (each for each in sweeps.CASES if each.name in found)
+    for name, (first, *later) in groupby(steps, lambda case: case.name.split(":")[0]):
+        tables = [found[each.name] for each in (first, *later)]
+        is_judged, errors = "instrument" in first.marks, [ratio(k.error, k.full, 1) for k in tables]
+        print_row(
+            name + " (set aside)" * ("aside" in first.marks) + " †" * is_judged,
+            len(tables),
+            coverage(min((k.covered for k in tables), key=np.mean)),
+            cell(max(abs(k.error.mean()) / k.error.std() for k in tables), None, ".2f", 0.5),
+            cell(*errors[0], ".2f", 0.75, is_judged),
+            cell(*max(errors), ".2f", 1.3, is_judged),
+            cell(max(map(relative_width, tables)), None, ".2f", 1.1, is_judged),
+        )
+    print()
+
+
 def standings(given, found):
     if (ours := found.get("ACIC 2016")) is not None:
         unit = "RMSE, in the outcome's standard deviations"
@@ -240,7 +266,8 @@ def main():
         headings = ("band covers (%)", "MSE / ltmle's", "ltmle covers (%)")
         print_table(given, lines_of_regimes(), cells_of_regimes, headings, parallel)
         headings = ("MSE / full g", "width / full g")
-        print_table(given, lines_of_sweeps(), cells_of_a_step, headings, parallel)
+        if steps := print_table(given, lines_of_sweeps(), cells_of_a_step, headings, parallel):
+            print_worst_steps(steps)
         headings = ("band covers (%)", "MSE / full g", "curve's RMSE / Kennedy's")
         print_table(given, lines_of_doses(), cells_of_doses, headings, parallel)
         print_table(given, lines_of_protocols(), cells_of_a_protocol, headings[:2], parallel)
