@@ -2,7 +2,8 @@
 
 Usage: python -m cost.trial_rivals [--error] [--reps 50] [--speed]
 
-Both run as black boxes. pygformula has one trial, and pySEQTarget five in sequence.
+Both run as black boxes. pygformula has one trial, and pySEQTarget five in sequence. Take pygformula
+1.1.8: the wheels of 1.1.9 and 1.2.0 lack a file, and cannot be imported.
 """
 
 import argparse
