@@ -105,6 +105,18 @@ def small_trial(rng, n=120):
     return frame(w, A=a, Y=0.4 * a + 0.25 * w[0] + rng.normal(size=n))
 
 
+def pilot_trial(rng, n=64):
+    w, a = np.vstack([rng.gamma(4, 0.5, (6, n)), codes(rng, n, 4)]), flip(rng, np.full(n, 0.5))
+    return frame(w, A=a, Y=0.5 * a + 0.7 * w[0] + 0.8 * rng.standard_t(6, n))
+
+
+def small_cohort(rng, n=160):
+    w = rng.uniform(-2, 2, (30, n))
+    a = flip(rng, expit(0.5 * w[0] - 0.4 * w[1]))
+    y = 0.5 * a + 0.6 * w[0] + 0.6 * np.maximum(w[1], 0) + 0.3 * w[2] + rng.normal(size=n)
+    return frame(w, A=a, Y=y)
+
+
 def event_trial(rng, n=450):
     w, a = np.vstack([rng.normal(size=(6, n)), codes(rng, n, 9)]), flip(rng, np.full(n, 2 / 3))
     risks = expit(-1.6 + 0.4 * w[0] + 0.5 * w[6] - [[0], [0.4]])
@@ -227,6 +239,8 @@ CASES = [
     Case("200 codes with instruments", claims_with_instruments, None, "aside plain"),
     Case("24 randomised villages", villages, None, "aside trial", IN_CLINICS),
     Case("a trial of an event", event_trial, None, "aside trial"),
+    Case("a pilot trial of 64", pilot_trial, 0.5, "aside trial"),
+    Case("30 covariates of 160 patients", small_cohort, 0.5, "aside"),
     Case("gamma costs", bills, None, "aside"),
     Case("counts of admissions", admissions, None, "aside plain"),
     Case("factors of many levels", many_levels, 1, "aside plain"),
