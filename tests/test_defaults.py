@@ -49,6 +49,19 @@ def test_many_weak_confounders_leave_no_more_bias_than_a_regression():
     assert np.median(np.abs(gaps)) < 0.5
 
 
+def test_idle_covariates_cost_a_small_trial_no_more_variance_than_its_interval_allows():
+    """Least squares on the one real covariate is efficient, so any gap to it adds to the error."""
+    added, allowed = [], []
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        W, A = rng.normal(size=(100, 25)), np.arange(100) % 2
+        Y = A + W[:, 0] + rng.normal(size=100)
+        fit, best = ctmle.ctmleAuto(Y, A, W, seed=1), sm.OLS(Y, np.c_[A, A**0, W[:, 0]]).fit()
+        added.append(((fit.est - best.params[0]) / best.bse[0]) ** 2)
+        allowed.append((fit.se / best.bse[0]) ** 2)
+    assert 1 + np.mean(added) < min(1.05 * np.mean(allowed), 1.2)
+
+
 def test_skewed_costs_get_positive_means_and_a_steady_error():
     errors = []
     for seed in range(6):

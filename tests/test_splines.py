@@ -50,6 +50,20 @@ def test_splines_find_a_shape_and_leave_noise_out(truth):
     assert np.std(fit.predict(new) - truth(new)) < 0.25 * np.std(truth(new))
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_a_term_that_stays_pays_its_price_in_the_noise_that_is_left(seed):
+    rng = np.random.default_rng(seed)
+    x, weights = rng.normal(size=(30, 80)), rng.uniform(0.5, 2, 80)
+    y, charges = x[0] + rng.normal(size=80), Charges(1, 10, 0, 2.0, updates_noise=True)
+    terms = mars_search.search(x, y, weights, charges, [], None)
+    left = squared_error(terms, x, y, weights)
+    assert any(term[0].column == 0 for term in terms[1:])
+    for term in terms[1:]:
+        gain = squared_error([each for each in terms if each != term], x, y, weights) - left
+        rivals = 30 if term == mars_search.line(x, term[0].column) else 30 * 20
+        assert gain >= 2 * np.log(rivals) * left / (80 - len(terms))
+
+
 def test_a_logistic_fit_is_calibrated_and_finite_under_separation():
     rng = np.random.default_rng(1)
     x = rng.normal(size=(2, 3000))

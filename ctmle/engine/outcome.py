@@ -48,7 +48,7 @@ class LearnedOutcome:
         columns = list(range(len(sample.candidates.names))) if library else fits.of_rows
         task = fits.task_with(treatments, fits.columns(columns), y, is_logistic)
         working = WorkingModel.of(
-            screened(task.take(None if usable.all() else np.flatnonzero(usable)))
+            screened(task.take(None if usable.all() else np.flatnonzero(usable))), is_strict=True
         )
         learners, task = library or fits.default(working.task, bagged=True), working.narrowed(task)
         means = fits.under_each(

@@ -47,8 +47,9 @@ class WorkingModel:
     noise: float = 0.0
 
     @classmethod
-    def of(cls, task: Task) -> "WorkingModel":
-        (splines,) = default_stack.splines_fits(task, False)
+    def of(cls, task: Task, is_strict: bool = False) -> "WorkingModel":
+        charges = default_stack.STRICT_CHARGES if is_strict else default_stack.CHARGES
+        (splines,) = default_stack.splines_fits(task, False, charges)
         return cls(task, default_stack.features(task)[0], splines)
 
     def in_task(self, features: Array | list[int]) -> list[int]:

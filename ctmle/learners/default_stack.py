@@ -31,8 +31,11 @@ _MOST_ROWS = 200_000
 """A fit takes a sample of this many from more. Each fold draws its own."""
 MOST_COLUMNS = 120
 """Of more, the splines and the trees get those that the lasso and its residuals point to."""
-_CHARGES = Charges(degree=4, fewest=10, entry=1.5, stay=2.0)
-_CHARGES_IN_A_BAG = _CHARGES._replace(entry=1.2, stay=1.5)
+CHARGES = Charges(degree=4, fewest=10, entry=1.5, stay=2.0)
+_CHARGES_IN_A_BAG = CHARGES._replace(entry=1.2, stay=1.5)
+STRICT_CHARGES = CHARGES._replace(stay=3.0, updates_noise=True)
+"""For a fit whose residuals go into an interval. The best of R idle terms gains about 2 log R, so
+at that price one often stays: it adds to the estimate's variance, and takes from the residuals'."""
 _FEWEST_FOR_A_RIDGE, _MOST_FOR_A_RIDGE, _RIDGE_WORK = 8, 1000, 2e10
 """Columns; and rows times their square."""
 _ROWS_IN_BAGS = 4000
@@ -187,13 +190,13 @@ def features(task: Task, screens: bool = True) -> tuple[Features, Array]:
 
 
 @once
-def splines_fits(task: Task, bagged: bool) -> list[Splines]:
+def splines_fits(task: Task, bagged: bool, charges: Charges = CHARGES) -> list[Splines]:
     """One fit or, where the data are small enough, several on random shares of them."""
     (chosen, x), own, seed = features(task), bounded_task(task), side_seed(task.source.rng)
     start = linear_fit(task).links(own.x) if task.binomial else None
     forced = forced_among(task, chosen.columns)
     count = min(max(_ROWS_IN_BAGS // x.shape[1], 1), 4) if bagged else 1
-    charges, share = (_CHARGES, 1.0) if count == 1 else (_CHARGES_IN_A_BAG, 0.7)
+    charges, share = (charges, 1.0) if count == 1 else (_CHARGES_IN_A_BAG, 0.7)
     charges = charges._replace(columns=len(task.x.names))
     return [
         fit_splines(x, own.y, own.weights, charges, seed + k, start, forced, share)

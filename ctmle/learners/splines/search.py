@@ -55,6 +55,9 @@ class Charges(NamedTuple):
     It must lower the deviance by ``entry`` times the log of its rivals' number to enter, and by
     ``stay`` times that to stay. It has up to ``degree`` factors, and ``fewest`` rows on each side
     of a knot. If the columns were screened, ``columns`` says from how many.
+
+    On few rows, a long search takes much of the noise for signal, and so lowers its own prices.
+    With ``updates_noise``, what each dropped term had taken counts as noise again.
     """
 
     degree: int
@@ -62,6 +65,7 @@ class Charges(NamedTuple):
     entry: float
     stay: float
     columns: int = 0
+    updates_noise: bool = False
 
 
 def _binned(x: Array) -> tuple[Bins, Array]:
@@ -238,22 +242,21 @@ def search(
         candidates.take_out(direction, fit.coefficients[len(costs) - 1])
         if len(term) < charges.degree and len(candidates.parents) < _MOST_PARENTS:
             candidates.add_parent(term, values, fit.basis, len(costs))
-    m, price = len(costs), charges.stay * (noise or fit.variance) + 1e-300
-    kept = _pruned(fit.factor[:m, :m], fit.coefficients[:m], price * np.array(costs))
-    return [fit.terms[j] for j in kept]
+    return [fit.terms[j] for j in _pruned(fit, np.array(costs), charges, noise)]
 
 
-def _pruned(factor: Array, coefficients: Array, prices: Array) -> list[int]:
-    """Drop the term that falls shortest of its price, until none does.
-
-    The terms are orthonormal directions times ``factor``, on which the fit has ``coefficients``.
-    """
-    inverse = np.linalg.inv(factor)
-    covariance, coef, kept = inverse @ inverse.T, inverse @ coefficients, list(range(len(prices)))
+def _pruned(fit: _Regression, costs: Array, charges: Charges, noise: float | None) -> list[int]:
+    """Drop the term that falls shortest of its price, until none does."""
+    m, variance = len(costs), noise or fit.variance
+    inverse, kept = np.linalg.inv(fit.factor[:m, :m]), list(range(m))
+    covariance, coef = inverse @ inverse.T, inverse @ fit.coefficients[:m]
     while True:
-        margins = coef**2 / np.diag(covariance) - prices[kept]
+        gains = coef**2 / np.diag(covariance)
+        margins = gains - (charges.stay * variance + 1e-300) * costs[kept]
         if margins[j := int(margins.argmin())] >= 0:
             return kept
+        if charges.updates_noise and noise is None:
+            variance += (gains[j] - variance) / (fit.n - len(kept) + 1)
         shares, others = covariance[j] / covariance[j, j], np.arange(len(kept)) != j
         coef = (coef - shares * coef[j])[others]
         covariance = (covariance - np.outer(covariance[j], shares))[np.ix_(others, others)]
