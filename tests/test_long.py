@@ -270,8 +270,9 @@ def test_the_bootstrap_agrees_with_the_influence_curve():
 
 
 def test_repeats_average_the_splits():
+    """The full g is cross-fitted. A simpler candidate of this straight outcome needs no folds."""
     one, other, both = (
-        long("y", A, data=FINAL, V=2, **o)
+        long("y", A, data=FINAL, V=2, collaborative=False, **o)
         for o in ({"seed": 1}, {"seed": 2}, {"seed": 1, "repeats": 2})
     )
     assert len({each.effect().est for each in (one, other, both)}) == 3

@@ -74,7 +74,8 @@ class LearnedOutcome:
         task = fits.task_with(self.treatments, fits.columns(self.columns), self.y, self.is_logistic)
         # The treatment's lags can separate a late period's few rows, unless they are penalised too.
         task = replace(task, forced=(), is_thorough=False)
-        working = replace(WorkingModel.of(screened(task.take(rows), first)), noise=noise or 0.0)
+        working = WorkingModel.of(screened(task.take(rows), first), is_strict=True)
+        working = replace(working, noise=noise or 0.0)
         is_bent, is_crowded = (
             bool(working.bent()),
             ROWS_FOR_A_COLUMN * len(task.x.names) >= len(rows),

@@ -48,6 +48,7 @@ class WorkingModel:
 
     @classmethod
     def of(cls, task: Task, is_strict: bool = False) -> "WorkingModel":
+        """An outcome's must be strict, since its terms close the regression."""
         charges = default_stack.STRICT_CHARGES if is_strict else default_stack.CHARGES
         (splines,) = default_stack.splines_fits(task, False, charges)
         return cls(task, default_stack.features(task)[0], splines)

@@ -114,7 +114,10 @@ def _learned(
         offset[..., part] = np.exp(shares @ (links[..., part] - links.mean()))
     record = replace(model_of(name, learners, stack), is_recalibrated=True)
     return LearnedHazard(
-        replace(model, offset=offset), record, links.mean(axis=1), WorkingModel.of(task)
+        replace(model, offset=offset),
+        record,
+        links.mean(axis=1),
+        WorkingModel.of(task, is_strict=True),
     )
 
 
