@@ -36,9 +36,10 @@ def by_a_loop(records, ends, entry=None, carry=np.inf):
                 known = own[name][(age >= 0) & (age <= carry)].dropna()
                 row[name] = known.iloc[-1] if len(known) else np.nan
             if followed <= stop and last.status:
-                rows.append(row | {"status": last.status})
+                rows.append(row | {"status": last.status, "share_followed": 1})
             else:
-                rows.append(row | {"status": 0 if followed >= stop else np.nan})
+                share = min(1, (followed - start) / (stop - start))
+                rows.append(row | {"status": 0 if share == 1 else np.nan, "share_followed": share})
     return pd.DataFrame(rows)
 
 
@@ -153,6 +154,7 @@ def test_it_says_what_the_grid_cost(capsys):
         ({"futime": "2020-01-01"}, {}, "different kinds"),
         ({"futime": "01/02/2020"}, {}, "numbers or dates"),
         ({"period": 1}, {}, "column 'period'"),
+        ({"share_followed": 1}, {}, "column 'share_followed'"),
         ({}, {"every": 0}, "every"),
         ({}, {"every": [4, 2]}, "rising order"),
         ({}, {"every": pd.Timedelta(days=1)}, "times are numbers"),
@@ -181,5 +183,7 @@ def test_the_bundled_visits_give_the_bundled_years():
         censored="none",
         verbose=False,
     )
-    assert_same(found.drop(columns=["entered", "event"]), years.drop(columns="event"))
+    assert_same(
+        found.drop(columns=["entered", "event", "share_followed"]), years.drop(columns="event")
+    )
     assert list(found.event.replace(0, "none")) == list(years.event)

@@ -22,7 +22,8 @@ from ctmle.records.visits import Visits
 @dataclass(frozen=True)
 class _Grid:
     """The result's rows: each one's ``subject``, its ``period`` from 0, its ``start`` on the
-    records' clock, and the latest ``record`` by then. A last row may be ``cut_short``."""
+    records' clock, and the latest ``record`` by then. A last row may be ``cut_short``, so that
+    only a ``share`` of it was followed."""
 
     subject: Array
     period: Array
@@ -31,6 +32,7 @@ class _Grid:
     lasts: Array
     holds_the_end: Array
     cut_short: Array
+    share: Array
 
     @classmethod
     def of(cls, visits: Visits, entries: Array, exits: Array, ends: Array, width: int) -> "_Grid":
@@ -54,6 +56,7 @@ class _Grid:
             offsets + counts - 1,
             followed <= ends[counts] + room,
             followed < ends[counts] - room,
+            ((followed - ends[counts - 1]) / np.diff(ends)[counts - 1]).clip(0, 1),
         )
 
 
@@ -90,8 +93,8 @@ def _entries(visits: Visits, entry: str, times: Array) -> Array:
 
 def _statuses(
     visits: Visits, grid: _Grid, name: str, column: pd.Series, censored: Any, is_intervals: bool
-) -> tuple[Array, int]:
-    """Each row's status, and how many subjects were censored within a period."""
+) -> tuple[Array, Array]:
+    """Each row's status, and the mask of the subjects who were censored within a period."""
     last, label = visits.at_the_end(column), f"The status {name!r}"
     visits.refuse(np.flatnonzero(last < 0), f"has no {name!r} in its last record. Fill it in.")
     final = columns.plain(label, pd.Series(column.array.take(visits.order[last])))
@@ -114,7 +117,7 @@ def _statuses(
     status, is_lost = np.zeros(len(grid.subject), dtype=codes.dtype), ~is_event & grid.cut_short
     status[grid.lasts[is_event & grid.holds_the_end]] = codes[is_event & grid.holds_the_end]
     status[grid.lasts[is_lost]] = np.nan
-    return status, int(is_lost.sum())
+    return status, is_lost
 
 
 def _limits(carry: Any, names: list[str], kind: str) -> dict[str, float]:
@@ -165,7 +168,8 @@ def person_periods(
 
     It has the subject, ``period`` from 1, each other column's last known value at or before the
     period's start, and the status. That is 0 in a period that was completed, the event's code in
-    the period that holds it, and missing in one that a censoring cut short.
+    the period that holds it, and missing in one that a censoring cut short. The last column,
+    ``share_followed``, is the share of such a period that was followed, and 1 in any other.
 
     Parameters
     ----------
@@ -196,17 +200,18 @@ def person_periods(
     >>> person_periods(visits, subject="id", time="day", every=365, end="futime", status="died")
     3 periods of 1 subjects. 0 were censored within a period, whose status is missing.
     ldl: 2 carried forward, for 147.5 on average and 230 at most.
-       id  period  ldl  died
-    0   7       1  160   0.0
-    1   7       2  140   0.0
-    2   7       3  120   1.0
+       id  period  ldl  died  share_followed
+    0   7       1  160   0.0             1.0
+    1   7       2  140   0.0             1.0
+    2   7       3  120   1.0             1.0
     """
     frame, verbose = as_frame("records", records), checks.flag("verbose", verbose)
     roles = {"subject": subject, "time": time, "end": end, "status": status}
     check_named(frame, roles | ({} if entry is None else {"entry": entry}))
     names = [name for name in frame.columns if name not in roles.values()]
-    if "period" in (subject, status, *names):
-        raise InputError("records has a column 'period', which the result needs. Rename it.")
+    for name in ("period", "share_followed"):
+        if name in (subject, status, *names):
+            raise InputError(f"records has a column {name!r}, which the result needs. Rename it.")
     for name in (name for name in (subject, time) if columns.is_missing(frame[name]).any()):
         raise InputError(f"{name!r} is missing in some records. Fill it in, or drop them.")
     clocks = {name: read_times(repr(name), frame[name]) for name in (time, end, entry) if name}
@@ -228,11 +233,13 @@ def person_periods(
     )
     ends = period_ends(every, kind, (exits - entries).max())
     grid = _Grid.of(visits, entries, exits, ends, len(names))
-    statuses, lost = _statuses(visits, grid, status, frame[status], censored, is_intervals)
+    statuses, is_lost = _statuses(visits, grid, status, frame[status], censored, is_intervals)
+    shares = np.ones(len(grid.subject))
+    shares[grid.lasts[is_lost]] = grid.share[is_lost]
     table = {subject: visits.subjects.take(grid.subject), "period": grid.period + 1}
     notes = [
-        f"{len(grid.subject):,} periods of {len(entries):,} subjects. {lost:,} were censored "
-        "within a period, whose status is missing."
+        f"{len(grid.subject):,} periods of {len(entries):,} subjects. {is_lost.sum():,} were "
+        "censored within a period, whose status is missing."
     ]
     by_cost: dict[str, list[str]] = {}
     for name in names:
@@ -240,7 +247,7 @@ def person_periods(
         table[name], cost = _carried(visits, grid, name, frame[name], limit, unit)
         by_cost.setdefault(cost, []).extend([str(name)] * (name != entry))
     notes += [f"{', '.join(own)}: {cost}." for cost, own in by_cost.items() if cost and own]
-    result = pd.DataFrame(table | {status: statuses}, copy=False)
+    result = pd.DataFrame(table | {status: statuses, "share_followed": shares}, copy=False)
     result.attrs["grid"] = "\n".join(notes)
     if verbose:
         print(result.attrs["grid"])
