@@ -100,6 +100,9 @@ class Histories:
     ``y`` is the outcome, NaN where it is unknown; of an event, 1 for the one of interest. A row has
     ``ended`` with an event of any kind. The ``dosing`` has the treatments and the regimes.
     The outcome's regressions are ``stated``, or else learned.
+
+    A subject who was censored inside a period, and is known to have had no event until then, has a
+    ``y`` of 0 there. ``shares`` says how much of each row's period was followed, if any was cut.
     """
 
     plan: Plan
@@ -111,6 +114,7 @@ class Histories:
     columns: ModelColumns
     is_risk: bool
     is_stated: bool
+    shares: Array | None = None
 
     @property
     def length(self) -> int:
@@ -159,8 +163,13 @@ class Histories:
 
     @cached_property
     def is_seen(self) -> Array:
-        """The mask of the rows that were not lost during their period."""
+        """The mask of the rows that do not lack an outcome that is due."""
         return ~(self.is_due & np.isnan(self.y))
+
+    @cached_property
+    def is_cut_short(self) -> Array:
+        """The mask of the rows that were followed for a part of their period."""
+        return self.is_seen & (False if self.shares is None else self.shares < 1)
 
     @cached_property
     def may_continue(self) -> Array:
@@ -171,7 +180,7 @@ class Histories:
     @cached_property
     def is_lost(self) -> Array:
         """The mask of the last rows of those who were lost."""
-        return ~self.continues & (self.may_continue | ~self.is_seen)
+        return ~self.continues & (self.may_continue | ~self.is_seen | self.is_cut_short)
 
     def accumulated(self, values: Array) -> Array:
         """The product of ``values`` (..., N) over each subject's rows so far."""
@@ -194,7 +203,7 @@ class Histories:
 
     @cached_property
     def followers(self) -> Array:
-        """(R, T): how many follow each regime through each period, and are not lost during it."""
+        """(R, T): how many follow each regime into each period, and count in its outcome."""
         return np.array(
             [
                 np.bincount(self.period[own & self.is_seen], None, self.length)
@@ -225,5 +234,6 @@ class Histories:
             dosing=self.dosing.take(rows),
             y=self.y[rows],
             ended=self.ended[rows],
+            shares=None if self.shares is None else self.shares[rows],
             columns=replace(old, values=old.values.take(rows, axis=1), under=under),
         )

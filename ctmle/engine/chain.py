@@ -17,7 +17,8 @@ class Step(NamedTuple):
     """The rows of these ``subjects`` (m). Those ``fitted`` have a response.
 
     That is their ``own`` outcome or, where it is ``carried``, the next step's fit at its rows
-    ``source``.
+    ``source``. A row that was followed for a part of the step counts by its ``shares`` (m),
+    and has this much ``information`` (m) for each unit of them.
     """
 
     subjects: Array | slice
@@ -25,6 +26,13 @@ class Step(NamedTuple):
     own: Array
     carried: Array | None = None
     source: Array | slice = slice(None)
+    shares: Array | float = 1.0
+    information: Array | float = 1.0
+
+    @property
+    def counts(self) -> Array:
+        """(m): each row's weight in the step's regression, beside its sampling weight."""
+        return self.fitted * self.shares
 
     def response(self, later: Array | None) -> Array:
         """(m), from the next step's fit."""

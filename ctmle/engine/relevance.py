@@ -63,7 +63,7 @@ def _noisy_responses(chain: Sequence[Link]) -> list[Array]:
             if later is None
             else solution.z + step._replace(own=0 * step.own).response(later)
         )
-        later = (noisy - solution.means) * step.fitted
+        later = (noisy - solution.means) * step.counts
         found.append(noisy)
     return found[::-1]
 
@@ -92,7 +92,7 @@ def along_a_chain(
         residuals = (z - inverse @ (x @ (weights * z)) @ x) / np.sqrt(1 - (len(x) + 1) / rows)
         totals[own] += partial @ (weights * z)
         curves[np.ix_(own, np.arange(n)[link.step.subjects])] += partial * (
-            residuals * link.step.fitted
+            residuals * link.step.counts
         )
         is_tested[own] = True
     covariance = n**2 * design.without_fpc().covariance(curves)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctmle.engine.chain import Link
+from ctmle.engine.chain import Link, Step
 from ctmle.engine.regression import MOST_LEVERAGE
 from ctmle.kernels.arrays import Array
 from ctmle.learners.ridge import WEAK_PRECISION, logistic_mode
@@ -108,6 +108,12 @@ def targeted_value(chain: Sequence[Link], ratios: Sequence[Array], weights: Arra
     return float(np.mean(weights * _fluctuated(chain, ratios)[0].under))
 
 
+def _inflation(step: Step, weights: Array) -> float:
+    """One over the mean information of the rows with these ``weights`` (m)."""
+    lacking = np.sum(weights * (1 - step.information)) / (weights.sum() or 1)
+    return 1 / (1 - min(float(lacking), MOST_LEVERAGE))
+
+
 def mean_of(
     chain: Sequence[Link],
     fits: Sequence[_Fluctuated],
@@ -127,18 +133,21 @@ def mean_of(
         regression, (own, weighted) = solution.regression, np.zeros((2, len(w)))
         slopes, moved = regression.slopes(fit.observed), direct * regression.slopes(fit.under)
         own[rows] = pulls = fit.shares * (w @ moved)
-        weighted[rows] = w[rows] * pulls * slopes
+        weighted[rows] = (w * link.step.shares)[rows] * pulls * slopes
         moved += indirect * regression.slopes(link.value)
         through = solution.influence(link.predictors.sums(w * moved) - regression.x.sums(weighted))
         part = through * solution.residuals
         part[rows] += pulls * (fit.z - fit.observed) / solution.shrinkage[rows]
         part[rows] /= 1 - fit.leverages
-        curve[link.step.subjects] += part
+        inflation = _inflation(link.step, np.abs(weighted))
+        curve[link.step.subjects] += part * link.step.shares * inflation
         # The few heaviest rows usually miss their share of large residuals, or of events.
         counted, whole = regression.weights[rows], pulls + through[rows]
         noise = counted @ solution.residuals[rows] ** 2
         noise /= counted @ regression.slopes(solution.means[rows]) + 1e-300
-        shortfall += (counted * w[rows]) @ (whole**2 * noise * slopes - part[rows] ** 2)
+        excess = whole**2 * noise * slopes - part[rows] ** 2
+        shortfall += inflation**2 * (counted * w[rows]) @ excess
+        own, through = own * link.step.shares, through * link.step.shares
         implied = own + through if k == 0 else implied
         if k + 1 < len(chain):
             size = len(fits[k + 1].under)

@@ -15,6 +15,7 @@ from ctmle.pipeline.determined import warn_if_determined
 
 _FEW_FOLLOWERS, _FEW_EFFECTIVE, _FEW_EVENTS = 20, 8, 5
 _MANY_BOUNDED = 0.3
+_NEARLY_ALL = 0.9
 _MOST_ROWS = 20_000
 
 
@@ -75,27 +76,43 @@ class _Overlap:
         return warn_of_overlap(max(shares), who, what + when, remedy)
 
 
+def _warn_if_extrapolated(histories: Histories, regime: int) -> None:
+    """If none of a regime's followers came near the end of the last period."""
+    plan, rows = histories.plan, histories.rows(histories.length - 1)
+    is_free = (histories.follows[regime] & histories.is_seen & ~histories.ended)[rows]
+    if histories.shares is None or not is_free.any():
+        return
+    if (longest := histories.shares[rows][is_free].max()) < _NEARLY_ALL:
+        warn(
+            Code.FOLLOW_UP,
+            f"No one on the regime {plan.names[regime]!r} was seen to be free of the event for "
+            f"more than {longest:.0%} of {plan.period(-1)}. The risk by its end takes the hazard "
+            "to stay the same for the rest of it. Use earlier times.",
+        )
+
+
 def warn_of_regimes(sample: Sample, own: Followers, following: Following) -> None:
     """Of few followers, few events, and poor overlap."""
     histories, overlap = following.histories, _Overlap(sample, following)
     plan = histories.plan
     _warn_if_determined(histories)
     for k, name in enumerate(plan.names):
-        end, count = f"{plan.period(-1)}", own.counts[k, -1]
+        until = f"{'into' if histories.is_cut_short.any() else 'through'} {plan.period(-1)}"
+        count = own.counts[k, -1]
         events = int(np.nansum(histories.y[histories.follows[k] & histories.is_due]))
         if count < _FEW_FOLLOWERS:
             who = f"{plan.units} follow" if count > 1 else "subject follows"
             warn(
                 Code.FEW_ROWS,
                 f"Only {count} {who} the regime "
-                f"{name!r} through {end}, so its estimate rests on the outcome's model, and its "
+                f"{name!r} {until}, so its estimate rests on the outcome's model, and its "
                 "interval is rough. Use earlier times, or a regime that more follow.",
             )
         elif own.effective[k, -1] < _FEW_EFFECTIVE:
             warn(
                 Code.HEAVY_WEIGHTS,
                 f"The {count:,} {plan.units} {'that' if plan.eligible else 'who'} follow the "
-                f"regime {name!r} through {end} are worth {own.effective[k, -1]:.1f} of equal "
+                f"regime {name!r} {until} are worth {own.effective[k, -1]:.1f} of equal "
                 "weight, so its interval is rough. Use earlier times, or raise gbound.",
             )
         elif histories.is_risk and events < _FEW_EVENTS:
@@ -104,12 +121,13 @@ def warn_of_regimes(sample: Sample, own: Followers, following: Following) -> Non
                 f"Only {events} of those who follow the regime {name!r} have the event, so its "
                 "intervals are rough. Report the counts beside them.",
             )
+        _warn_if_extrapolated(histories, k)
         is_poor = overlap.warn(k)
         if own.bounded[k, -1] > _MANY_BOUNDED and not is_poor:
             warn(
                 Code.OVERLAP,
                 f"Given all covariates, {own.bounded[k, -1]:.0%} of those who follow the regime "
-                f"{name!r} through {end} have their weight bounded. The weights then adjust for "
+                f"{name!r} {until} have their weight bounded. The weights then adjust for "
                 "less, and the estimate leans on the outcome's model. Use earlier times, or a "
                 "lower gbound.",
             )

@@ -86,7 +86,7 @@ def result(run: Run) -> LongResult:
     eventless = tally.eventless * (not first.as_ltmle) if histories.is_risk else None
     means = means_of(run, histories.is_risk, eventless)
     means = _as_ltmle(means, sample.design) if first.as_ltmle else means
-    is_lost = bool((~histories.is_seen | (histories.may_continue & ~histories.continues)).any())
+    is_lost = bool(histories.is_lost.any() or not histories.is_seen.all())
     floor = first.weights.floor
     account = Account(
         run.name,
@@ -110,6 +110,7 @@ def result(run: Run) -> LongResult:
         run.provenance.baseline,
         tally.flow,
         natural_course(first, means),
+        bool(histories.is_cut_short.any()),
     )
 
     def label(h: int, k: int) -> str:

@@ -13,6 +13,7 @@ from ctmle.core.sampling import normalised
 from ctmle.core.terms import TermMatrix
 from ctmle.engine.cross_fitted import CrossFitted
 from ctmle.kernels.arrays import Array
+from ctmle.longitudinal.life_table import LifeTable, life_table
 
 
 @dataclass(frozen=True)
@@ -47,13 +48,26 @@ class PersonPeriods:
         """(N)."""
         return self.sample.weights[self.histories.subject]
 
-    def on(self, rows: Array | slice, x: Array, response: Array) -> CrossFitted:
-        """For the ``response`` and the columns ``x`` of some ``rows``."""
+    @cached_property
+    def life_table(self) -> LifeTable:
+        pool = self.histories.columns
+        columns = np.union1d(pool.outcome, pool.censoring)
+        return life_table(self.histories, self.weights, columns)
+
+    @property
+    def counts(self) -> Array:
+        """(N): how much each row counts in its period's outcome."""
+        return self.life_table.counts
+
+    def on(
+        self, rows: Array | slice, x: Array, response: Array, shares: Array | float = 1.0
+    ) -> CrossFitted:
+        """For the ``response`` and the columns ``x`` of ``rows`` that count by ``shares``."""
         assert self.labels is not None
         subjects, design = self.histories.subject[rows], self.sample.design
         design = replace(
             design,
-            weights=normalised(design.weights[subjects]),
+            weights=normalised(design.weights[subjects] * shares),
             units=design.units[subjects],
             replicates=None,
         )

@@ -50,9 +50,9 @@ def _imbalance(
         subjects, rows = histories.subject[part], histories.on_regime(regime, period)
         x = histories.columns.values[columns[period], part].take(rows - part.start, axis=1).T
         everyone, places = histories.subject[rows], rows.searchsorted(part.start + own.rows)
-        followers, seen = subjects[own.rows], histories.is_seen[part][own.rows]
+        followers, counts = subjects[own.rows], fit.weights.following.fits.counts[part][own.rows]
         groups = np.zeros((2, len(rows)))
-        groups[:, places] = sampling[followers] * seen * np.array([seen, own.bounded[0]])
+        groups[:, places] = sampling[followers] * np.array([counts, counts * own.bounded[0]])
         pairs = zip((sampling[everyone], onward[everyone]), groups, strict=True)
         yield np.column_stack([against_everyone(x, whole, [each])[0] for whole, each in pairs])
         onward = np.zeros(len(sampling))
@@ -78,16 +78,19 @@ def tally_of(histories: Histories, fit: LongFit) -> Tally:
     events, eventless = np.zeros((2, len(plan.names), len(plan.horizons)))
     outcomes = np.zeros((len(kept), sample.n), dtype=np.float32)
     weights = np.zeros((len(kept), len(plan.names), sample.n), dtype=np.float32)
+    counts = fit.weights.following.fits.counts
     for regime, follows in enumerate(histories.follows):
         by_period = fit.weights.of(fit.candidates[-1], regime)
         for period, own in enumerate(by_period):
             rows = histories.rows(period).start + own.rows
-            seen, sampling = histories.is_seen[rows], sample.weights[histories.subject[rows]]
+            seen = histories.is_seen[rows]
+            sampling = sample.weights[histories.subject[rows]] * counts[rows]
             figures[regime, period] = weight_figures(
                 own.bounded[0, seen], own.whole[0, seen], sampling[seen]
             )
         balance += _imbalance(histories, fit, regime, by_period, columns)
         rows, bounded = np.flatnonzero(follows), np.hstack([each.bounded[0] for each in by_period])
+        bounded *= counts[rows]
         when, ended, seen = histories.period[rows], histories.ended[rows], histories.is_seen[rows]
         for h, horizon in enumerate(plan.horizons):
             is_last = ((when == horizon) | (ended & (when < horizon))) & seen

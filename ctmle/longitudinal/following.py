@@ -35,18 +35,20 @@ class _Pooled(NamedTuple):
 
 @dataclass(frozen=True)
 class _Node:
-    """Something that happens or not, or a dose's rank, in the rows that are ``open`` to it."""
+    """Something that happens or not, or a fraction such as a dose's rank, in the rows that are
+    ``open`` to it. Each row counts by its ``shares`` (N)."""
 
     role: str
     response: Array
     open: Array
     columns: Array
+    shares: Array
 
 
 def _varying(response: Array, rows: Array, groups: Array) -> Array:
-    """The ``rows`` whose group has both responses. The others' is certain, and needs no model."""
+    """The ``rows`` whose group's response is neither always 0 nor always 1. They need a model."""
     count = groups.max() + 1
-    ones, totals = (np.bincount(groups, each, count) for each in (rows & response, rows))
+    ones, totals = (np.bincount(groups, each, count) for each in (rows * response, rows))
     return rows & ((ones > 0) & (ones < totals))[groups]
 
 
@@ -80,22 +82,24 @@ class Following:
         alone = np.intersect1d(pool.treatment, pool.of_treatment_alone)
         has_last = any(np.array_equal(pool.values[j, later], last[later]) for j in alone)
         groups = 3 * period + last if has_last or not self.as_ltmle else period
-        seen, stays, everyone = histories.is_seen, histories.continues, period >= 0
+        seen, stays, everyone = self.fits.counts, histories.continues, period >= 0
         of_treatment = (
             _Node(
                 "treatment" + f" {k + 1}" * (not histories.is_binary),
                 a,
                 everyone if level is None else _varying(a == 1, everyone, groups),
                 pool.treatment,
+                everyone,
             )
             for k, (level, a) in enumerate(summaries(histories.dosing).items())
         )
+        during = _varying(seen, histories.is_due, period)
+        after = _varying(stays, histories.may_continue, period)
+        shares = np.where(histories.is_cut_short, seen, 1)
         return (
             *of_treatment,
-            _Node("lost during", seen, _varying(seen, histories.is_due, period), pool.censoring),
-            _Node(
-                "lost after", stays, _varying(stays, histories.may_continue, period), pool.censoring
-            ),
+            _Node("lost during", seen, during, pool.censoring, everyone),
+            _Node("lost after", stays, after, pool.censoring, shares),
         )
 
     @property
@@ -131,7 +135,9 @@ class Following:
                 columns = columns[np.ptp(self._filled(columns, rows), axis=1) > 0]
                 x = np.vstack([self._filled(columns, rows), period])
                 x = x if period[0] < period[-1] else x[:-1]
-                if len(columns) and (fits := self.fits.on(rows, x, response)).labels.any():
+                if not len(columns):
+                    continue
+                if (fits := self.fits.on(rows, x, response, node.shares[rows])).labels.any():
                     scores = LearnedScores(fits, ())
                     found[node.role][name] = _Pooled(rows, columns, scores)
         return found
@@ -157,9 +163,8 @@ class Following:
         links = np.zeros(len(node.open))
         for name, mask in self._pools(node):
             if mask.any():
-                links[mask] = logit(
-                    np.average(node.response[mask], weights=self.fits.weights[mask])
-                )
+                weights = self.fits.weights[mask] * node.shares[mask]
+                links[mask] = logit(np.average(node.response[mask], weights=weights))
             if not self.histories.columns.covariate_terms(columns):
                 continue
             if (pooled := self._pooled[node.role].get(name)) is not None:
@@ -178,7 +183,7 @@ class Following:
         for period, part in enumerate(map(histories.rows, range(histories.length))):
             if not len(rows := part.start + np.flatnonzero(node.open[part])):
                 continue
-            own, weights = pool.at(period, columns), self.fits.weights[rows]
+            own, weights = pool.at(period, columns), self.fits.weights[rows] * node.shares[rows]
             x, response = (
                 pool.values[own, part].compress(node.open[part], axis=1),
                 node.response[rows] * 1.0,
@@ -201,7 +206,7 @@ class Following:
         return node.columns[np.isin(node.columns, np.union1d(self._held, given))]
 
     def _chance(self, node: _Node, given: Sequence[int]) -> Array:
-        """(N): of the response that each row had."""
+        """(N): of the response that each row had. For a fraction over 0, its mean."""
         columns = self._among(node, given)
         if (key := (node.role, columns.tobytes())) not in self._known:
             chances = expit(np.where(node.response, 1, -1) * self._links(node, columns))

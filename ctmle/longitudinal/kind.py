@@ -57,7 +57,8 @@ def _model(model: Model, means: Means, treatment: str) -> str:
 class Regimes(SeveralRegimes):
     """The subjects had so many ``rows``. Their ``endings`` count the events, the competing events
     and the losses. ``events``, ``imbalance`` and ``flow`` are as in ``Tally``, and ``baseline`` as
-    ``first_rows``. The natural ``course`` may be what fits it, until it is asked for or stored."""
+    ``first_rows``. The natural ``course`` may be what fits it, until it is asked for or stored.
+    If it ``counts_parts`` of periods, the followers include those censored inside each."""
 
     plan: Plan
     followers: Followers
@@ -68,6 +69,7 @@ class Regimes(SeveralRegimes):
     baseline: tuple[Array, int] | None = None
     flow: Array | None = None
     course: NaturalCourse | Callable[[], NaturalCourse] | None = None
+    counts_parts: bool = False
     units: ClassVar[str] = "subjects"
     weighted: ClassVar[str] = "Followers"
     candidates: ClassVar[str] = "sets of weights"
@@ -142,9 +144,12 @@ class Regimes(SeveralRegimes):
         if plan.eligible:
             yield f"{entries_sentence(plan, analysis.rows)} The counts below are of entries."
         yield f"{self._outcome(analysis)} By {self._end}, {counts}."
+        until = f"{'into' if self.counts_parts else 'through'} {self._end}"
+        if self.counts_parts:
+            yield "One who was censored inside a period counts for the part that was followed."
         for k, (name, rule) in enumerate(zip(plan.names, plan.rules, strict=True)):
             yield (
-                f"{name} ({rule}): followed by {followers.counts[k, -1]:,} through {self._end}, "
+                f"{name} ({rule}): followed by {followers.counts[k, -1]:,} {until}, "
                 f"worth {followers.effective[k, -1]:,.0f} of equal weight."
             )
         yield from note_of_times(len(plan.horizons))

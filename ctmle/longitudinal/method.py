@@ -103,7 +103,7 @@ class _Targeter:
         y = y[~np.isnan(y)]
         origin, unit = (0.0, 1.0) if histories.is_risk else (y.mean(), y.std() or 1)
         origin, unit = ltmle.scale_of(y) if self.method.as_ltmle else (origin, unit)
-        steps = steps_to(horizon, histories, (histories.y - origin) / unit)
+        steps = steps_to(horizon, histories, (histories.y - origin) / unit, self.fits.life_table)
         if not self.method.as_ltmle:
             return self._chosen(steps, origin, unit)
         assert isinstance(self.regressions, StatedRegressions)

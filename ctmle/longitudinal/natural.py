@@ -13,6 +13,7 @@ from ctmle.core.setting import Setting
 from ctmle.core.stored import Stored
 from ctmle.inference.means import Means
 from ctmle.kernels.arrays import Array
+from ctmle.longitudinal.life_table import life_table
 from ctmle.longitudinal.method import LongFit, Longitudinal
 
 
@@ -26,10 +27,8 @@ class NaturalCourse(Stored):
 
 def _observed(histories: Histories, sampling: Array) -> Array:
     """Aalen and Johansen's risks, or the means of the outcomes that were seen."""
-    weights, horizons = (
-        sampling[histories.subject] * histories.is_seen,
-        list(histories.plan.horizons),
-    )
+    weights, horizons = sampling[histories.subject], list(histories.plan.horizons)
+    weights = weights * life_table(histories, weights, np.zeros(0, dtype=int)).counts
     size, y, ended = (
         np.bincount(histories.period, weights * each)
         for each in (1, np.nan_to_num(histories.y), histories.ended)

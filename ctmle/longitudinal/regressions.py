@@ -1,7 +1,7 @@
 """The regressions of a regime's chain: stated GLMs, or learned ones."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -90,7 +90,7 @@ class StatedRegressions:
                 else Regression(
                     self.observed(period),
                     precisions,
-                    fits.weights[rows] * step.fitted,
+                    fits.weights[rows] * step.counts,
                     is_risk,
                 )
             )
@@ -189,7 +189,7 @@ class LearnedRegressions:
     ) -> tuple[LearnedOutcome, Array]:
         plan, step = self.histories.plan, each.step
         treatments, x, numbers = self._columns(each, regime, totals)
-        fits = self.fits.on(each.rows, x, z)
+        fits = self.fits.on(each.rows, x, z, step.shares)
         outcome = LearnedOutcome(
             fits, treatments, z, step.fitted, self.histories.is_risk, fits.of_rows
         )
@@ -224,8 +224,10 @@ class LearnedRegressions:
             own[: len(numbers)] = True if is_relevant is None else is_relevant[numbers]
             if (key := (k, own.tobytes())) not in closings:
                 relevant, others = (np.flatnonzero(mask).tolist() for mask in (own, ~own))
-                closings[key] = outcome.closing(
-                    Directions(relevant, others, np.empty((0, len(z)))), _dose_bends(outcome)
+                directions = Directions(relevant, others, np.empty((0, len(z))))
+                closings[key] = replace(
+                    outcome.closing(directions, _dose_bends(outcome)),
+                    weights=self.fits.weights[steps[k].rows] * steps[k].step.counts,
                 )
             regression, under = closings[key].of_size(size)
             solution = regression.fit(z)

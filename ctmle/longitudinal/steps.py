@@ -7,6 +7,7 @@ import numpy as np
 from ctmle.core.histories import Histories, Plan
 from ctmle.engine.chain import Step
 from ctmle.kernels.arrays import Array
+from ctmle.longitudinal.life_table import LifeTable
 
 
 class PeriodStep(NamedTuple):
@@ -26,10 +27,11 @@ class PeriodStep(NamedTuple):
         return self.is_onward and plan.is_event and plan.natural[regime]
 
 
-def steps_to(horizon: int, histories: Histories, y: Array) -> list[PeriodStep]:
+def steps_to(horizon: int, histories: Histories, y: Array, table: LifeTable) -> list[PeriodStep]:
     """In the order of time, for the outcome ``y`` (N) by the period ``horizon``.
 
-    Those lost after a period are known to have had no event in it, so that takes two steps.
+    Those lost after a period are known to have had no event in it, so that takes two steps. A row
+    counts in the first of them as it does in the life ``table``.
     """
     steps, is_event = [], histories.plan.is_event
     for period in range(horizon + 1):
@@ -39,7 +41,9 @@ def steps_to(horizon: int, histories: Histories, y: Array) -> list[PeriodStep]:
         goes_onward = not is_last and not (is_event and np.array_equal(continues, is_open))
         if is_event or is_last:
             source = np.flatnonzero(is_open) if goes_onward else slice(None)
-            step = Step(subjects, histories.is_seen[rows], np.nan_to_num(y[rows]), is_open, source)
+            own, is_seen = np.nan_to_num(y[rows]), histories.is_seen[rows]
+            shares = np.where(is_seen, table.counts[rows], 1.0)
+            step = Step(subjects, is_seen, own, is_open, source, shares, table.information[rows])
             steps.append(PeriodStep(period, rows, False, step))
         if goes_onward:
             step = Step(subjects, continues, np.zeros(len(continues)), continues)

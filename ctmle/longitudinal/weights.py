@@ -59,14 +59,17 @@ class RegimeWeights:
         histories, weights = self.following.histories, self.following.fits.weights
         follows, found, before = histories.follows[regime], np.empty((histories.length, 2)), 1.0
 
-        def share(happened: Array, rows: Array) -> float:
+        counts = self.following.fits.counts
+        staying = weights * np.where(histories.is_cut_short, counts, 1)
+
+        def share(happened: Array, rows: Array, weights: Array = weights) -> float:
             return float(np.average(happened[rows], weights=weights[rows])) if len(rows) else 1.0
 
         for period in range(histories.length):
             rows = histories.on_regime(regime, period)
             treated, rows = share(follows, rows), rows[follows[rows]]
-            seen = share(histories.is_seen, rows)
-            stayed = share(histories.continues, rows[histories.may_continue[rows]])
+            seen = share(counts, rows)
+            stayed = share(histories.continues, rows[histories.may_continue[rows]], staying)
             onward = before * treated * stayed * (seen if histories.plan.is_event else 1)
             found[period], before = (before * treated * seen, onward), onward
         return self._shares.setdefault(regime, found.clip(1e-100))

@@ -19,19 +19,21 @@ _MOST_CAUSES = 10
 
 class Asked(NamedTuple):
     """The caller's ``outcome`` as its ``kind``, and ``cause``. The first ``length`` periods are
-    asked about. The column ``competing`` marks the rows that are ``forestalled``."""
+    asked about. The column ``competing`` marks the rows that are ``forestalled``. If the table
+    ``has_censoring`` inside a period, it describes a time to an event."""
 
     kind: Any
     cause: Any
     length: int
     competing: str | None
     forestalled: Array
+    has_censoring: bool = False
 
 
 class Endings(NamedTuple):
-    """``y`` and ``ended`` are as in ``Histories``. ``event`` is the value that counts as 1, if one
-    does. A final outcome ``is_repeated`` if it has a value in every period, which changes. It
-    ``seems_merged`` onto all of a subject's rows if it changes in next to no one."""
+    """``y``, ``ended`` and ``shares`` are as in ``Histories``. ``event`` is the value that counts
+    as 1, if one does. A final outcome ``is_repeated`` if it has a value in every period, which
+    changes. It ``seems_merged`` onto all of a subject's rows if it changes in next to no one."""
 
     y: Array
     ended: Array
@@ -40,6 +42,11 @@ class Endings(NamedTuple):
     competing: tuple[Any, ...] = ()
     is_repeated: bool = False
     seems_merged: bool = False
+    shares: Array | None = None
+
+    def take(self, rows: Array | slice) -> "Endings":
+        shares = None if self.shares is None else self.shares[rows]
+        return self._replace(y=self.y[rows], ended=self.ended[rows], shares=shares)
 
 
 def _looks_like_an_event(values: pd.Series, is_early: Array, continues: Array) -> bool:
@@ -128,6 +135,7 @@ def read_endings(label: str, column: pd.Series, panel: Panel, asked: Asked) -> E
         is_event = checks.choice("outcome", asked.kind, ("event", "final")) == "event"
     else:
         is_early = panel.period[known] < len(panel.periods) - 1
+        is_early |= asked.has_censoring and len(panel.periods) == 1
         is_event = bool(named) or _looks_like_an_event(values, is_early, panel.continues[known])
     if is_event:
         return _event(label, values, known, panel, asked)

@@ -14,6 +14,7 @@ from ctmle.inputs.keep import kept_products
 from ctmle.inputs.request import Variables, is_formula
 from ctmle.inputs.scope import Scope
 from ctmle.inputs.sources import censoring_formula
+from ctmle.longitudinal.reading import shares
 from ctmle.longitudinal.reading.endings import Endings
 from ctmle.longitudinal.reading.panel import Panel
 from ctmle.longitudinal.reading.terms import depth, lag_node
@@ -83,6 +84,11 @@ class LongFormulas:
             )
         if name == self.y:
             self._warn_if_merged(f"So lag({name}) knows the outcome: remove it.")
+        if name == shares.NAME and name not in (self.y, self.a):
+            raise InputError(
+                f"{argument} reads {name!r}, which tells of a censoring after the treatment. "
+                "Remove it: the estimate already allows for that column."
+            )
         if name == self.panel.names[0]:
             raise InputError(f"{argument} reads the subject {name!r}, an identifier. Remove it.")
 

@@ -35,7 +35,7 @@ from ctmle.inputs.sources import check_is_a_table
 from ctmle.inputs.strata import give_strata_to_the_dot, warn_of_unmodelled_strata
 from ctmle.inputs.tables import Aligner
 from ctmle.kernels.arrays import Array
-from ctmle.longitudinal.reading import entries
+from ctmle.longitudinal.reading import entries, shares
 from ctmle.longitudinal.reading import gaps as long_gaps
 from ctmle.longitudinal.reading.endings import Asked, Endings, read_endings
 from ctmle.longitudinal.reading.entries import Entries
@@ -60,6 +60,7 @@ class Layout:
     regimes: Any
     eligible: Any
     times: Any
+    algorithm: Any
 
 
 def _present(formulas: Mapping[str, Terms]) -> dict[str, str]:
@@ -96,11 +97,11 @@ class _Reader:
         if len({self.y, self.a, *whole.names}) < 4:
             raise InputError("Y, A, subject and period must be four different columns.")
         self.study = study_of_subjects(given.sampling, whole, self.table, aligner, self.environment)
-        self.eligible, label = entries.read_condition(layout.eligible), f"the outcome {self.y!r}"
+        self.eligible = entries.read_condition(layout.eligible)
         self.horizons, self.keep = self._horizons(whole), self.study.wanted("raise")[0]
         length = len(whole.periods) if self.eligible else self.horizons[-1] + 1
         whole.check_unbroken(length)
-        endings = read_endings(label, whole.column(outcome), whole, self._asked(whole, length))
+        endings = self._endings(outcome, whole, length)
         self.panel, self.endings, self.dropped = whole, endings, 0
         self._narrow(self.keep[whole.subject], length)
         starts = whole.column(self.table[self.a])[: whole.n]
@@ -122,6 +123,16 @@ class _Reader:
         self.regimes = read_regimes(
             layout.regimes, self.treatment, (self.horizons[-1] + 1, lengths)
         )
+
+    def _endings(self, outcome: pd.Series, whole: Panel, length: int) -> Endings:
+        label, asked = f"the outcome {self.y!r}", self._asked(whole, length)
+        if shares.NAME not in self.table.names or shares.NAME in (self.y, self.a):
+            return read_endings(label, whole.column(outcome), whole, asked)
+        self.study.taken.add(shares.NAME)
+        followed = shares.read_shares(whole.column(self.table[shares.NAME]), whole)
+        asked = asked._replace(has_censoring=bool((followed < 1).any()))
+        endings = read_endings(label, whole.column(outcome), whole, asked)
+        return shares.with_shares(endings, followed, whole, self.layout.algorithm == "ltmle")
 
     def _asked(self, whole: Panel, length: int) -> Asked:
         layout, name = self.layout, self.layout.competing
@@ -163,7 +174,7 @@ class _Reader:
 
     def _narrow(self, rows: Array, length: int) -> None:
         self.panel, rows = self.panel.only(rows, length)
-        self.endings = self.endings._replace(y=self.endings.y[rows], ended=self.endings.ended[rows])
+        self.endings = self.endings.take(rows)
 
     def _settle_gaps(self) -> None:
         """With missing="drop", a subject is lost before the first row that lacks a covariate."""
@@ -254,16 +265,18 @@ class _Reader:
             eligible=self.eligible[entries.ARGUMENT].variables()[0].text if trials else "",
             starts=tuple(self.panel.labels[k] for k in starts),
         )
+        endings = self.endings.take(worlds.rows)
         return Histories(
             plan,
             panel.period,
             panel.subject,
             dosing,
-            self.endings.y[worlds.rows],
-            self.endings.ended[worlds.rows],
+            endings.y,
+            endings.ended,
             pool.columns(own, self.kept),
             is_risk=self.endings.event is not None,
             is_stated=OF_OUTCOME in self.models,
+            shares=endings.shares,
         )
 
     def read(self) -> tuple[Sample, Provenance]:
