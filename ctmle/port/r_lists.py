@@ -11,10 +11,15 @@ from ctmle.results.r_fields import NOT_APPLICABLE
 from ctmle.results.record import OnDemand, Record
 
 
+def _term_names(fits: Candidates) -> tuple[str, ...]:
+    """R calls the intercept 1, so a column of that name is quoted."""
+    return ("1", *("`1`" if label == "1" else label for label in fits.labels[1:]))
+
+
 def _candidates_record(problem: Problem, fits: Candidates) -> Record:
     scale, estimand = problem.targeting.scale, problem.estimand
     epsilon = fits.epsilon if problem.targeting.per_arm else fits.epsilon[:, 1, 0]
-    terms = {"terms": ("1", *fits.labels[1:])} if fits.kind == "term" else {}
+    terms = {"terms": _term_names(fits)} if fits.kind == "term" else {}
     results = {
         "est": estimand.reported(estimand.contrast(scale.from_unit(fits.means))),
         "likelihood": fits.loss,
