@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
@@ -13,7 +13,7 @@ import patsy
 from ctmle.core.errors import InputError
 from ctmle.core.memory import check_dense
 from ctmle.core.terms import Term, TermMatrix
-from ctmle.formula import columns
+from ctmle.formula import columns, logicals
 from ctmle.formula.algebra import Product, Terms
 from ctmle.formula.evaluation import Evaluator
 from ctmle.formula.syntax import Node
@@ -25,10 +25,14 @@ _MOST_CROSSED_FACTORS = 5000
 
 @dataclass(frozen=True)
 class _Variable:
-    """Numbers, (n) or (n, k); or a factor with its contrast, None for the usual dummies."""
+    """Numbers, (n) or (n, k); or a factor with its contrast, None for the usual dummies.
+
+    A factor that ``is_binary`` was made of a logical's 0 and 1. Its dummy has no level in its name.
+    """
 
     values: Array | NonZeros | pd.Series
     contrast: Any = None
+    is_binary: bool = False
 
     @property
     def is_factor(self) -> bool:
@@ -47,8 +51,9 @@ class _Variable:
     @property
     def levels(self) -> tuple[Any, ...]:
         """The levels of a factor that is coded by the usual dummies."""
-        has_dummies = isinstance(self.values, pd.Series) and self.contrast is None
-        return tuple(self.values.cat.categories) if has_dummies else ()  # type: ignore[union-attr]
+        if not isinstance(self.values, pd.Series) or self.contrast is not None or self.is_binary:
+            return ()
+        return tuple(self.values.cat.categories)
 
 
 def _expanded(values: Any, n: int) -> Array:
@@ -82,8 +87,29 @@ def vector(node: Node, value: Any, n: int) -> pd.Series:
     return columns.plain(f"The term {node.text!r}", value)
 
 
+def _two_levels(node: Node, variable: _Variable, evaluate: Evaluator) -> list[Any] | None:
+    """The levels of a variable of 0 and 1 that R and patsy take for a factor."""
+    values = variable.values.values if isinstance(variable.values, NonZeros) else variable.values
+    if not (variable.is_one_number and ((values == 0) | (values == 1)).all()):
+        return None
+    if logicals.is_logical(node, evaluate.columns):
+        return [False, True]
+    if logicals.is_coded_arm(node, evaluate.columns, evaluate.assigned):
+        return [0, 1]
+    is_boolean = node.kind != "name" and np.asarray(evaluate(node)).dtype == bool
+    return [False, True] if is_boolean else None
+
+
+def _binary_factor(variable: _Variable, levels: Any, n: int) -> _Variable:
+    """A variable of 0 and 1 as a factor, which has both ``levels`` even if it is constant."""
+    codes = _expanded(variable.values, n).astype(np.int8)
+    return _Variable(pd.Series(pd.Categorical.from_codes(codes, levels)), is_binary=True)
+
+
 def _variable(node: Node, evaluate: Evaluator, n: int, seen: _Variable | None) -> _Variable:
     """Evaluate ``node``. A factor keeps the levels that it had in the ``seen`` data."""
+    if seen is not None and seen.is_binary and isinstance(seen.values, pd.Series):
+        return _binary_factor(_variable(node, evaluate, n, None), seen.values.cat.categories, n)
     is_column = node.kind == "name" and node.value in evaluate.columns
     if is_column and node.value not in evaluate.assigned:
         numbers = evaluate.columns.numbers(node.value)
@@ -138,6 +164,10 @@ class Coding:
         self._what, self._terms, self._n = what, terms, evaluate.columns.n
         nodes = terms.variables()
         self._observed = {node: _variable(node, evaluate, self._n, None) for node in nodes}
+        for node in logicals.without_margins(terms):
+            variable = self._observed[node]
+            if levels := _two_levels(node, variable, evaluate):
+                self._observed[node] = _binary_factor(variable, levels, self._n)
         self._given_sparse = any(
             node.kind == "name"
             and node.value in evaluate.columns
@@ -169,7 +199,7 @@ class Coding:
         self, variables: dict[Node, _Variable], nodes: Any, n: int
     ) -> dict[Node, _Variable]:
         parts = ((node, variables[node]) for node in nodes)
-        return {node: _Variable(_expanded(v.values, n), v.contrast) for node, v in parts}
+        return {node: replace(v, values=_expanded(v.values, n)) for node, v in parts}
 
     def _learn(self, group: list[Product]) -> Any:
         if len(group) > _MOST_CROSSED_FACTORS:
@@ -213,7 +243,13 @@ class Coding:
                     (built[group],) = patsy.build_design_matrices([info], data, NA_action=keep_all)
             span = info.term_slices[_patsy_term(product)]
             block = columns.finite(f"Term {label!r}", np.asarray(built[group])[:, span])
-            yield info.column_names[span], list(block.T)
+            yield [self._named(name, product) for name in info.column_names[span]], list(block.T)
+
+    def _named(self, name: str, product: Product) -> str:
+        """patsy's ``name`` of a column, with ``flag`` for its ``flag[T.True]``."""
+        for text in (node.text for node in product if self._observed[node].is_binary):
+            name = name.replace(f"{text}[T.True]", text).replace(f"{text}[T.1]", text)
+        return name
 
     def matrix(self) -> TermMatrix:
         """The terms on the observed data; sparse if they were given so, or are mostly zeros."""

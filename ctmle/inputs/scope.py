@@ -11,6 +11,7 @@ from ctmle.core.errors import InputError, suggestion
 from ctmle.formula.algebra import Terms
 from ctmle.formula.columns import Columns, has_gaps
 from ctmle.formula.evaluation import UNDEFINED, Environment, Evaluator, may_fill_gaps, may_make_gaps
+from ctmle.formula.logicals import holds_booleans
 from ctmle.formula.syntax import Node
 from ctmle.inputs.levels import warn_of_absent_levels
 from ctmle.inputs.tables import Aligner, Gaps, Table, without
@@ -121,8 +122,16 @@ class Scope:
         found = self.column_gaps()
         return [*found, *self.term_gaps(without(found, rows))]
 
+    def _typed(self, name: str) -> pd.Series:
+        """A used column. Booleans whose gaps were filled as 0 or 1 are booleans again."""
+        column = self.used[name]
+        if self.table is None or name not in self.table or column is self.table[name]:
+            return column
+        is_recoded = column.dtype == float and holds_booleans(self.table[name])
+        return column.astype("boolean") if is_recoded else column
+
     def _evaluator_of(self, names: Iterable[str], rows: Array) -> Evaluator:
-        kept = Columns({name: self.used[name] for name in names}, rows)
+        kept = Columns({name: self._typed(name) for name in names}, rows)
         return Evaluator(kept, self._environment, learned=dict(self._breaks))
 
     def evaluator(self, keep: Array) -> Evaluator:
