@@ -33,7 +33,8 @@ def check_regimes(sample: Sample) -> None:
 
 
 def scale_of(y: Array) -> tuple[float, float]:
-    """The origin and the unit."""
+    """The origin and the unit, from the outcomes of all periods so far, as ltmle's Yrange."""
+    y = y[~np.isnan(y)]
     is_inside = y.min() >= 0 and y.max() <= 1
     return (0.0, 1.0) if is_inside else (float(y.min()), float(np.ptp(y) or 1))
 

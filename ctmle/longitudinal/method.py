@@ -102,7 +102,8 @@ class _Targeter:
             return _Time(zeros[:, 0], Trial(zeros[:, 0], zeros, zeros[:, 0], zeros))
         y = y[~np.isnan(y)]
         origin, unit = (0.0, 1.0) if histories.is_risk else (y.mean(), y.std() or 1)
-        origin, unit = ltmle.scale_of(y) if self.method.as_ltmle else (origin, unit)
+        if self.method.as_ltmle:
+            origin, unit = ltmle.scale_of(histories.y[: histories.rows(horizon).stop])
         steps = steps_to(horizon, histories, (histories.y - origin) / unit, self.fits.life_table)
         if not self.method.as_ltmle:
             return self._chosen(steps, origin, unit)

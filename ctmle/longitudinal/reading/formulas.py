@@ -58,6 +58,7 @@ class LongFormulas:
     panel: Panel
     scope: Scope
     taken: Collection[str]
+    as_ltmle: bool
 
     def use(self, argument: str, terms: Terms, has_treatment: bool = False) -> Terms:
         """``terms``, checked, and without the lags that no period has."""
@@ -101,25 +102,50 @@ class LongFormulas:
             )
 
     @cached_property
+    def _covariates(self) -> list[str]:
+        assert self.scope.table is not None
+        taken = {self.y, self.a, *self.panel.names, *self.taken}
+        return [name for name in self.scope.table.names if name not in taken]
+
+    def _changes(self, name: str) -> bool:
+        assert self.scope.table is not None
+        return bool(self.panel.changes(self.panel.column(self.scope.table[name])).any())
+
+    @cached_property
+    def _changing(self) -> list[str]:
+        """The covariates that change within subjects, and an outcome that is measured anew."""
+        is_repeated = self.endings.is_repeated and not self.endings.seems_merged
+        return [*filter(self._changes, self._covariates), *[self.y] * is_repeated]
+
+    @cached_property
     def _dot(self) -> list[Node]:
         """The covariates, the last values of those that change, and the last treatment."""
-        table, panel = self.scope.table, self.panel
-        assert table is not None
-        taken = {self.y, self.a, *panel.names, *self.taken}
-        names = [name for name in table.names if name not in taken]
-        changing = [name for name in names if panel.changes(panel.column(table[name])).any()]
-        changing += [self.y] * (self.endings.is_repeated and not self.endings.seems_merged)
         self._warn_if_merged(
             f"So '.' leaves lag({self.y}) out. If it was measured anew in each period, add that."
         )
-        return [*map(name_node, names), *map(lag_node, [*changing, self.a])]
+        return [*map(name_node, self._covariates), *map(lag_node, [*self._changing, self.a])]
+
+    def _warn_of_ltmles_default(self, argument: str, terms: Terms) -> None:
+        """Without formulas, R's ltmle adjusts for all that came before."""
+        names = [*self._changing, *[self.a] * self._changes(self.a)]
+        older = (lag_node(name, k) for k in range(2, len(self.panel.periods)) for name in names)
+        read = {each for node in terms.variables() for each in readings(node)}
+        if lacking := [node.text for node in older if not read.issuperset(readings(node))]:
+            shown = " + ".join(lacking[:8]) + f" + ... + {lacking[-1]}" * (len(lacking) > 8)
+            warn(
+                Code.CODING,
+                f"{argument}: '.' holds the history of one period, but R's ltmle adjusts for the "
+                f"whole history by default. For its numbers, add '{shown}'.",
+            )
 
     def _terms(self, argument: str, right: Node, has_treatment: bool) -> Terms:
-        if any(node.kind == "dot" for node in right.walk()):
+        if has_dot := any(node.kind == "dot" for node in right.walk()):
             right = _with_dot(right, [name_node(self.a)] * has_treatment + self._dot)
         terms = expand(right, ())
         if not terms.intercept:
             raise InputError(f"{argument} always has an intercept. Remove '- 1' or '0 +'.")
+        if has_dot and self.as_ltmle:
+            self._warn_of_ltmles_default(argument, terms)
         return self.use(argument, terms, has_treatment)
 
     def models(

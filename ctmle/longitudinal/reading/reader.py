@@ -62,6 +62,10 @@ class Layout:
     times: Any
     algorithm: Any
 
+    @property
+    def as_ltmle(self) -> bool:
+        return self.algorithm == "ltmle"
+
 
 def _present(formulas: Mapping[str, Terms]) -> dict[str, str]:
     """The names whose present value they read, each with an argument that does."""
@@ -106,7 +110,9 @@ class _Reader:
         self._narrow(self.keep[whole.subject], length)
         starts = whole.column(self.table[self.a])[: whole.n]
         give_strata_to_the_dot(self.study, self.scope, (y_right, a_right), starts)
-        formulas = LongFormulas(self.y, self.a, endings, self.panel, self.scope, self.study.taken)
+        formulas = LongFormulas(
+            self.y, self.a, endings, self.panel, self.scope, self.study.taken, layout.as_ltmle
+        )
         self.models, self.kept = formulas.models(y_right, a_right, given)
         self.rules = read_rules(layout.regimes) | self.eligible
         for argument, terms in self.rules.items():
@@ -132,7 +138,7 @@ class _Reader:
         followed = shares.read_shares(whole.column(self.table[shares.NAME]), whole)
         asked = asked._replace(has_censoring=bool((followed < 1).any()))
         endings = read_endings(label, whole.column(outcome), whole, asked)
-        return shares.with_shares(endings, followed, whole, self.layout.algorithm == "ltmle")
+        return shares.with_shares(endings, followed, whole, self.layout.as_ltmle)
 
     def _asked(self, whole: Panel, length: int) -> Asked:
         layout, name = self.layout, self.layout.competing
