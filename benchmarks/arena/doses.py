@@ -15,7 +15,10 @@ from arena.case import flip, frame
 
 @dataclass(frozen=True)
 class DoseCase:
-    """A 0/1 outcome has no ``noise``. A shift has its ``rule``, and the same as a function."""
+    """A 0/1 outcome has no ``noise``. A shift has its ``rule``, and the same as a function.
+
+    A curve is read at its ``doses``, or by default over the middle 90%.
+    """
 
     name: str
     draw: Callable
@@ -24,6 +27,7 @@ class DoseCase:
     rule: tuple[str, Callable] | None = None
     Y: str = "Y"
     n: int = 1000
+    doses: tuple = ()
 
     def data(self, seed):
         rng = np.random.default_rng(seed)
@@ -56,6 +60,8 @@ class DoseCase:
 
     @cached_property
     def at(self):
+        if self.doses:
+            return np.array(self.doses)
         a = self._population[0]
         if a.dtype.kind == "U":
             return np.unique(a)
