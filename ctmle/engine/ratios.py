@@ -100,7 +100,8 @@ class TreatmentModel:
         shares = np.bincount(codes, self.weights, len(levels)) / self.weights.sum()
         found = np.repeat(shares[:, None], len(codes), axis=1)
         if len(x) and np.ptp(codes):
-            model = LogisticRegression(C=1 / _PRECISION, solver="newton-cholesky", tol=1e-8)
+            # scikit-learn's default penalty is a prior whose precision is 1, as ours is.
+            model = LogisticRegression(solver="newton-cholesky", tol=1e-8)
             model.fit(x.T, codes, self.weights / self.weights.mean())
             found[model.classes_] = model.predict_proba(x.T).T
         return found

@@ -12,13 +12,16 @@ from ctmle.core.terms import TermMatrix
 from ctmle.kernels.aliasing import orthogonalised
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.matrices import moments
-from ctmle.kernels.quiet import silenced
+from ctmle.learners.ridge import logistic_mode
 
 _MOST_ROWS, _MOST_COLUMNS, _FEWEST_ROWS = 2000, 150, 10
 
 _EXACT, _ROUNDED = 1e-4, 0.02
 """Shares of the variance left: what is always nothing, and the most that rounding may excuse.
 Kang and Schafer's outcome, the best predicted of the published designs, leaves 8e-4."""
+
+_WEAK_PRIOR = 1e-4
+"""The precision that keeps the slopes of a separating line finite."""
 
 
 def _step(values: Array) -> float:
@@ -64,17 +67,19 @@ def _by_a_formula(x: Array, y: Array) -> list[int]:
 
 def _separating(x: Array, y: Array) -> list[int]:
     """The columns of a line that splits a flag ``y``, if they are too few to do so by chance."""
-    from sklearn.linear_model import LogisticRegression
-
     flags = y == y.max()
     rarer = min(flags.sum(), (~flags).sum())
     if rarer < 5 * len(x) + _FEWEST_ROWS:
         return []
-    z = (x.T - x.mean(axis=1)) / (x.std(axis=1) + 1e-300)
-    with silenced("sklearn"):  # It need not converge: the rows that it gets wrong are counted.
-        model = LogisticRegression(C=1e4, solver="newton-cholesky", max_iter=30).fit(z, flags)
-    sizes = np.abs(model.coef_[0])
-    is_exact = np.count_nonzero(model.predict(z) != flags) <= rarer / 50
+    standardised = (x.T - x.mean(axis=1)) / (x.std(axis=1) + 1e-300)
+    z = np.vstack([np.ones(len(y)), standardised.T])
+    precisions = np.append(0, np.full(len(x), _WEAK_PRIOR))
+    try:
+        coef = logistic_mode(z, flags * 1.0, np.ones(len(y)), precisions)
+    except np.linalg.LinAlgError:  # A check that cannot be made must not end the analysis.
+        return []
+    sizes = np.abs(coef[1:])
+    is_exact = np.count_nonzero((coef @ z > 0) != flags) <= rarer / 50
     return np.flatnonzero(sizes > sizes.max() / 10).tolist() if is_exact else []
 
 
