@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ctmle.kernels.arrays import Array
+from ctmle.kernels.quiet import silenced
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,11 +20,15 @@ _LINE_POINTS, _MARKERS = 13, "os^D"
 
 def axes(ax: "Axes | None", height: float = 4.2) -> "Axes":
     """``ax``, or those of a new figure."""
-    if ax is not None:
-        return ax
-    from matplotlib import pyplot
+    return new_axes(1, (7, height)) if ax is None else ax
 
-    return pyplot.subplots(figsize=(7, height), layout="constrained")[1]
+
+def new_axes(count: int, size: tuple[float, float]) -> Any:
+    """Those of a new figure: one, or an array of several side by side."""
+    with silenced("matplotlib"):  # Its older releases use deprecated names of pyparsing.
+        from matplotlib import pyplot
+
+        return pyplot.subplots(1, count, figsize=size, layout="constrained")[1]
 
 
 def label_rows(ax: "Axes", labels: Sequence[Any]) -> None:

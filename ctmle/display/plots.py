@@ -12,7 +12,7 @@ from ctmle.analysis.wald_fields import WaldFields
 from ctmle.core import checks
 from ctmle.core.errors import InputError
 from ctmle.core.estimands import ESTIMANDS
-from ctmle.display.canvas import BLUE, GREY, ORANGE, axes, label_rows
+from ctmle.display.canvas import BLUE, GREY, ORANGE, axes, label_rows, new_axes
 from ctmle.inference.intervals import Wald
 from ctmle.kernels.arrays import Array
 
@@ -116,10 +116,7 @@ def plot_splits(fit: Any, ax: "Sequence[Axes] | None" = None, *, top: int = 25) 
     chosen = frequency[frequency > 0]
     shown = chosen[chosen.index.isin(chosen.nlargest(checks.whole("top", top, 1)).index)]
     if ax is None:
-        from matplotlib import pyplot
-
-        size = (9, max(3.6, 1.3 + 0.22 * len(shown)))
-        ax = pyplot.subplots(1, 2, figsize=size, layout="constrained")[1]
+        ax = new_axes(2, (9, max(3.6, 1.3 + 0.22 * len(shown))))
     if np.shape(np.array(ax, dtype=object)) != (2,):
         raise InputError("ax must be a pair of axes, as from pyplot.subplots(1, 2).")
     left, right = ax[0], ax[1]

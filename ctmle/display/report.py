@@ -20,7 +20,14 @@ from ctmle.core.errors import InputError
 from ctmle.display import after, html, plots, printed
 from ctmle.display.after_plots import plot_effect, plot_sensitivity
 from ctmle.display.methods import methods
+from ctmle.display.several import SeveralRegimes
 from ctmle.inference.sensitivity import e_value
+from ctmle.kernels.quiet import silenced
+
+_OVERLAP_OF_REGIMES = (
+    "Next to no one like some of these people had the treatment that is asked about. Their part "
+    "of the answer comes from a model, not from a comparison."
+)
 
 
 def _paragraph(text: str, kind: str = "") -> str:
@@ -33,11 +40,13 @@ def _table(cells: pd.DataFrame) -> str:
 
 def _figure(draw: Callable[..., Any], fit: Any, caption: str, height: float = 3.6) -> str:
     """Drawn without pyplot, which would keep the figure and may need a screen."""
-    from matplotlib.figure import Figure
+    picture = io.BytesIO()
+    with silenced("matplotlib"):  # Its older releases use deprecated names of pyparsing.
+        from matplotlib.figure import Figure
 
-    figure, picture = Figure((7, height), layout="constrained"), io.BytesIO()
-    draw(fit, figure.subplots())
-    figure.savefig(picture, format="png", dpi=160, metadata={"Software": None})
+        figure = Figure((7, height), layout="constrained")
+        draw(fit, figure.subplots())
+        figure.savefig(picture, format="png", dpi=160, metadata={"Software": None})
     source = "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
     text = escape(caption)
     return f'<figure><img src="{source}" alt="{text}"><figcaption>{text}</figcaption></figure>'
@@ -45,12 +54,14 @@ def _figure(draw: Callable[..., Any], fit: Any, caption: str, height: float = 3.
 
 def _without_zeros(table: pd.DataFrame) -> pd.DataFrame:
     """A 0/1 variable needs only its line of ones."""
-    table = table.copy()
-    for name, own in table.groupby(level="variable", sort=False):
-        if list(own.index.get_level_values("level")) == ["0", "1"]:
-            table.loc[(name, "1"), "Missing"] = own["Missing"].iloc[0]
-            table = table[[each != (name, "0") for each in table.index]]
-    return table
+    missing = table["Missing"].tolist()
+    is_shown = [True] * len(table)
+    for rows in table.groupby(level="variable", sort=False).indices.values():
+        if [table.index[k][1] for k in rows] == ["0", "1"]:
+            zeros, ones = rows
+            missing[ones] = missing[zeros]
+            is_shown[zeros] = False
+    return table.assign(Missing=missing)[is_shown]
 
 
 def _row_counts(analysis: Analysis) -> pd.DataFrame:
@@ -113,7 +124,9 @@ def _bounds(analysis: Analysis, benchmark: Any) -> Iterator[str]:
 
 def _warnings(analysis: Analysis) -> Iterator[str]:
     for code, message in analysis.cautions:
-        explained = f"<em>What it means: {escape(Code[code].value)}</em>"
+        is_of_regimes = Code[code] is Code.OVERLAP and isinstance(analysis.kind, SeveralRegimes)
+        meaning = _OVERLAP_OF_REGIMES if is_of_regimes else Code[code].value
+        explained = f"<em>What it means: {escape(meaning)}</em>"
         yield f'<p class="caution">{escape(message)}<br>{explained}</p>'
     if not analysis.cautions:
         unknown = "The release that saved this result kept no record of them."
