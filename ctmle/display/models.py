@@ -60,17 +60,28 @@ def _model(model: Model, account: Account) -> str:
     return f"{subject} came from {how}.{again}"
 
 
+def _floors(by_arm: dict[int, float]) -> str:
+    texts = {("control", "treated")[arm]: f"{low:.3g}" for arm, low in by_arm.items()}
+    if len(set(texts.values())) < len(texts):
+        return texts["control"]
+    return " and at ".join(f"{low} for the {name} arm" for name, low in texts.items())
+
+
 def bound_sentences(analysis: Analysis) -> Iterator[str]:
-    floors = analysis.account.floors
-    arms = [(low, name) for low, name in zip(floors, ("control", "treated"), strict=True) if low]
-    if not arms:
-        return
-    what = " and observed" * (not analysis.rows.observed.all())
-    what += " and still followed" * bool(analysis.account.model("censoring"))
-    listed = " and at ".join(f"{low:.3g} for the {name} arm" for low, name in arms)
-    listed = f"{floors[0]:.3g}" if len({f"{low:.3g}" for low, _ in arms}) < len(arms) else listed
-    falling = ", times the share of that arm still followed" * analysis.account.floors_fall
-    yield f"The chance of being in an arm{what} was bounded below at {listed}{falling}."
+    """A bound holds for the chance of an arm only where the estimand divides by that chance."""
+    account, estimand = analysis.account, analysis.estimand
+    floors = {arm: low for arm, low in enumerate(account.floors) if low and arm in estimand.arms}
+    scored = {arm: low for arm, low in floors.items() if arm in estimand.scored_arms}
+    others = {arm: low for arm, low in floors.items() if arm not in scored}
+    states = ["observed"] * (not analysis.rows.observed.all())
+    states += ["still followed"] * bool(account.model("censoring"))
+    falling = ", times the share of that arm still followed" * account.floors_fall
+    if scored:
+        what = " and ".join(["in an arm", *states])
+        yield f"The chance of being {what} was bounded below at {_floors(scored)}{falling}."
+    if others and states:
+        what = " and ".join(states)
+        yield f"The chance of being {what} was bounded below at {_floors(others)}{falling}."
 
 
 def model_sentences(account: Account) -> Iterator[str]:

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from ctmle.core import checks
-from ctmle.core.errors import InputError
+from ctmle.core.errors import InputError, warn_unused
 from ctmle.core.rng import RRandom
 from ctmle.learners.library import read_learners
 from ctmle.pipeline.arguments import NOT_OFFERED, Arguments, read_gbound
@@ -116,6 +116,8 @@ def ctmleAuto(
         raise InputError("g1W and g_SL_library both give the propensity score. Give one.")
     call = Call.read_with_known_chance(arguments, g1W, merges_covariates=True)
     call.check_learners(method.treatment_library)
+    if estimand == "ATO" and call.sample.observed.all() and "pDelta1" not in call.sample.supplied:
+        warn_unused("the weights of estimand='ATO' divide by no chance", gbound=gbound)
     check_enough(
         {"treated rows": call.sample.a, "control rows": 1 - call.sample.a}, call.sample, "ctmleAuto"
     )

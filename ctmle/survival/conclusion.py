@@ -9,7 +9,7 @@ from ctmle.analysis.contributions import Contributions
 from ctmle.analysis.rows import Rows
 from ctmle.analysis.value import Analysis, Fitted
 from ctmle.core.cautions import Code
-from ctmle.core.errors import warn
+from ctmle.core.errors import warn, warn_unused
 from ctmle.core.estimands import ESTIMANDS
 from ctmle.core.follow_up import CENSORED, EVENT, FollowUp
 from ctmle.core.options import SMALLEST_BOUND
@@ -131,6 +131,9 @@ def result(run: Run) -> SurvivalResult:
     )
     if first.problem.settings.repeats > len(fits):
         warn(Code.UNUSED, "repeats is unused: nothing in this fit hangs on a split into folds.")
+    if estimand.in_overlap and account.model("censoring") is None:
+        reason = "without censoring, the weights of estimand='ATO' divide by no chance"
+        warn_unused(reason, gbound=method.gbound)
     warn_of_curves(sample, first)
     analysis = Analysis(
         replace(
