@@ -4,11 +4,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.interpolate import CubicSpline
 
 from ctmle.core.errors import InputError
 from ctmle.core.stored import Stored
 from ctmle.engine.ratios import heap_of
+from ctmle.inputs.treatment import Treatment
 from ctmle.kernels.arrays import Array
 
 _NODES, _ENDS = 10, (0.01, 0.99)
@@ -68,12 +70,15 @@ def default_points(doses: Array) -> Array:
     return grid[(grid == distinct[0]) | (grid >= distinct[1])]
 
 
-def checked_points(argument: str, at: Any, doses: Array, name: str) -> Array:
-    points = np.atleast_1d(at)
+def checked_points(argument: str, at: Any, treatment: Treatment) -> Array:
+    """Doses within the data. One that only rounding tells from an observed dose is that dose."""
+    points, doses, name = np.atleast_1d(at), treatment.codes, treatment.name
     if points.dtype.kind not in "iuf" or points.ndim > 1 or not 0 < len(points) <= _MOST_POINTS:
         raise InputError(
             f"{argument} must be from 1 to {_MOST_POINTS:,} values of {name!r}, not {at!r:.60}."
         )
+    if treatment.kind == "number":
+        points = treatment.codes_of(pd.Series(points))
     if not ((points >= doses.min()) & (points <= doses.max())).all():
         raise InputError(
             f"{argument} must lie within the data, where {name!r} runs from {doses.min():g} to "

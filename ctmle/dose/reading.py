@@ -17,11 +17,12 @@ from ctmle.formula.columns import has_gaps
 from ctmle.formula.evaluation import Evaluator
 from ctmle.formula.lags import Past
 from ctmle.formula.own_rows import check_own_rows
+from ctmle.formula.syntax import Node, name_node
 from ctmle.inference.determination import determining_terms
 from ctmle.inputs.arms import Arms
 from ctmle.inputs.derived import refuse_a_copy
 from ctmle.inputs.indicators import flag_name
-from ctmle.inputs.regimes import Regime, check_distinct, read_regimes, read_rules
+from ctmle.inputs.regimes import Regime, check_distinct, read_regimes, read_rules, undefined_under
 from ctmle.inputs.request import ScopedTerms
 from ctmle.inputs.sources import Sources
 from ctmle.inputs.treatment import Treatment
@@ -65,10 +66,15 @@ class DoseReader(Arms):
         self.sources, own = sources, sources.treatment
         table = sources.data.table
         is_named = own.names or (table is not None and "A" in table)
-        self._name = own.names[0] if len(own.names) == 1 else own.text if is_named else "A"
+        is_column = len(own.names) == 1 and not self._is_transformed
+        self._name = own.names[0] if is_column else own.text if is_named else "A"
         self._rules = {} if self._regimes is None else read_rules(self._regimes)
         models = filter(None, (sources.candidates, sources.learners_see, sources.regression))
-        modelled = {self._name, *(name for each in models for name in each.terms.names())}
+        modelled = {
+            self._name,
+            *own.names,
+            *(name for each in models for name in each.terms.names()),
+        }
         for argument, terms in self._rules.items():
             sources.refuse(argument, terms.names(), sources.outcome)
             sources.with_treatment(argument, terms, sources.data, own.names)
@@ -90,29 +96,48 @@ class DoseReader(Arms):
                     )
         return self
 
+    @property
+    def _is_transformed(self) -> bool:
+        """Whether the treatment is computed from a column, as is log(dose), and is not just its
+        values as a factor."""
+        left = self.sources.treatment.left
+        while left is not None and left.function in _AS_FACTOR and len(left.parts) > 1:
+            left = left.parts[1]
+        return left is not None and left.kind != "name"
+
+    def _with_one_name(self, node: Node) -> Node:
+        """A variable, in which a transformed treatment's expression is a name.
+
+        The column that a factor is made from stands for that factor too.
+        """
+        own = self.sources.treatment
+        if not self._is_transformed or own.left is None:
+            return node
+        is_its_column = node.kind == "name" and node.value in own.names
+        if node == own.left or (is_its_column and own.left.function in _AS_FACTOR):
+            return name_node(self.treatment.name)
+        return replace(node, parts=tuple(map(self._with_one_name, node.parts)))
+
     def _under(self, evaluate: Evaluator, codes: Array, names: Any, argument: str) -> Evaluator:
         """``evaluate``, had the treatment of these ``names`` been ``codes``."""
-        left = self.sources.treatment.left
-        if names and left and left.kind != "name" and left.function not in _AS_FACTOR:
+        if self._is_transformed and (others := set(names) - {self.treatment.name}):
             raise InputError(
-                f"{argument} reads {listing(names)}, but the treatment is {left.text!r}. Store "
-                "that as a column, and use it in both."
+                f"{argument} reads {listing(sorted(others))}, but the treatment is "
+                f"{self.treatment.name!r}. Store that as a column, and use it in both."
             )
         own = self.treatment.setting(evaluate, codes).assigned[self.treatment.name]
         return replace(evaluate, assigned=dict.fromkeys(names, own))
 
     def _assigned(self, regime: Regime) -> Assignment:
         evaluate, codes = self.sources.data.evaluator(self.keep), self.treatment.codes
-        period, rule = np.zeros(len(codes), dtype=int), regime.rule
-        names = {self._name, *self.sources.treatment.names}.intersection(
-            rule.names() if rule else ()
-        )
+        period = np.zeros(len(codes), dtype=int)
+        read = regime.rule.names() if regime.rule else ()
+        names = {self._name, *self.sources.treatment.names}.intersection(read)
         past = Past(period, period - 1, self.treatment.name)
-        if rule is not None:
-            alone = replace(evaluate, past=past)
-            check_own_rows(
-                regime.argument, [rule], self._under(alone, codes, names, regime.argument)
-            )
+        observed = self._under(evaluate, codes, names, regime.argument)
+        regime = regime.as_read(self.treatment, observed)
+        if (rule := regime.rule) is not None:
+            check_own_rows(regime.argument, [rule], replace(observed, past=past))
             refuse_a_copy(regime.argument, rule, evaluate.columns, self.treatment)
         found = regime.assigned(
             self.treatment,
@@ -127,7 +152,8 @@ class DoseReader(Arms):
         """The regimes, and their keys if they are the levels or some doses."""
         treatment, at = self.treatment, self._at
         if self._regimes is not None:
-            return read_regimes(self._regimes, treatment, (1, 1)), ()
+            regimes = read_regimes(self._regimes, treatment, (1, 1))
+            return [replace(k, rule=k.rule and self._with_one_name(k.rule)) for k in regimes], ()
         if treatment.kind == "factor" and at is not None:
             raise InputError(
                 f"at is for a dose, and {treatment.name!r} is a factor, whose every level gets its "
@@ -137,23 +163,27 @@ class DoseReader(Arms):
             points = (
                 default_points(treatment.codes) if treatment.levels is None else treatment.levels
             )
-        elif len(set(points := checked_points("at", at, treatment.codes, treatment.name))) < len(
-            points
-        ):
+        elif len(set(points := checked_points("at", at, treatment))) < len(points):
             raise InputError("at has a dose twice. Give each once.")
         keys = tuple(map(treatment.value_of, points))
-        names = [key if isinstance(key, str) else f"{key:.10g}" for key in keys]
+        names = list(map(treatment.text_of, points))
+        if len(set(names)) < len(names):
+            names = list(map(str, keys))
         return [Regime(*each) for each in zip(names, points[:, None], strict=True)], keys
 
     def read(self, keep: Array) -> Array:
         column = self.sources.treatment.column(self.sources.data, keep)
         self.keep, self.treatment = keep, Treatment.of_several(str(self._name), column)
+        if self.treatment.kind == "factor" and self._name in self.sources.treatment.names:
+            stored = self.sources.data.evaluator(keep).columns[self.treatment.name]
+            if stored.dtype == float:  # Only the formula makes a factor of these numbers.
+                self.treatment = self.treatment.held_in(stored)
         treatment, (regimes, keys) = self.treatment, self._listed()
         doses, n = treatment.codes, len(column)
         points = np.array([np.nan if k.by_period is None else k.by_period[0] for k in regimes])
         is_rule, curve = np.isnan(points), None
         for regime in (k for k, own in zip(regimes, is_rule, strict=True) if not own and not keys):
-            checked_points(regime.argument, regime.by_period, doses, treatment.name)
+            checked_points(regime.argument, regime.by_period, treatment)
         own = [
             self._assigned(regime) if is_one else Assignment(np.broadcast_to(point, n))
             for regime, is_one, point in zip(regimes, is_rule, points, strict=True)
@@ -188,15 +218,22 @@ class DoseReader(Arms):
         """Only the outcome's is needed under the regimes."""
         if not model.terms.intercept:
             raise InputError(f"{model.argument} always has an intercept. Remove '- 1' or '0 +'.")
-        names, doses = model.treatment_names, self._dosing.values
+        products = (tuple(map(self._with_one_name, each)) for each in model.terms.products)
+        terms, doses = replace(model.terms, products=tuple(products)), self._dosing.values
+        names = set(model.treatment_names)
+        if self._is_transformed:
+            names = {self.treatment.name, *names}.intersection(terms.names())
         evaluate = model.scope.evaluator(self.keep)
-        coding = Coding(
-            model.argument, model.terms, self._under(evaluate, doses, names, model.argument)
-        )
+        coding = Coding(model.argument, terms, self._under(evaluate, doses, names, model.argument))
         observed, changing = coding.matrix(), coding.terms_with(names)
         is_outcome = model is self.sources.regression
         versions = [each.given for each in self._dosing.regimes] if is_outcome else [doses]
-        under = [coding.changed(changing, self._under(evaluate, k, names, "")).T for k in versions]
+        under = []
+        for k, given in enumerate(versions):
+            try:
+                under.append(coding.changed(changing, self._under(evaluate, given, names, "")).T)
+            except InputError as error:
+                raise self._undefined(model.argument, k, error) from error
         return OutcomeDesign(
             stacked([np.ones(len(doses)), observed.values]).T,
             ("Intercept", *observed.names),
@@ -204,6 +241,15 @@ class DoseReader(Arms):
             np.array(under),
             observed.terms,
         )
+
+    def _undefined(self, argument: str, place: int, error: InputError) -> InputError:
+        """The refusal of a model that has no value under one of the dosing's regimes."""
+        if place < self.asked.count:
+            return error
+        rules = np.array(self.asked.plan.names)[np.isnan(self.asked.points)]
+        name = str(rules[place - self.asked.count])
+        given = self._dosing.regimes[place].given
+        return undefined_under(Regime(name), argument, given, self.treatment)
 
     def _with_flags(self, sample: Sample) -> OutcomeDesign | None:
         """A stated outcome gets the flag of each covariate of its own that was filled."""

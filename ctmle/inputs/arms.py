@@ -8,6 +8,7 @@ from ctmle.inputs import binary
 from ctmle.inputs.counterfactual import outcome_design
 from ctmle.inputs.request import ScopedTerms
 from ctmle.inputs.sources import Sources
+from ctmle.inputs.treatment import MOST_LEVELS, in_formulas
 from ctmle.kernels.arrays import Array
 
 
@@ -27,8 +28,36 @@ class Arms:
             request.given.treated,
             treatment.has_ordered_levels,
             request.many_arms,
+            self._for_several(),
         )
         return self.a
+
+    def _for_several(self) -> str:
+        """What this call can do with a treatment of more than two values."""
+        if len(values := binary.distinct(self.labels)) <= 2:
+            return ""
+        is_time = self.sources.request.outcome.has_arms
+        if len(values) > MOST_LEVELS and is_time:
+            return (
+                "Recode it as 0/1. Or, for a change to a dose, make periods with person_periods() "
+                "and name the regimes in ctmleLong."
+            )
+        if len(values) > MOST_LEVELS:
+            return "For a dose, use ctmleDose. Or recode it as 0/1."
+        first, second = map(in_formulas, values[:2])
+        left = self.sources.treatment.left
+        pair = "subset="
+        if left is not None and left.kind == "name" and left.value.isidentifier():
+            pair += repr(f"~ {left.value} %in% c({first!r}, {second!r})")
+        pair += f" and treated={second!r}"
+        if is_time:
+            return f"Compare two arms at a time, with {pair}. Or recode it as 0/1."
+        return (
+            f"For a dose or several arms, use ctmleDose. Or keep two arms with {pair}, or recode "
+            f"it as 0/1. Or fit each arm's mean, one call with estimand='EY1', treated={second!r} "
+            f"and one with estimand='EY1', treated={first!r}, and compare them with "
+            "ctmle.contrast(first, second)."
+        )
 
     def question(self) -> Question:
         """Its part that the treatment and the subset decide."""

@@ -1,6 +1,7 @@
 """The treatment and the outcome as numbers: which label counts as 1."""
 
 import re
+from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
@@ -17,8 +18,12 @@ from ctmle.formula.columns import (
     refuse_disguised_numbers,
     whole_if_possible,
 )
+from ctmle.formula.rounding import as_written
+from ctmle.formula.values import text_of
 from ctmle.kernels.arrays import Array
 
+_ROUNDING = 1e-11
+"""Of the largest level: how far arithmetic may leave a number from the level that was meant."""
 _YES_AND_NO = {"yes": 1.0, "true": 1.0, "no": 0.0, "false": 0.0}
 _NEGATIONS = ("no", "non", "not", "un", "never", "without")
 _ABSENCE = {"0", "no", "false", "none", "control", "controls", "placebo", "untreated", "unexposed"}
@@ -98,46 +103,70 @@ def has_several(column: pd.Series) -> bool:
     return len(values) > 2 and _evident_coding(values) is None
 
 
-def _check_treated(name: str, treated: Any, values: list[Any]) -> None:
-    if not np.isscalar(treated) or treated not in values:
+def place_of(value: Any, levels: Sequence[Any]) -> int | None:
+    """Where ``value`` is among the ``levels``: as it is, within rounding, or as it is printed."""
+    if not pd.api.types.is_scalar(value) or pd.isna(value):
+        return None
+    if value in levels:
+        return levels.index(value)
+    numbers = {k: float(each) for k, each in enumerate(levels) if isinstance(each, Real)}
+    if isinstance(value, Real) and numbers:
+        number = as_written(np.array([value], dtype=float))[0]
+        room = _ROUNDING * max(map(abs, numbers.values()))
+        return next((k for k, each in numbers.items() if abs(each - number) <= room), None)
+    texts = list(map(text_of, levels))
+    is_printed = not isinstance(value, Real) and text_of(value) in texts
+    return texts.index(text_of(value)) if is_printed else None
+
+
+def _treated_level(name: str, treated: Any, values: list[Any]) -> Any:
+    if (place := place_of(treated, values)) is None:
         raise InputError(f"treated={treated!r} is not a value of {name}: {listing(values)}.")
+    return values[place]
 
 
 def arms(
-    name: str, column: pd.Series, treated: Any, is_ordered: bool, may_be_many: bool
+    name: str,
+    column: pd.Series,
+    treated: Any,
+    is_ordered: bool,
+    may_be_many: bool,
+    for_several: str,
 ) -> tuple[Array, TermMatrix | None]:
     """The treatment as 0/1 and, if it has over two arms, dummies that tell the others apart."""
     if not may_be_many or treated is None:
-        return treatment(name, column, treated, is_ordered), None
+        return treatment(name, column, treated, is_ordered, for_several), None
     values = distinct(column)
     if len(values) <= 2 or _evident_coding(values):
         return treatment(name, column, treated, is_ordered), None
-    _check_treated(name, treated, values)
+    treated = _treated_level(name, treated, values)
     factor(name, column.astype("category"))  # It refuses a measurement or an identifier.
     others = [value for value in values if value != treated][1:]
     dummies = np.array([(column == value).to_numpy(dtype=float) for value in (treated, *others)])
     return dummies[0], TermMatrix.of_numbers(dummies[1:], [f"A[{value}]" for value in others])
 
 
-def treatment(name: str, column: pd.Series, treated: Any, is_ordered: bool = False) -> Array:
+def treatment(
+    name: str,
+    column: pd.Series,
+    treated: Any,
+    is_ordered: bool = False,
+    for_several: str = "Keep the rows of two arms, or recode it as 0/1.",
+) -> Array:
     """The treatment as 0/1. ``treated`` is the value that means 1, or None.
 
-    ``is_ordered`` says that the caller put the levels in their order.
+    ``is_ordered`` says that the caller put the levels in their order. ``for_several`` is the advice
+    for more than two values.
     """
     values = distinct(column)
     remedy = None if is_ordered else f"pass treated={values[0]!r} or treated={values[-1]!r}"
     coded = _zero_one(name, column, values, remedy) if treated is None or len(values) > 2 else None
     if coded is None and len(values) > 2:
-        one, other = (f"treated={value!r}" for value in (values[1], values[0]))
         raise InputError(
-            f"{name} has {len(values)} values ({listing(values)}); C-TMLE needs two. For a dose "
-            "or several arms, use ctmleDose. Or keep two "
-            "arms with subset=, or recode it as 0/1. Or fit each arm's mean, one call with "
-            f"estimand='EY1', {one} and one with estimand='EY1', {other}, and compare them with "
-            "ctmle.contrast(first, second)."
+            f"{name} has {len(values)} values ({listing(values)}); C-TMLE needs two. {for_several}"
         )
     if treated is not None:
-        _check_treated(name, treated, values)
+        treated = _treated_level(name, treated, values)
         if coded is None:
             coded = equals(column, treated) * 1.0
         else:  # Yes and no, in several spellings
@@ -154,8 +183,10 @@ def treatment(name: str, column: pd.Series, treated: Any, is_ordered: bool = Fal
     return coded
 
 
-def outcome(name: str, column: pd.Series, binary: bool, is_ordered: bool = False) -> Array:
-    """The outcome as numbers; if ``binary``, only 0 and 1."""
+def outcome(
+    name: str, column: pd.Series, binary: bool, is_ordered: bool = False, written: str = "y"
+) -> Array:
+    """The outcome as numbers; if ``binary``, only 0 and 1. A formula has it as ``written``."""
     if column.dtype == float:
         others = column[~column.isin([0, 1])] if binary else ()
         if len(others):
@@ -165,13 +196,14 @@ def outcome(name: str, column: pd.Series, binary: bool, is_ordered: bool = False
             )
         return column.to_numpy(copy=True)
     values = distinct(column)
-    remedy = None if is_ordered else f"write the outcome as I(y == {values[0]!r}), or pass 0/1"
+    first, last = (f"I({written} == {values[k]!r})" for k in (0, -1))
+    remedy = None if is_ordered else f"write the outcome as {first}, or pass 0/1"
     coded = _zero_one(name, column, values, remedy)
     if coded is None:
         if not is_factor(column):
             refuse_disguised_numbers(name, values)
         raise InputError(
             f"{name} has the values {listing(values)}. An outcome must be numbers, yes/no, or a "
-            f"two-level categorical. Say which value is the event, as in I(y == {values[-1]!r})."
+            f"two-level categorical. Say which value is the event, as in {last}."
         )
     return coded

@@ -65,7 +65,9 @@ class PointOutcome:
         if variable.left is None and variable.given is None:
             return Values(np.zeros(keep.sum()), question)
         column = variable.column(scope, observed)
-        seen = binary.outcome(variable.label, column, self.is_binary, variable.has_ordered_levels)
+        written = "y" if variable.left is None else variable.left.text
+        is_ordered = variable.has_ordered_levels
+        seen = binary.outcome(variable.label, column, self.is_binary, is_ordered, written)
         y = np.full(keep.sum(), seen[0])
         y[observed[keep]] = seen
         event = variable.level(column, seen)

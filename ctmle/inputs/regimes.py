@@ -1,11 +1,13 @@
 """Reading ``regimes``: the treatment that each would give in every row."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_scalar
 
 from ctmle.core.cautions import Code
 from ctmle.core.dosing import FEWEST_ROWS, Assignment
@@ -15,8 +17,11 @@ from ctmle.formula.columns import equals
 from ctmle.formula.lags import Past, readings
 from ctmle.formula.operators import COMPARISONS
 from ctmle.formula.syntax import Node, parse_one_sided
-from ctmle.formula.values import gaps, is_text
-from ctmle.inputs.treatment import Treatment
+from ctmle.formula.values import gaps
+from ctmle.inputs.binary import place_of
+from ctmle.inputs.rule_reading import RuleReader, is_written_value, sources_of
+from ctmle.inputs.table_values import IFELSE
+from ctmle.inputs.treatment import Treatment, in_formulas
 from ctmle.kernels.arrays import Array
 
 MOST_REGIMES = 50
@@ -35,6 +40,14 @@ def _is_row_wise(rule: Node | None, name: str) -> bool:
     return all(
         each.function in ("lag", "ifelse", "I") or name not in each.names() for each in calls
     )
+
+
+def _gives_levels(rule: Node, treatment: Treatment) -> bool:
+    """Whether a rule of two arms chooses among the table's own values, and 1 is not the treated."""
+    written = [each.value for each in sources_of(rule) if is_written_value(each)]
+    are_levels = all(place_of(each, treatment.labels) is not None for each in written)
+    is_choice = rule.function in (*IFELSE, "pmin", "pmax")
+    return treatment.labels != (0, 1) and is_choice and bool(written) and are_levels
 
 
 def _walked(given: Callable[[Array], Array], levels: Array, past: Past) -> Array:
@@ -70,16 +83,24 @@ class Regime:
         if self.rule is not None:
             if self.rule.kind == "name" and self.rule.value == name:
                 return f"{name} as it comes"
-            when = f"{treatment.labels[1]} when " if treatment.kind == "binary" else ""
+            is_condition = treatment.kind == "binary" and not _gives_levels(self.rule, treatment)
+            when = f"{treatment.text_of(1)} when " if is_condition else ""
             return f"{name} = {when}{self.rule.text}"
         codes = np.asarray(self.by_period)
-        own = ["as it comes" if np.isnan(k) else str(treatment.value_of(k)) for k in codes]
+        own = ["as it comes" if np.isnan(k) else treatment.text_of(k) for k in codes]
         if len(set(own)) > 1 and np.isnan(codes[-1]):
             first = own[: np.flatnonzero(~np.isnan(codes))[-1] + 1]
             return f"{name} = {', '.join(first)}{' in turn' * (len(first) > 1)}, then as it comes"
         if len(set(own)) > 1:
             return f"{name} = {', '.join(own)} in turn"
         return f"{name} = {own[0]}".replace("= as", "as") + " in every period" * has_periods
+
+    def as_read(self, treatment: Treatment, observed: Callable[[Node], Any]) -> "Regime":
+        """With a rule that sees the table's own values. ``observed`` computes a part of it."""
+        if self.rule is None:
+            return self
+        reader = RuleReader(self.argument, treatment, observed)
+        return replace(self, rule=reader.treatment_given(self.rule))
 
     def assigned(self, treatment: Treatment, natural: Array, past: Past, rule: Rule) -> Assignment:
         """In the rows of a ``past``, which had the codes ``natural``."""
@@ -121,12 +142,15 @@ class Regime:
                 if (control | treated | absent).all():
                     return treated
             advice = "be true or false in each row, as is '~ ldl > 130'"
+            if treatment.labels != (0, 1):
+                advice += f"; or give one of {listing(map(in_formulas, treatment.labels))}"
         elif not np.isnan(codes := treatment.codes_of(column)).any() and not self._is_a_condition:
             return codes
         elif treatment.labels:
-            advice = f"give one of {listing(treatment.labels)} in each row; ifelse() can choose"
+            levels = listing(map(in_formulas, treatment.labels), len(treatment.labels))
+            advice = f"give one of {levels} in each row; ifelse() can choose"
         else:
-            advice = f"give a dose in each row, as does '~ pmin({treatment.name}, 20)'"
+            advice = f"give a dose in each row, as does {treatment.example_rule()!r}"
         what = f"values such as {listing(column[~absent].unique(), 3)}"
         what = "true or false" if self._is_a_condition else what
         if absent.any() and treatment.kind != "binary":
@@ -151,8 +175,19 @@ class Regime:
             raise InputError(
                 f"{self.argument} sets {name!r} to values such as {example:.4g}, which next to no "
                 "one had exactly. Such a mean has no influence curve, and so no interval. Change "
-                f"the dose that each would have had, as in '~ 0.9 * {name}'; {remedy}."
+                f"the dose that each would have had, as in {treatment.example_rule()!r}; {remedy}."
             )
+
+
+def undefined_under(regime: Regime, model: str, given: Array, treatment: Treatment) -> InputError:
+    """For a ``model`` that has a value at every observed dose, but not at all those ``given``."""
+    name, doses = treatment.name, treatment.codes
+    return InputError(
+        f"{regime.argument} gives {name!r} values from {given.min():.4g} to {given.max():.4g}, "
+        f"and {model[0].lower()}{model[1:]} is undefined at some of them. The data run from "
+        f"{doses.min():.4g} to {doses.max():.4g}. Keep the rule within those by pmin() and pmax(), "
+        "or change the formula."
+    )
 
 
 def _is_rule(given: Any) -> bool:
@@ -165,7 +200,13 @@ def _values(given: Any) -> list[Any]:
 
 
 def _are_among(values: list[Any], levels: Sequence[Any]) -> bool:
-    return all(np.isscalar(each) and each in levels for each in values if each is not None)
+    return all(np.isscalar(each) and each in levels for each in values)
+
+
+def _writes_levels(given: Mapping[Any, Any], treatment: Treatment) -> bool:
+    """Whether some rule chooses among the table's own values."""
+    rules = (node for terms in read_rules(given).values() for node in terms.variables())
+    return any(_gives_levels(each, treatment) for each in rules)
 
 
 def _coding(given: Mapping[Any, Any], treatment: Treatment) -> tuple[Any, ...]:
@@ -174,23 +215,32 @@ def _coding(given: Mapping[Any, Any], treatment: Treatment) -> tuple[Any, ...]:
     values = [each for each in values if each is not None]
     if treatment.kind != "binary" or not _are_among(values, (0, 1)):
         return treatment.labels
-    if given is not _BY_DEFAULT and any(treatment.labels[1 - int(each)] == each for each in values):
+    is_ambiguous = any(treatment.labels[1 - int(each)] == each for each in values)
+    if is_ambiguous and _are_among(values, treatment.labels) and _writes_levels(given, treatment):
+        warn(
+            Code.CODING,
+            f"In regimes, {listing(sorted(set(values)))} could be a code for untreated or treated. "
+            f"It was read as the table's own value of {treatment.name!r}, as in the rules.",
+        )
+        return treatment.labels
+    if is_ambiguous and given is not _BY_DEFAULT:
         warn(
             Code.CODING,
             f"In regimes, 1 means treated, which is {treatment.name} = {treatment.labels[1]!r}, "
-            f"and 0 means {treatment.name} = {treatment.labels[0]!r}.",
+            f"and 0 means {treatment.name} = {treatment.labels[0]!r}. To leave no doubt, recode "
+            f"{treatment.name!r} as 0/1.",
         )
     return 0, 1
 
 
 def _code(value: Any, coding: tuple[Any, ...], treatment: Treatment) -> float | None:
     """None for what is no value of the treatment."""
-    if value is None or not np.isscalar(value):
+    if value is None or not is_scalar(value):
         return np.nan if value is None else None
-    if value in coding:
-        return coding.index(value)
+    if (place := place_of(value, coding)) is not None:
+        return place
     if treatment.kind == "binary":
-        return float(value == 1) if is_text(coding[0]) and value in (0, 1) else None
+        return None if isinstance(coding[0], Real) else place_of(value, (0, 1))
     code = treatment.codes_of(pd.Series([value]))[0]
     return None if np.isnan(code) else code
 
@@ -209,7 +259,7 @@ def _regime(
         raise InputError(
             f"{argument} is {given!r:.60}. Give {values}{lists} or a formula such as '~ {example}'."
         )
-    if not (given is None or np.isscalar(given) or needed <= len(codes) <= most):
+    if not (is_scalar(given) or needed <= len(codes) <= most):
         raise InputError(
             f"{argument} has {len(codes)} values, but the data have {most} periods. Give one "
             "for each, up to the last of the times at least."

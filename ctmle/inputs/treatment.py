@@ -1,7 +1,9 @@
 """A treatment that regimes change: its values as the caller has them, and as numbers."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
@@ -11,27 +13,56 @@ from ctmle.core.dosing import FEWEST_ROWS
 from ctmle.core.errors import InputError, listing
 from ctmle.formula import columns
 from ctmle.formula.evaluation import Evaluator
-from ctmle.formula.values import text_of
+from ctmle.formula.rounding import as_written, snapped, tied
 from ctmle.inputs import binary
 from ctmle.kernels.arrays import Array
 
 _FEW_VALUES, MOST_LEVELS = 5, 20
 """A number of so few values is modelled level by level, as a factor is."""
+_DIGITS = 6
+_PILE = 0.05
+"""The share of the rows from which a dose is a round one."""
+
+
+def in_formulas(label: Any) -> Any:
+    """A level as a formula can write it: a number, or else text, as for an interval."""
+    return label if isinstance(label, Real | np.bool_) else str(label)
+
+
+def places_among(column: pd.Series, levels: Sequence[Any]) -> Array:
+    """Each value's place among the ``levels``, or NaN. Numbers match within rounding."""
+    rows, values = pd.factorize(column)
+    places = [binary.place_of(value, levels) for value in values]
+    return np.array([*places, None], dtype=float)[rows]
+
+
+def without_near_ties(column: pd.Series) -> pd.Series:
+    """A plain ``column``, in which doses that differ by rounding alone are one dose."""
+    if column.dtype != float or len(distinct := np.sort(column.unique())) > len(column) / 2:
+        return column
+    merged = tied(distinct)
+    if len(np.unique(merged)) == len(distinct):
+        return column
+    return pd.Series(merged[distinct.searchsorted(column)], column.index, name=column.name)
 
 
 @dataclass(frozen=True)
 class Treatment:
-    """The column ``name``. Its ``codes`` (N) are a number's values, or places among the
-    ``labels``."""
+    """The column ``name``. Its ``codes`` (N) are a number's values, or places among the ``labels``.
+
+    ``in_table`` has each of those levels as the caller's table has it, in that column's type.
+    """
 
     name: str
     codes: Array
     labels: tuple[Any, ...] = (0, 1)
     kind: Literal["binary", "factor", "number"] = "binary"
+    in_table: pd.Series | None = None
 
     @classmethod
     def of_several(cls, name: str, column: pd.Series) -> "Treatment":
         """From a plain ``column`` of numbers, text or categories."""
+        column = without_near_ties(column)
         label, values = f"The treatment {name!r}", binary.distinct(column)
         if len(values) == 1:
             raise InputError(
@@ -51,7 +82,7 @@ class Treatment:
                     "Merge some, or give a dose as numbers."
                 )
             labels = tuple(map(columns.whole_if_possible, own.categories.tolist()))
-            found = cls(name, own.codes.to_numpy(dtype=float), labels, "factor")
+            found = cls(name, own.codes.to_numpy(dtype=float), labels, "factor").held_in(column)
         codes, counts = np.unique(found.codes, return_counts=True)
         is_amount = not found.labels and (
             len(codes) > _FEW_VALUES or sum(counts >= FEWEST_ROWS) > 2
@@ -64,6 +95,18 @@ class Treatment:
             )
         return found
 
+    def held_in(self, column: pd.Series) -> "Treatment":
+        """With the levels that the table's plain ``column`` has, if it has one for each."""
+        first_rows = np.unique(self.codes, return_index=True)[1]
+        in_table = column.iloc[first_rows].reset_index(drop=True)
+        if len(in_table) != len(self.labels) or column.nunique() != len(in_table):
+            return self
+        return replace(self, in_table=in_table)
+
+    @cached_property
+    def _doses(self) -> Array:
+        return np.unique(self.codes)
+
     @cached_property
     def levels(self) -> Array | None:
         """The codes, unless it is an amount."""
@@ -72,28 +115,60 @@ class Treatment:
         values, counts = np.unique(self.codes, return_counts=True)
         return values if len(values) <= _FEW_VALUES and counts.min() >= FEWEST_ROWS else None
 
+    @property
+    def is_ordered(self) -> bool:
+        """Whether the table has it as an ordered factor."""
+        own = self.in_table
+        return own is not None and columns.is_factor(own) and bool(own.cat.ordered)
+
     def value_of(self, code: float) -> Any:
         """As the caller writes it."""
         return self.labels[int(code)] if self.labels else columns.whole_if_possible(float(code))
 
+    def text_of(self, code: float) -> str:
+        """As it is printed. A dose has six digits, or as many more as tell the levels apart."""
+        value = self.value_of(code)
+        if not isinstance(value, float):
+            return str(value)
+        levels = self.labels or (() if self.levels is None else self.levels)
+        others = [each for each in levels if isinstance(each, float) and each != value]
+        digits = _DIGITS + max(int(np.log10(np.abs(self._doses).max() / np.ptp(self._doses))), 0)
+        while any(f"{each:.{digits}g}" == f"{value:.{digits}g}" for each in others):
+            digits += 1
+        return f"{value:.{digits}g}"
+
+    def example_rule(self) -> str:
+        """A change to a number that these data can tell of, to offer in a message.
+
+        It is a shift, or a cap where most doses are a few round ones.
+        """
+        doses, counts = np.unique(self.codes, return_counts=True)
+        is_common = counts >= FEWEST_ROWS
+        is_a_pile = (counts > _PILE * counts.sum()) & is_common & (doses != 0)
+        if self.levels is None and counts[is_a_pile].sum() <= counts.sum() / 2:
+            return f"~ 0.9 * {self.name}"
+        common = doses[is_common]
+        return f"~ pmin({self.name}, {common[(len(common) - 1) // 2]:.15g})"
+
     def codes_of(self, column: pd.Series) -> Array:
-        """NaN where a value is none that the treatment can have."""
-        if not self.labels:
-            is_number = column.dtype.kind in "iuf"
-            values = column.to_numpy(dtype=float) if is_number else np.full(len(column), np.nan)
-            return np.where(np.isfinite(values), values, np.nan)
-        codes = np.full(len(column), np.nan)
-        for k, label in enumerate(self.labels):
-            codes[columns.equals(column, label) | columns.equals(column, text_of(label))] = k
-        return codes
+        """NaN where a value is none that the treatment can have. Numbers match within rounding."""
+        if self.labels:
+            return places_among(column, self.labels)
+        if column.dtype.kind not in "iuf":
+            return np.full(len(column), np.nan)
+        values = column.to_numpy(dtype=float)
+        values = as_written(values) if column.dtype == np.float32 else values
+        values = np.where(np.isin(values, self._doses), values, snapped(values, self._doses))
+        return np.where(np.isfinite(values), values, np.nan)
 
     def setting(self, evaluate: Evaluator, codes: Array) -> Evaluator:
         """``evaluate``, had the treatment been ``codes`` (N)."""
         own = pd.Series(codes, dtype=float)
+        levels = list(map(in_formulas, self.labels))
         if self.kind == "factor":
-            own = pd.Series(pd.Categorical.from_codes(own.astype(int), self.labels))
-        evaluate = replace(evaluate, assigned={self.name: own}, control=self.value_of(0))
+            own = pd.Series(pd.Categorical.from_codes(own.astype(int), levels, self.is_ordered))
+        evaluate = replace(evaluate, assigned={self.name: own}, control=levels[0] if levels else 0)
         if self.kind != "binary" or self.labels == (0, 1):
             return evaluate
-        labels = pd.Series(self.labels).take(own.astype(int)).reset_index(drop=True)
+        labels = pd.Series(levels).take(own.astype(int)).reset_index(drop=True)
         return replace(evaluate, labels={self.name: columns.plain(self.name, labels)})

@@ -8,11 +8,30 @@ import pandas as pd
 
 from ctmle.core import checks
 from ctmle.core.errors import InputError
+from ctmle.formula.syntax import parse_one_sided
 from ctmle.inference.marginal_model import projection
 from ctmle.inputs.marginal_terms import marginal_terms
+from ctmle.inputs.request import is_formula
+from ctmle.kernels.arrays import Array
 from ctmle.results.estimate import Estimate
 from ctmle.results.record import view
 from ctmle.results.regimes import RegimesResult, coefficients
+
+
+def _terms_of_a_dose(formula: Any, name: str, column: Any) -> tuple[tuple[str, ...], Array]:
+    """A transformed dose's ``name`` is an expression, which the ``formula`` writes out."""
+    if not is_formula(formula, None) or f"`{name}`" in formula or "(" not in name:
+        return marginal_terms(formula, {name: column})
+    parts = parse_one_sided("msm", formula).walk()
+    spellings = {each.text for each in parts if each.text.replace(" ", "") == name.replace(" ", "")}
+    if not spellings and formula.replace(" ", "") != "~.":
+        raise InputError(
+            f"The treatment of this fit is {name!r}. Write it so in msm, as in '~ {name}'."
+        )
+    for each in spellings:
+        formula = formula.replace(each, f"`{name}`")
+    names, x = marginal_terms(formula, {name: column})
+    return tuple(each.replace(f"`{name}`", name) for each in names), x
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,7 +75,7 @@ class DoseResult(RegimesResult):
             )
         doses = kind.doses
         column = pd.Categorical.from_codes(doses.astype(int), kind.labels) if kind.labels else doses
-        names, x = marginal_terms(formula, {analysis.question.treatment or "A": column})
+        names, x = _terms_of_a_dose(formula, analysis.question.treatment or "A", column)
         reading = np.zeros((len(doses), len(kind.whole.values)))
         reading[:, : len(kind.curve.nodes)] = kind.curve.reading(doses)
         design = analysis.rows.design

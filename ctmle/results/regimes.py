@@ -61,8 +61,12 @@ class RegimesResult(BaseResult):
             )
         if regime is None:
             return len(names) - 1
-        is_dose = self._plan.keys and isinstance(regime, Real)
-        name = f"{regime:.10g}" if is_dose else str(regime)
+        keys, name = self._plan.keys, str(regime)
+        is_dose = keys and isinstance(regime, Real)
+        if is_dose and name not in names:
+            spelt = [f"{each:.10g}" if isinstance(each, Real) else None for each in keys]
+            name = f"{regime:.10g}"
+            name = names[spelt.index(name)] if name in spelt else name
         if name == names[0]:
             raise InputError(
                 f"regime={regime!r} is the reference. Name one of {listing(self.regimes[1:])}."

@@ -10,6 +10,7 @@ import pandas as pd
 from ctmle.core.dosing import FEWEST_ROWS
 from ctmle.core.errors import InputError, listing
 from ctmle.core.histories import Histories
+from ctmle.core.memory import check_memory
 from ctmle.core.sampling import SamplingDesign, normalised
 from ctmle.formula.algebra import Terms
 from ctmle.formula.columns import equals
@@ -22,6 +23,8 @@ from ctmle.longitudinal.reading.panel import Panel
 
 ARGUMENT = "eligible"
 _EXAMPLE = "'~ cumsum(lag(statin)) == 0 & ldl > 130'"
+_BYTES_OF_A_ROW = 120
+"""The least that a stacked row takes, before the models' columns."""
 
 
 def read_condition(given: Any) -> dict[str, Terms]:
@@ -89,6 +92,14 @@ class Entries:
             raise InputError(
                 f"No row meets eligible, {condition.text!r}. Check its columns and their values."
             )
+        count = int(
+            np.minimum(whole.last[whole.subject[first]] - whole.period[first] + 1, length).sum()
+        )
+        check_memory(
+            f"Stacking {len(first):,} entries into trials makes {count:,} rows, which",
+            _BYTES_OF_A_ROW * count,
+            "Use earlier times, a narrower eligible, or longer periods.",
+        )
         following = np.full(len(is_met), -1)
         following[whole.previous[whole.n :]] = np.arange(whole.n, len(is_met))
         rows, entries = [first], [np.arange(len(first))]

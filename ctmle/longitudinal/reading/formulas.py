@@ -60,11 +60,16 @@ class LongFormulas:
     taken: Collection[str]
     as_ltmle: bool
 
-    def use(self, argument: str, terms: Terms, has_treatment: bool = False) -> Terms:
-        """``terms``, checked, and without the lags that no period has."""
+    def use(
+        self, argument: str, terms: Terms, has_treatment: bool = False, from_entry: bool = False
+    ) -> Terms:
+        """``terms``, checked, and without the lags that no period has.
+
+        Where the period counts ``from_entry``, its own column is not read.
+        """
         for name, lag in (each for node in terms.variables() for each in readings(node)):
             self._check_reading(argument, name, lag, has_treatment)
-        self.scope.use(argument, terms)
+        self.scope.use(argument, terms, provided=self.panel.names[1:] if from_entry else ())
         length = len(self.panel.periods)
         return replace(terms, products=tuple(p for p in terms.products if depth(p) < length))
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,16 +19,15 @@ from ctmle.formula import columns
 from ctmle.formula.algebra import Terms
 from ctmle.formula.evaluation import Environment, Evaluator
 from ctmle.formula.lags import Past, readings
-from ctmle.formula.own_rows import check_own_rows
 from ctmle.formula.syntax import name_node
 from ctmle.inputs import competing, described
 from ctmle.inputs.checksums import hashed
-from ctmle.inputs.derived import refuse_a_copy
 from ctmle.inputs.design import check_weights_known, design_of_rows, warn_of_weak_design
 from ctmle.inputs.indicators import filled, flag_name
 from ctmle.inputs.period_order import places
-from ctmle.inputs.regimes import check_distinct, read_regimes, read_rules
+from ctmle.inputs.regimes import check_distinct, read_regimes, read_rules, undefined_under
 from ctmle.inputs.request import Variables
+from ctmle.inputs.rule_reading import RuleReader
 from ctmle.inputs.scope import Scope
 from ctmle.inputs.sources import check_is_a_table
 from ctmle.inputs.strata import give_strata_to_the_dot, warn_of_unmodelled_strata
@@ -44,7 +42,7 @@ from ctmle.longitudinal.reading.hindsight import warn_of_hindsight
 from ctmle.longitudinal.reading.panel import Panel
 from ctmle.longitudinal.reading.subjects import study_of_subjects
 from ctmle.longitudinal.reading.terms import Pool, lag_node
-from ctmle.longitudinal.reading.treatment import read_treatment
+from ctmle.longitudinal.reading.treatment import read_treatment, warn_of_a_fixed_dose
 from ctmle.longitudinal.reading.worlds import Worlds
 
 
@@ -116,7 +114,8 @@ class _Reader:
         self.models, self.kept = formulas.models(y_right, a_right, given)
         self.rules = read_rules(layout.regimes) | self.eligible
         for argument, terms in self.rules.items():
-            formulas.use(argument, terms, has_treatment=argument not in self.eligible)
+            is_regime = argument not in self.eligible
+            formulas.use(argument, terms, is_regime, from_entry=is_regime and bool(self.eligible))
         present = {*_present(self.models), *_present(self.rules)} - {self.a, *whole.names}
         self.cut: dict[str, int] = {}
         self.filled: dict[str, Array] = {}
@@ -222,23 +221,37 @@ class _Reader:
         if not self.eligible:
             return None
         (condition,) = self.eligible[entries.ARGUMENT].variables()
+        condition = RuleReader(entries.ARGUMENT, self.treatment, known).condition(condition)
         found = Entries.of(condition, known, self.panel, self.horizons[-1] + 1)
         self.keep[self.keep] = np.bincount(found.people, minlength=self.panel.n) > 0
         return found
 
     def _dosing(self, worlds: Worlds) -> Dosing:
-        known, treatment, assigned = worlds.observed, self.treatment, []
-        natural = treatment.codes[worlds.rows]
-        past = Past(worlds.panel.period, worlds.panel.previous, treatment.name)
-        for regime in self.regimes:
-            if regime.rule is not None:
-                check_own_rows(regime.argument, [regime.rule], known)
-                refuse_a_copy(regime.argument, regime.rule, known.columns, treatment)
-            rule = partial(worlds.value, regime.rule, regime.is_natural(treatment))  # type: ignore[arg-type]
-            assigned.append(regime.assigned(treatment, natural, past, rule))
-            regime.check_has_influence(assigned[-1], treatment, "or group the doses into a factor")
+        assigned = [worlds.assigned(regime) for regime in self.regimes]
         check_distinct(self.regimes, assigned, " up to the last of the times")
-        return Dosing(natural, treatment.levels, tuple(assigned))
+        dosing = Dosing(self.treatment.codes[worlds.rows], self.treatment.levels, tuple(assigned))
+        warn_of_a_fixed_dose(self.treatment, self.regimes, dosing, worlds.panel)
+        return dosing
+
+    def _columns(self, pool: Pool, worlds: Worlds, dosing: Dosing) -> dict[str, list[str]]:
+        """Add each model to the ``pool``. A refusal names any rule that is at fault."""
+        names = {}
+        for argument, terms in self.models.items():
+            try:
+                names[argument] = pool.add(argument, terms)
+            except InputError:
+                if self.treatment.kind != "number":
+                    raise
+                Pool(worlds, ()).add(argument, terms)
+                for regime, own in zip(self.regimes, dosing.regimes, strict=True):
+                    try:
+                        Pool(worlds, [own]).add(argument, terms)
+                    except InputError as error:
+                        raise undefined_under(
+                            regime, argument, own.given, self.treatment
+                        ) from error
+                raise
+        return names
 
     def _histories(
         self, evaluate: Evaluator, known: Evaluator, trials: Entries | None
@@ -248,7 +261,7 @@ class _Reader:
         worlds = Worlds(evaluate, self.treatment, panel, source)
         dosing = self._dosing(replace(worlds, observed=known))
         pool, starts = Pool(worlds, dosing.regimes), np.unique(trials.starts) if trials else ()
-        names = {argument: pool.add(argument, terms) for argument, terms in self.models.items()}
+        names = self._columns(pool, worlds, dosing)
         present = pool.add("A", Terms(((name_node(a),),)))
         of_censoring = names.get("censoring", present + names[OF_TREATMENT])
         if (of_outcome := names.get(OF_OUTCOME)) is None:

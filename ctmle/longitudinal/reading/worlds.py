@@ -2,16 +2,20 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ctmle.core.dosing import Assignment
 from ctmle.formula.columns import Columns
 from ctmle.formula.evaluation import Evaluator
 from ctmle.formula.lags import Past
+from ctmle.formula.own_rows import check_own_rows
 from ctmle.formula.syntax import Node
+from ctmle.inputs.derived import refuse_a_copy
+from ctmle.inputs.regimes import Regime
 from ctmle.inputs.treatment import Treatment
 from ctmle.kernels.arrays import Array
 from ctmle.longitudinal.reading.panel import Panel
@@ -26,13 +30,13 @@ class _Taken(Mapping[str, pd.Series]):
     replaced: Mapping[str, pd.Series]
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self.columns)
+        return iter(dict.fromkeys([*self.columns, *self.replaced]))
 
     def __len__(self) -> int:
-        return len(self.columns)
+        return len({*self.columns, *self.replaced})
 
     def __contains__(self, name: object) -> bool:
-        return name in self.columns
+        return name in self.columns or name in self.replaced
 
     def __getitem__(self, name: str) -> pd.Series:
         if name in self.replaced:
@@ -97,6 +101,19 @@ class Worlds:
             return self.treatment.setting(self.observed, codes)
         both = replace(self.observed, columns=self._both, past=self._pasts[keeps_past])
         return self.treatment.setting(both, np.append(self.treatment.codes, codes))
+
+    def assigned(self, regime: Regime) -> Assignment:
+        """What a ``regime`` gives in the analysed rows."""
+        treatment, natural = self.treatment, self.treatment.codes[self.rows]
+        regime = regime.as_read(treatment, lambda node: self.value(node, False, natural))
+        if (rule := regime.rule) is not None:
+            check_own_rows(regime.argument, [rule], self.under(natural, False))
+            refuse_a_copy(regime.argument, rule, self.observed.columns, treatment)
+        past = Past(self.panel.period, self.panel.previous, treatment.name)
+        value = partial(self.value, rule, regime.is_natural(treatment))  # type: ignore[arg-type]
+        found = regime.assigned(treatment, natural, past, value)
+        regime.check_has_influence(found, treatment, "or group the doses into a factor")
+        return found
 
     def value(self, node: Node, keeps_past: bool, codes: Array) -> Any:
         """A variable in the analysed rows."""
