@@ -103,10 +103,13 @@ def listing(values: Iterable[object], limit: int = 6) -> str:
     return ", ".join(items[:limit]) + (", ..." if len(items) > limit else "")
 
 
-def suggestion(name: str, known: Iterable[str]) -> str:
-    """A sentence that offers the known name nearest to ``name``, or lists the known ones."""
+def suggestion(name: str, known: Iterable[str], likeness: float = 0.5) -> str:
+    """A sentence that offers the known name nearest to ``name``, or lists the known ones.
+
+    The two names must have this ``likeness``, from 0 to 1.
+    """
     by_lower_case = {candidate.lower(): candidate for candidate in known}
-    nearest = difflib.get_close_matches(name.lower(), by_lower_case, n=1, cutoff=0.5)
+    nearest = difflib.get_close_matches(name.lower(), by_lower_case, n=1, cutoff=likeness)
     if nearest:
         return f"Did you mean {by_lower_case[nearest[0]]!r}?"
     return f"Choose from {listing(by_lower_case.values(), 12)}."

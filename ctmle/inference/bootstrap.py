@@ -90,7 +90,7 @@ def bootstrap(
         if rule.scales is not None:
             raise InputError(f"{message} Every replicate is needed; use variance='influence'.")
         if len(values) < max(2, len(seeds) / 2):
-            raise InputError(f"{message} That is too many; use variance='influence' or 'robust'.")
+            raise InputError(f"{message} That is too many; use variance='influence'.")
         warn(Code.RESAMPLES, message)
     worked = np.array([not isinstance(outcome, str) for outcome in outcomes])
     return Resamples(np.array(values), np.array(seeds), worked, rule)

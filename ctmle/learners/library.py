@@ -1,11 +1,13 @@
 """Learners: R's ``SL.*`` names and scikit-learn estimators, behind one interface."""
 
+import difflib
+import re
 from typing import Any
 
 import numpy as np
 
 from ctmle.core.cautions import Code
-from ctmle.core.errors import InputError, suggestion, warn
+from ctmle.core.errors import InputError, listing, warn
 from ctmle.core.options import Learner, OwnLearner
 from ctmle.core.sampling import SamplingDesign
 from ctmle.learners import adapter, regressions
@@ -26,6 +28,8 @@ _REGRESSIONS = {
 }
 _NAMED = (*_REGRESSIONS, *COUNTERPARTS)
 _PREDICTS = ("predict", "predict_proba")
+_MISSPELT = 0.87
+"""The likeness of two names from which one is taken for a misspelling of the other."""
 
 
 def fit_learner(learner: Learner, task: Task) -> Predictor:
@@ -103,11 +107,20 @@ def read_learners(argument: str, library: Any) -> tuple[Learner, ...]:
     return tuple(Learner(item) for item in items)
 
 
+def _nearest_name(name: str) -> str:
+    """Only a misspelling gets a suggestion, since a name that is merely alike is another method."""
+    by_stem = {each.removeprefix("SL.").lower(): each for each in _NAMED}
+    stem = re.sub(r"^sl[._]", "", name.strip().lower())
+    if nearest := difflib.get_close_matches(stem, by_stem, n=1, cutoff=_MISSPELT):
+        return f"Did you mean {by_stem[nearest[0]]!r}?"
+    return f"Choose from {listing(_NAMED, len(_NAMED))}."
+
+
 def _check_definition(argument: str, item: Any) -> None:
     if isinstance(item, str):
         if item not in _NAMED:
             raise InputError(
-                f"{argument} has the unknown learner {item!r}. {suggestion(item, _NAMED)} "
+                f"{argument} has the unknown learner {item!r}. {_nearest_name(item)} "
                 "Any scikit-learn estimator works too."
             )
         return

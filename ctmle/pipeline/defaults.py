@@ -24,9 +24,10 @@ def check_enough(counted: Mapping[str, Array], sample: Sample, function: str) ->
     """Refuse too few rows of any kind for five folds to share out."""
     for what, rows in counted.items():
         if (count := int(rows[sample.observed].sum())) < FEWEST_ROWS:
+            other = ", or tmle with a small outcome formula" * (sample.dosing is None)
             raise InputError(
                 f"The data have {count} {what}, too few to cross-fit: {function} needs "
-                f"{FEWEST_ROWS}. Use more rows, or tmle with a small outcome formula."
+                f"{FEWEST_ROWS}. Use more rows{other}."
             )
 
 

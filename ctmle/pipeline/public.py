@@ -24,14 +24,29 @@ _ADVICE = {
     "gform": ("A", "Give the propensity formula as A, as in 'a ~ age + sex'."),
     "B": ("n_boot", "Use variance='bootstrap' and n_boot=."),
     "evalATT": ("estimand", "Use estimand='ATT' or 'ATC'."),
-    "alpha_sig": ("variance", "Use fit.conf_int(alpha) afterwards."),
     **dict.fromkeys(("V", "V_Q", "V_g", "V_Delta"), ("cvQinit", _TEN_FOLDS)),
+}
+_INSTEAD = {
+    # An argument that other estimators have: the advice, by an argument that this one has
+    **dict.fromkeys(
+        ("Delta", "pDelta1", "g_Deltaform", "g_Delta_SL_library"),
+        {
+            "censoring": "Losses over time have censoring= in its place.",
+            "Delta": "Give a formula for who was observed, as in Delta='~ age'.",
+        },
+    ),
+    "g_SL_library": {
+        "censoring": "It has its own model of g, on the terms of A's right side. Leave it out.",
+        "A": "It selects its own g. For a Super Learner of g, use tmle, ctmleTruncation or "
+        "ctmleAuto.",
+    },
+    "alpha_sig": {
+        **dict.fromkeys(("censoring", "regimes"), "Use fit.effect().conf_int(alpha) afterwards."),
+        "variance": "Use fit.conf_int(alpha) afterwards.",
+    },
 }
 _ELSEWHERE = {
     **dict.fromkeys(("entry", "start", "time2"), "Delayed entry is not supported."),
-    **dict.fromkeys(
-        ("Delta", "pDelta1", "g_Deltaform"), "Losses over time have censoring= in its place."
-    ),
     **dict.fromkeys(
         ("SL_library", "Q_SL_library", "Qform"),
         "A right side in Y states the outcome's model. Without one, the default stack learns it.",
@@ -42,8 +57,6 @@ _ELSEWHERE = {
         "ctmleLong takes a row for each subject and period, and regimes=. wide_to_periods makes "
         "them from ltmle's wide file.",
     ),
-    "g_SL_library": "It selects its own g. For a Super Learner of g, use tmle, ctmleTruncation or "
-    "ctmleAuto.",
     **dict.fromkeys(
         ("cvQinit", "cvGinit"), "Leave it out: it cross-fits every model that it learns."
     ),
@@ -66,9 +79,12 @@ def _advice(name: str, known: Collection[str]) -> str:
     plain = name.replace(".", "_")
     if plain in _ADVICE and _ADVICE[plain][0] in known:
         return _ADVICE[plain][1]
+    for argument, advice in _INSTEAD.get(plain, {}).items():
+        if argument in known:
+            return advice
     if plain in _ONLY_IN_R:
         return "That option of R's tmle has no counterpart here. Leave it out."
-    return _ELSEWHERE.get(plain) or suggestion(plain, known)
+    return _ELSEWHERE.get(plain) or suggestion(plain, known, likeness=0.7)
 
 
 def public(function: Function) -> Function:

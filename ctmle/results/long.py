@@ -94,7 +94,7 @@ class LongResult(RegimesResult):
         self._check_is_event("restricted_means")
         h, means, plan = self._horizon(time), self._analysis.means, self._plan
         if plan.horizons[h] != h or not h:
-            every = "range(1, ...) from the entry" if plan.eligible else "'all'"
+            every = f"range(1, {max(plan.horizons[h], 1) + 2})" if plan.eligible else "'all'"
             raise InputError(
                 "restricted_means needs the risk in every period up to time, which must not be "
                 f"the first. Fit with times={every}."

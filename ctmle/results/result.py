@@ -165,7 +165,10 @@ class Result(RFields, WaldFields):
         rare = None if rare is None else checks.flag("rare", rare)
         per_unit = self._analysis.log_risk_ratio_per_unit(rare)
         if math.isnan(per_unit):
-            raise InputError("An arm's fitted risk is not positive. Use fluctuation='logistic'.")
+            raise InputError(
+                "An arm's fitted risk is not positive. Fit with family='binomial', and with no "
+                "linear fluctuation."
+            )
         return e_value(self._wald, per_unit, alpha)
 
     def summary(self) -> str:
