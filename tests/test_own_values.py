@@ -1,6 +1,7 @@
 """A rule sees the treatment as the table has it: its labels, its numbers and its order."""
 
 import re
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -72,6 +73,8 @@ def test_a_rule_with_one_meaning_gets_it_without_a_word(coding, dtype, written, 
     ("coding", "written", "meant", "reading"),
     [
         ((1, 2), START, STOP, "the table's own values"),
+        ((1, 2), "~ ifelse(x > 0, yes=1, no=a)", STOP, "the table's own values"),
+        ((1, 2), "~ np.where(x > 0, 1, a)", STOP, "the table's own values"),
         ((1, 0), START, STOP, "the table's own values"),
         ((1, 2), "~ pmax(a - 1, 1)", "~ 0 * a", "the table's own values"),
         ((2, 1), "~ pmin(a, lag(a))", "~ a | lag(a)", "the table's own values"),
@@ -143,7 +146,8 @@ IN_ORDER = pd.Categorical(GRADES, [*GRADES, "extreme"], ordered=True)
     [
         (IN_ORDER, "k ~ x", "~ ifelse(k > 'low', 'low', k)", CAPPED),
         (IN_ORDER, "k ~ x", "~ ifelse(k > 'low' & k < 'extreme', 'low', k)", CAPPED),
-        (IN_ORDER, "k ~ x", "~ pmin(k, 'low')", CAPPED),
+        (IN_ORDER, "k ~ x", "~ pmin(k, 'low', na.rm=TRUE)", CAPPED),
+        (IN_ORDER, "k ~ x", "~ ifelse(k > 'low', yes='low', no=k)", CAPPED),
         (pd.cut(range(4), [-1, 0, 1, 2, 3]), "k ~ x", "~ pmin(k, '(0, 1]')", CAPPED),
         (None, "factor(k) ~ x", RAISED, RAISED),
         (None, "factor(k) ~ x", "~ ifelse(k > 1, 1, k)", CAPPED),
@@ -208,6 +212,19 @@ def test_an_interval_can_be_the_treated_arm():
     data = DOSED.assign(half=pd.cut(DOSED.dose, [0, 5, 99]), high=1 * (DOSED.dose > 5))
     fit = ctmle.tmle("y ~ half + x", "half ~ x", data=data, treated=pd.Interval(5, 99))
     assert fit.est == pytest.approx(ctmle.tmle("y ~ high + x", "high ~ x", data=data).est)
+
+
+def test_a_dose_that_is_fixed_at_entry_can_be_changed_once():
+    """Its two periods then give what the first period's dose alone gives."""
+    rows = pd.concat([DOSED.assign(who=DOSED.index, visit=k) for k in (1, 2)], ignore_index=True)
+    rows["y"] = rows.y.where(rows.visit == 2)
+    fit = partial(long, "y ~ dose + x", "dose ~ x", data=rows)
+    with pytest.warns(CTMLEWarning, match="'less' changes 'dose' anew in every period"):
+        fit(regimes={"as is": "~ dose", "less": "~ dose - 0.3"})
+    once = fit(regimes={"as is": "~ dose", "less": "~ ifelse(visit == 1, dose - 0.3, dose)"})
+    regimes = {"as is": "~ dose", "less": "~ dose - 0.3"}
+    meant = ctmle.ctmleDose("y ~ dose + x", "dose ~ x", data=DOSED, regimes=regimes).effect()
+    assert once.effect().est == pytest.approx(meant.est, abs=meant.se / 4)
 
 
 # A transformed dose

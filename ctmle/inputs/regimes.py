@@ -147,8 +147,8 @@ class Regime:
         elif not np.isnan(codes := treatment.codes_of(column)).any() and not self._is_a_condition:
             return codes
         elif treatment.labels:
-            levels = listing(map(in_formulas, treatment.labels), len(treatment.labels))
-            advice = f"give one of {levels} in each row; ifelse() can choose"
+            known = listing(map(in_formulas, treatment.labels), len(treatment.labels))
+            advice = f"give one of {known} in each row; ifelse() can choose"
         else:
             advice = f"give a dose in each row, as does {treatment.example_rule()!r}"
         what = f"values such as {listing(column[~absent].unique(), 3)}"

@@ -24,6 +24,7 @@ from ctmle.inputs.table_values import (
     TableValues,
     applied,
     as_column,
+    chosen_from,
     compared_within_rounding,
     is_comparison,
     is_logic,
@@ -42,7 +43,7 @@ def sources_of(node: Node) -> Iterator[Node]:
     if not (is_arithmetic or node.function in _PASS_VALUES_ON) or _is_logical(node):
         yield node
     else:
-        for part in (node.parts[k] for k in operands(node) if node.parts[k].kind != "keyword"):
+        for part in chosen_from(node):
             yield from sources_of(part)
 
 
@@ -57,7 +58,7 @@ def _is_logical(node: Node) -> bool:
 
 
 def _is_same(first: Array, second: Array) -> bool:
-    return np.array_equal(*np.broadcast_arrays(first, second), equal_nan=True)
+    return bool(((first == second) | (np.isnan(first) & np.isnan(second))).all())
 
 
 def _varies(condition: Array) -> bool:

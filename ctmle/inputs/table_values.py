@@ -21,8 +21,8 @@ from ctmle.formula.values import gaps
 from ctmle.inputs.treatment import Treatment, in_formulas, places_among
 from ctmle.kernels.arrays import Array
 
-IFELSE = ("ifelse", "if_else")
-IN_ORDER = ("cummax", "cummin", "pmax", "pmin")
+IFELSE = ("ifelse", "if_else", "np.where")
+IN_ORDER = ("cummax", "cummin", "pmax", "pmin", "np.maximum", "np.minimum")
 _DIGITS = 11
 """Of the largest dose: those that count in a comparison."""
 
@@ -44,6 +44,16 @@ def operands(node: Node) -> range:
     """The places of the parts whose values it computes with. The test of ``ifelse`` is none."""
     first = 2 if node.function in IFELSE else int(node.function is not None)
     return range(first, 2 if node.function == "lag" else len(node.parts))
+
+
+def _is_an_option(node: Node) -> bool:
+    return node.kind == "keyword" and node.value not in ("yes", "no")
+
+
+def chosen_from(node: Node) -> list[Node]:
+    """Its operands, without their names, and without options such as ``na.rm``."""
+    parts = (node.parts[k] for k in operands(node) if not _is_an_option(node.parts[k]))
+    return [each.parts[0] if each.kind == "keyword" else each for each in parts]
 
 
 def with_operands(node: Node, change: Callable[[Node], Node]) -> Node:
@@ -114,7 +124,7 @@ class TableValues:
         """Whether it gives one of the treatment's levels, whatever the data."""
         if node.kind == "name":
             return node.value == self.treatment.name
-        parts = [node.parts[k] for k in operands(node) if node.parts[k].kind != "keyword"]
+        parts = chosen_from(node)
         chosen = [each for each in parts if each.kind != "literal" or self._are_numbers]
         is_choice = node.function in ("I", "lag", *IN_ORDER, *IFELSE)
         return is_choice and bool(chosen) and all(map(self._is_a_level, chosen))
@@ -127,7 +137,9 @@ class TableValues:
         return (node.function == "lag" or (needs_order and has_order)) and self._is_a_level(node)
 
     def _ranked(self, node: Node) -> Node:
-        return node if node.kind == "keyword" else applied(self._ranks, self.rewritten(node))
+        if node.kind == "keyword":
+            return node if _is_an_option(node) else with_operands(node, self._ranked)
+        return applied(self._ranks, self.rewritten(node))
 
     def rewritten(self, node: Node) -> Node:
         """``node`` on the table's values. Any condition inside it is left as it is."""
