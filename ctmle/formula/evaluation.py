@@ -1,6 +1,5 @@
 """Computing a formula's variables from columns. Only the formula's own tree is ever run."""
 
-import builtins
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -9,61 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ctmle.core.errors import InputError, caller, suggestion
+from ctmle.core.errors import InputError, suggestion
 from ctmle.formula import lags, operators
+from ctmle.formula.arguments import Arguments
 from ctmle.formula.columns import Columns, is_factor
+from ctmle.formula.environment import ALWAYS_KNOWN, UNDEFINED, Environment, attribute
 from ctmle.formula.factors import Cut
-from ctmle.formula.functions import AFTER_IMPORTS, FUNCTIONS, MAKE_FACTORS, READ_GAPS
+from ctmle.formula.functions import FUNCTIONS, MAKE_FACTORS, READ_GAPS
 from ctmle.formula.syntax import Node
 from ctmle.formula.values import gaps, is_text
 from ctmle.kernels.arrays import Array
-
-_ALWAYS_KNOWN = {"np": np, "pi": np.pi, "T": True, "F": False, "Inf": np.inf, "NULL": None}
-_ALWAYS_KNOWN |= dict.fromkeys(("NA", "NaN", "NA_real_", "NA_integer_", "NA_character_"), np.nan)
-_PYTHON_NAMES = {name: getattr(builtins, name) for name in ("bool", "float", "int", "str")}
-UNDEFINED = object()
-
-
-@dataclass(frozen=True)
-class Environment:
-    """The names that a formula can use besides columns: the caller's, and R's functions."""
-
-    callers: Mapping[str, Any]
-
-    @classmethod
-    def of_caller(cls) -> "Environment":
-        frame = caller()[0]
-        return cls({**frame.f_globals, **frame.f_locals})
-
-    def value(self, name: str) -> Any:
-        """The object called ``name``, which may be dotted, or ``UNDEFINED``."""
-        first, *attributes = name.split(".")
-        scopes = (self.callers, _ALWAYS_KNOWN, FUNCTIONS, _PYTHON_NAMES)
-        found = next((scope[first] for scope in scopes if first in scope), UNDEFINED)
-        for attribute in attributes:
-            found = _attribute(found, attribute)
-        return found
-
-    def function(self, name: str) -> Any:
-        """The function called ``name``, or ``UNDEFINED``.
-
-        As in R, a function that the caller wrote hides ours. An imported one, such as
-        ``math.log`` or ``numpy.poly``, hides only those in ``AFTER_IMPORTS``. Nothing hides ``C``,
-        ``I``, or a name with a package's prefix.
-        """
-        if "::" in name:
-            return FUNCTIONS.get(name.rpartition(":")[2], UNDEFINED)
-        found = self.value(name)
-        if name in AFTER_IMPORTS and name in self.callers and callable(found):
-            return found
-        written_here = getattr(found, "__module__", "") == self.callers.get("__name__")
-        if name in FUNCTIONS and (name in ("C", "I") or not (callable(found) and written_here)):
-            return FUNCTIONS[name]
-        return found if callable(found) else UNDEFINED
-
-
-def _attribute(value: Any, name: str) -> Any:
-    return UNDEFINED if name.startswith("_") else getattr(value, name, UNDEFINED)
 
 
 def may_fill_gaps(node: Node) -> bool:
@@ -79,20 +33,9 @@ def may_make_gaps(node: Node) -> bool:
     return any(
         part.function == "cut"
         or (part.function in ("factor", "ordered") and len(part.parts) > 2)
-        or (part.kind == "name" and _ALWAYS_KNOWN.get(part.value) is np.nan)
+        or (part.kind == "name" and ALWAYS_KNOWN.get(part.value) is np.nan)
         for part in node.walk()
     )
-
-
-def _spread(value: Any, complete: Array) -> Any:
-    """A value of the ``complete`` rows, with gaps in the others. A summary stays as it is."""
-    if hasattr(value, "contrast") and not isinstance(value, pd.Series):  # What patsy's C() returns
-        value.data = _spread(value.data, complete)
-    if np.shape(value)[:1] != (complete.sum(),):
-        return value
-    table = pd.DataFrame(value) if np.ndim(value) == 2 else pd.Series(value)
-    table = table.set_axis(np.flatnonzero(complete)).reindex(range(len(complete)))
-    return table.to_numpy(dtype=float) if np.ndim(value) == 2 else table
 
 
 @dataclass(frozen=True)
@@ -193,7 +136,7 @@ class Evaluator:
         if node.kind == "list":
             return values
         if node.kind == "attribute":
-            found = _attribute(values[0], node.value)
+            found = attribute(values[0], node.value)
             if found is UNDEFINED:
                 raise ValueError(f"there is no attribute {node.value!r}")
             return found
@@ -235,13 +178,9 @@ class Evaluator:
             for part in parts
             if part.kind == "keyword"
         }
-        # A caller's function may write to its argument.
-        arguments = [item.copy() if isinstance(item, pd.Series) else item for item in arguments]
-        apply = partial(self._apply, node, function)
-        if node.function in READ_GAPS or node.function in ("I", "c"):
-            result = apply(*arguments, **options)
-        else:
-            result = self._on_complete_rows(apply, arguments, options)
+        reads_gaps = node.function in READ_GAPS or node.function in ("I", "c")
+        given = Arguments(arguments, options, self.columns.n)
+        result = given.passed_to(partial(self._apply, node, function), reads_gaps)
         if np.isscalar(result):  # A summary such as mean(x) stays that of the observed data.
             self.learned[node] = result
         return result
@@ -255,25 +194,6 @@ class Evaluator:
             memory.memorize_finish()
             self.learned[node] = memory
         return self.learned[node].transform(*arguments, **options)
-
-    def _on_complete_rows(self, apply: Any, arguments: list[Any], options: dict[str, Any]) -> Any:
-        n = self.columns.n
-
-        def is_column(value: Any) -> bool:
-            return isinstance(value, pd.Series | np.ndarray) and value.shape[:1] == (n,)
-
-        complete = np.ones(n, dtype=bool)
-        for value in filter(is_column, (*arguments, *options.values())):
-            complete &= ~gaps(value)
-        if complete.all():
-            return apply(*arguments, **options)
-
-        def cut_down(value: Any) -> Any:
-            part = value[complete] if is_column(value) else value
-            return part.reset_index(drop=True) if isinstance(part, pd.Series) else part
-
-        options = {name: cut_down(value) for name, value in options.items()}
-        return _spread(apply(*map(cut_down, arguments), **options), complete)
 
     def is_missing(self, variable: Node) -> Array:
         """The rows in which ``variable`` has no value."""

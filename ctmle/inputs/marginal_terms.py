@@ -9,7 +9,7 @@ import pandas as pd
 from ctmle.core.errors import InputError, listing, one_analysis
 from ctmle.formula.algebra import expand
 from ctmle.formula.coding import Coding
-from ctmle.formula.evaluation import Environment
+from ctmle.formula.environment import Environment
 from ctmle.formula.syntax import parse_one_sided
 from ctmle.inputs.request import is_formula
 from ctmle.inputs.scope import Scope

@@ -10,7 +10,8 @@ import pandas as pd
 from ctmle.core.errors import InputError, suggestion
 from ctmle.formula.algebra import Terms
 from ctmle.formula.columns import Columns, has_gaps
-from ctmle.formula.evaluation import UNDEFINED, Environment, Evaluator, may_fill_gaps, may_make_gaps
+from ctmle.formula.environment import UNDEFINED, Environment
+from ctmle.formula.evaluation import Evaluator, may_fill_gaps, may_make_gaps
 from ctmle.formula.logicals import holds_booleans
 from ctmle.formula.syntax import Node
 from ctmle.inputs.levels import warn_of_absent_levels
