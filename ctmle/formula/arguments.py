@@ -25,10 +25,10 @@ def taken(column: Any, rows: Array) -> Any:
     return column[rows]
 
 
-def _spread(value: Any, complete: Array) -> Any:
+def spread(value: Any, complete: Array) -> Any:
     """A value of the ``complete`` rows, with gaps in the others. A summary stays as it is."""
     if hasattr(value, "contrast") and not isinstance(value, pd.Series):  # What patsy's C() returns
-        value.data = _spread(value.data, complete)
+        value.data = spread(value.data, complete)
     if np.shape(value)[:1] != (complete.sum(),):
         return value
     table = pd.DataFrame(value) if np.ndim(value) == 2 else pd.Series(value)
@@ -86,4 +86,4 @@ class Arguments:
             copies = self.with_columns([column.copy() for column in columns])
             return function(*copies.positional, **copies.named)
         copies = self.on_rows(np.flatnonzero(complete))
-        return _spread(function(*copies.positional, **copies.named), complete)
+        return spread(function(*copies.positional, **copies.named), complete)

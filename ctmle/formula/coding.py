@@ -121,6 +121,12 @@ def _variable(node: Node, evaluate: Evaluator, n: int, seen: _Variable | None) -
         value = box.data
     elif np.ndim(value) == 2 and len(value) == n and np.shape(value)[1] > 1:
         return _Variable(columns.finite(name, np.asarray(value, dtype=float)))
+    if seen is not None and (count := np.count_nonzero(pd.isna(value))):
+        raise InputError(
+            f"The term {node.text!r} is undefined (NaN) in {count} rows when the treatment is "
+            "changed. Write it so that it has a value at every treatment that is given: let any "
+            "breaks run from -Inf to Inf."
+        )
     column = value if is_column else vector(node, value, n)
     if box is None and column.dtype == float:
         return _Variable(column.to_numpy())
@@ -162,6 +168,9 @@ class Coding:
 
     def __init__(self, what: str, terms: Terms, evaluate: Evaluator) -> None:
         self._what, self._terms, self._n = what, terms, evaluate.columns.n
+        # A rule with the same call may have learned from other values, such as the labels.
+        self._learned = evaluate.breaks()
+        evaluate = replace(evaluate, learned=self._learned)
         nodes = terms.variables()
         self._observed = {node: _variable(node, evaluate, self._n, None) for node in nodes}
         for node in logicals.without_margins(terms):
@@ -278,6 +287,7 @@ class Coding:
 
     def changed(self, terms: list[int], evaluate: Evaluator) -> Array:
         """The columns (k, n) of some ``terms``, on the data that ``evaluate`` holds."""
+        evaluate = replace(evaluate, learned=self._learned)
         products = [self._terms.products[j] for j in terms]
         n, nodes = evaluate.columns.n, {node for product in products for node in product}
         for group in {self._group_of[each] for each in products if each in self._group_of}:

@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ctmle.core.errors import InputError, suggestion
+from ctmle.core.errors import InputError
 from ctmle.formula import lags, operators
 from ctmle.formula.arguments import Arguments
+from ctmle.formula.callees import Callee, learns_nothing, named_function
 from ctmle.formula.columns import Columns, is_factor
 from ctmle.formula.environment import ALWAYS_KNOWN, UNDEFINED, Environment, attribute
 from ctmle.formula.factors import Cut
-from ctmle.formula.functions import FUNCTIONS, MAKE_FACTORS, READ_GAPS
+from ctmle.formula.functions import MAKE_FACTORS, MAKE_TEXT, READ_GAPS
+from ctmle.formula.observed_call import ObservedCall, are_alike
 from ctmle.formula.syntax import Node
 from ctmle.formula.values import gaps, is_text
 from ctmle.kernels.arrays import Array
@@ -38,12 +40,22 @@ def may_make_gaps(node: Node) -> bool:
     )
 
 
+def _memorized(transform: Any, /, *arguments: Any, **options: Any) -> Any:
+    """One of patsy's stateful transforms, after it has learned from the ``arguments``."""
+    transform.memorize_chunk(*arguments, **options)
+    transform.memorize_finish()
+    return transform
+
+
 @dataclass(frozen=True)
 class Evaluator:
     """Computes variables, and remembers what each learned from the first data that it saw.
 
     ``assigned`` columns hide the table's. Comparisons and factors see their ``labels`` instead.
     Rows that are subjects' periods have a ``past``, and the treatment's ``control`` label.
+
+    A copy may have other ``columns``, in which further rows follow those of the first ``table``.
+    ``source`` then has the table's row that each stands for; by default they repeat in order.
     """
 
     columns: Columns
@@ -53,6 +65,18 @@ class Evaluator:
     learned: dict[Node, Any] = field(default_factory=dict)
     past: lags.Past | None = None
     control: Any = 0
+    table: Columns | None = None
+    source: Array | None = None
+
+    def __post_init__(self) -> None:
+        if self.table is None:
+            object.__setattr__(self, "table", self.columns)
+
+    @property
+    def source_rows(self) -> Array:
+        """The table's row that each row stands for."""
+        assert self.table is not None
+        return np.arange(self.columns.n) % self.table.n if self.source is None else self.source
 
     def __call__(self, variable: Node) -> Any:
         try:
@@ -103,9 +127,10 @@ class Evaluator:
             exact = replace(self, past=replace(past, stands_in=False))
             return past.running(node.function, exact._value(node.parts[1]))
         inner, steps = lags.lagged(node)
+        value = self._value(inner, as_labelled)  # First, so that it learns from the real rows.
         is_known = not past.stands_in and set(inner.names()) == {past.treatment}
         before = self._before_the_first(inner, as_labelled) if is_known else None
-        found = past.lag(self._value(inner, as_labelled), steps, before)
+        found = past.lag(value, steps, before)
         if not (past.stands_in and set(past.unseen).intersection(inner.names())):
             return found
         blank = past.lag(self._untreated()._value(inner, as_labelled), steps)
@@ -151,49 +176,77 @@ class Evaluator:
             first = operators.binary(symbol, first, value)
         return first
 
-    def _function(self, node: Node) -> Any:
-        if node.kind != "name":
-            return self._value(node)
-        function = self.environment.function(node.value)
-        if node.value == "offset":
-            raise ValueError("offsets are not supported; pass the predictions as Q")
-        name = node.value.rpartition(":")[2]
-        if function is UNDEFINED and name in lags.OF_THE_PAST:
-            raise ValueError(lags.ELSEWHERE.format(name))
-        if function is UNDEFINED and name == "lead":
-            raise ValueError("lead() reads a later period, which is not known in this one")
-        if function is UNDEFINED:
-            raise ValueError(f"there is no function {node.value!r}. {suggestion(name, FUNCTIONS)}")
-        return function
+    def _callee(self, call: Node) -> Callee:
+        head = call.parts[0]
+        is_named = head.kind == "name"
+        function = named_function(head.value, self.environment) if is_named else self._value(head)
+        return Callee.of(call, function)
+
+    def learn(self, variable: Node) -> None:
+        """Let each call in ``variable`` learn from these rows, unless it has already."""
+        for call in dict.fromkeys(part for part in variable.walk() if part.kind == "call"):
+            if not learns_nothing(call, self.environment):
+                self(call)
 
     def _call(self, node: Node) -> Any:
         memory = self.learned.get(node)
-        if memory is not None and not hasattr(memory, "memorize_chunk"):
-            return memory
-        function, parts = self._function(node.parts[0]), node.parts[1:]
-        as_labelled = node.function in MAKE_FACTORS
-        arguments = [self._value(part, as_labelled) for part in parts if part.kind != "keyword"]
-        options = {
+        if isinstance(memory, ObservedCall) and np.isscalar(memory.result):
+            return memory.result
+        callee, given = self._callee(node), self._arguments(node)
+        function, reads_gaps = callee.function, callee.reads_gaps
+        if hasattr(function, "__patsy_stateful_transform__"):
+            if memory is None:
+                learn = partial(_memorized, function.__patsy_stateful_transform__())
+                memory = self._observed_part(node, given).passed_to(learn, reads_gaps)
+                self.learned[node] = memory
+            return given.passed_to(memory.transform, reads_gaps)
+        if callee.is_row_by_row:
+            return self._with_its_levels(node, given.passed_to(function, reads_gaps))
+        if not given.columns():  # Its arguments may still hold the rows, as c(x, z) does.
+            result = given.passed_to(function, reads_gaps)
+            is_summary = np.isscalar(result) or node.function in ("quantile", "range", "unique")
+            return self.learned.setdefault(node, result) if is_summary else result
+        if not isinstance(memory, ObservedCall):
+            observed = self._observed_part(node, given)
+            memory = ObservedCall(node.parts[0].text, function, observed, reads_gaps)
+            self.learned[node] = memory
+            if observed is given:
+                return self._with_its_levels(node, memory.result)
+        return self._with_its_levels(node, memory.under(given, self.source_rows % memory.n))
+
+    def _arguments(self, call: Node) -> Arguments:
+        parts, as_labelled = call.parts[1:], call.function in MAKE_FACTORS
+        positional = [self._value(part, as_labelled) for part in parts if part.kind != "keyword"]
+        named = {
             part.value.replace(".", "_"): self._value(part.parts[0])
             for part in parts
             if part.kind == "keyword"
         }
-        reads_gaps = node.function in READ_GAPS or node.function in ("I", "c")
-        given = Arguments(arguments, options, self.columns.n)
-        result = given.passed_to(partial(self._apply, node, function), reads_gaps)
-        if np.isscalar(result):  # A summary such as mean(x) stays that of the observed data.
-            self.learned[node] = result
-        return result
+        return Arguments(positional, named, self.columns.n)
 
-    def _apply(self, node: Node, function: Any, /, *arguments: Any, **options: Any) -> Any:
-        if not hasattr(function, "__patsy_stateful_transform__"):
-            return function(*arguments, **options)
-        if node not in self.learned:
-            memory = function.__patsy_stateful_transform__()
-            memory.memorize_chunk(*arguments, **options)
-            memory.memorize_finish()
-            self.learned[node] = memory
-        return self.learned[node].transform(*arguments, **options)
+    def _observed_part(self, call: Node, given: Arguments) -> Arguments:
+        """The rows that a call learns from: the table's, without any that follow them.
+
+        A column that only those further rows have, as the period since entry, is learned there.
+        """
+        table, n = self.table, self.columns.n
+        if table is None or table.n == n:
+            return given
+        read = (name for name in call.names() if name in self.columns and name not in self.assigned)
+        is_of_table = all(
+            name in table and are_alike(table[name], self.columns[name].iloc[: table.n])
+            for name in read
+        )
+        return given.on_rows(np.arange(table.n) if is_of_table else np.arange(table.n, n))
+
+    def _with_its_levels(self, call: Node, value: Any) -> Any:
+        """A factor keeps the levels that it first had, so that its codes keep their meaning."""
+        if not is_factor(value) or call.function == "I" or call.function in MAKE_TEXT:
+            return value
+        levels = self.learned.setdefault(Node("levels", parts=(call,)), value.dtype.categories)
+        if levels.equals(value.dtype.categories):
+            return value
+        return pd.Series(value).cat.set_categories(levels)
 
     def is_missing(self, variable: Node) -> Array:
         """The rows in which ``variable`` has no value."""

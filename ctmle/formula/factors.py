@@ -98,7 +98,7 @@ def _spelt(breaks: Array, digits: int) -> list[str]:
 
 
 class Cut(Learned):
-    """``cut``. A value outside the breaks is missing."""
+    """``cut``. A value outside the breaks is missing. With a count, the outer ends are open."""
 
     def learn(
         self,
@@ -111,7 +111,8 @@ class Cut(Learned):
         ordered_result: bool = False,
     ) -> Callable[[Array], Any]:
         edges = np.sort(np.ravel(numbers(breaks)))
-        if len(edges) == 1:
+        is_count = len(edges) == 1
+        if is_count:
             edges = np.linspace(x.min(), x.max(), checks.whole("breaks", edges[0], 2) + 1)
             edges[[0, -1]] += np.ptp(x) * np.array([-0.001, 0.001])
         if not (edges[1:] > edges[:-1]).all():
@@ -129,6 +130,8 @@ class Cut(Learned):
 
         def apply(values: Array) -> Any:
             codes = np.searchsorted(edges, values, side="left" if right else "right") - 1
+            if is_count:
+                codes = codes.clip(0, count - 1)
             if include_lowest:
                 codes[values == edges[0]], codes[values == edges[-1]] = 0, count - 1
             codes[codes == count] = -1

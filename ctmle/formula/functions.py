@@ -14,7 +14,7 @@ import patsy.builtins
 from scipy import special
 
 from ctmle.core import checks
-from ctmle.formula import bases, factors
+from ctmle.formula import bases, factors, ranks
 from ctmle.formula.columns import is_factor
 from ctmle.formula.values import as_text, gaps, is_text, numbers
 from ctmle.kernels.arrays import Array
@@ -28,6 +28,13 @@ def _ifelse(test: Any, yes: Any, no: Any) -> Array:
 
 def _coalesce(*values: Any) -> Array:
     return reduce(lambda first, second: _ifelse(gaps(first), second, first), values)
+
+
+def _combined(*values: Any) -> Any:
+    """R's ``c``. One column stays a column."""
+    if len(values) == 1 and isinstance(values[0], pd.Series):
+        return values[0]
+    return [item for value in values for item in np.atleast_1d(value).tolist()]
 
 
 def _as_numeric(x: Any) -> Array:
@@ -53,14 +60,6 @@ def _seq(start: Any, to: Any, by: Any = None, length_out: Any = None, length: An
     by = (1 if to >= start else -1) if by is None else by
     values = start + by * np.arange(np.floor((to - start) / by + 1e-10) + 1)
     return values.clip(min(start, to), max(start, to))
-
-
-def _ntile(x: Any, n: Any) -> Array:
-    """dplyr's: groups by rank, the larger ones first."""
-    groups, result = checks.whole("n", n, 1), np.empty(len(x))
-    for number, rows in enumerate(np.array_split(np.argsort(numbers(x), kind="stable"), groups), 1):
-        result[rows] = number
-    return result
 
 
 def _elementwise(function: Callable[[Array], Any]) -> Callable[[Any], Any]:
@@ -89,7 +88,7 @@ _BEFORE_IMPORTS: dict[str, Any] = {
     "as.factor": factors.as_factor,
     "as.numeric": _as_numeric,
     "bs": _stateful(bases.BSplines),
-    "c": lambda *values: [item for value in values for item in np.atleast_1d(value).tolist()],
+    "c": _combined,
     "factor": _stateful(factors.Factor),
     "ifelse": _ifelse,
     "log": lambda x, base=np.e: np.log(numbers(x)) / np.log(base),
@@ -120,22 +119,29 @@ AFTER_IMPORTS: dict[str, Any] = {
     "cbind": lambda *columns: np.column_stack([*map(_as_numeric, columns)]),
     "ceiling": _elementwise(np.ceil),
     "coalesce": _coalesce,
+    "cume_dist": ranks.cume_dist,
     "cut": _stateful(factors.Cut),
+    "dense_rank": ranks.dense_rank,
     "droplevels": _stateful(factors.Factor),
+    "ecdf": ranks.ECDF,
     "findInterval": lambda x, vec: np.digitize(numbers(x), np.atleast_1d(numbers(vec))),
     "if_else": _ifelse,
     "interaction": factors.interaction,
     "is.na": gaps,
-    "ntile": _ntile,
+    "length": len,
+    "mad": _summary(lambda x: 1.4826 * np.median(np.abs(x - np.median(x)))),
+    "min_rank": ranks.min_rank,
+    "ntile": ranks.ntile,
     "ordered": _stateful(factors.Ordered),
     "paste": factors.paste,
     "paste0": partial(factors.paste, sep=""),
+    "percent_rank": ranks.percent_rank,
     "plogis": _elementwise(special.expit),
     "qlogis": _elementwise(special.logit),
     "qnorm": _elementwise(special.ndtri),
     "quantile": _summary(_quantile),
     "range": _summary(lambda x: np.array([x.min(), x.max()])),
-    "rank": lambda x: pd.Series(numbers(x)).rank(),
+    "rank": ranks.rank,
     "round": _round,
     "seq": lambda *given, **named: _seq(
         *([named.pop("from")] if "from" in named else []), *given, **named
@@ -143,10 +149,21 @@ AFTER_IMPORTS: dict[str, Any] = {
     "sum": _summary(lambda x: x.sum()),
     "unique": lambda x: pd.unique(np.ravel(x)),
     "var": _summary(lambda x: x.var(ddof=1)),
+    "weighted.mean": _summary(lambda x, w=None: np.average(x, weights=w)),
 }
 """These yield to a function of the same name that the caller imported, such as ``pandas.cut``."""
 
 FUNCTIONS = _BEFORE_IMPORTS | AFTER_IMPORTS
+
+ACROSS_ROWS = frozenset(
+    {"IQR", "ecdf", "length", "mad", "max", "mean", "median", "min", "quantile", "range", "sd"}
+    | {"sum", "unique", "var", "weighted.mean"}
+    | {"cume_dist", "dense_rank", "min_rank", "ntile", "percent_rank", "rank"}
+)
+"""The summaries and the ranks. Any other function works row by row, or is ``values.Learned``."""
+
+MAKE_TEXT = frozenset({"as.character", "paste", "paste0"})
+"""The functions whose factor stands for text, and so has no levels to keep."""
 
 MAKE_FACTORS = frozenset(
     {"C", "as.character", "as.factor", "as.ordered", "droplevels", "factor", "interaction"}

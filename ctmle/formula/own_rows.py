@@ -5,7 +5,6 @@ Such a function gives other values when the subjects are put in another order.
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +14,7 @@ from ctmle.formula import lags
 from ctmle.formula.columns import Columns
 from ctmle.formula.evaluation import Evaluator
 from ctmle.formula.functions import FUNCTIONS
+from ctmle.formula.observed_call import are_alike
 from ctmle.formula.syntax import Node
 from ctmle.kernels.arrays import Array
 
@@ -23,13 +23,16 @@ def _is_foreign(node: Node, evaluate: Evaluator) -> bool:
     if node.kind != "call" or node.function in lags.OF_THE_PAST:
         return False
     if node.function is None:
-        return True
+        return node.parts[0].kind != "literal"
     return evaluate.environment.function(node.parts[0].value) is not FUNCTIONS.get(node.function)
 
 
-def _shuffled(evaluate: Evaluator, names: Iterable[str]) -> tuple[Evaluator, Array]:
-    """``evaluate`` with each period's rows in another order, and that order."""
-    past = evaluate.past
+def _shuffled(evaluate: Evaluator, call: Node) -> tuple[Evaluator, Array]:
+    """``evaluate`` with each period's rows in another order, and that order.
+
+    It has forgotten the ``call``, but not those inside it.
+    """
+    past, names = evaluate.past, set(call.names())
     assert past is not None
     order = np.lexsort((np.random.default_rng(0).random(len(past.period)), past.period))
     previous = np.where(past.previous < 0, -1, order.argsort()[past.previous])[order]
@@ -42,25 +45,32 @@ def _shuffled(evaluate: Evaluator, names: Iterable[str]) -> tuple[Evaluator, Arr
         columns=Columns(moved(evaluate.columns), np.ones(len(order), dtype=bool)),
         assigned=moved(evaluate.assigned),
         labels=moved(evaluate.labels),
+        learned={node: memory for node, memory in evaluate.learned.items() if node != call},
         past=replace(past, previous=previous),
+        source=evaluate.source_rows[order],
     ), order
 
 
-def _are_alike(first: Any, second: Any) -> bool:
-    if first.dtype.kind in "biuf":
-        return bool(np.allclose(first, second, equal_nan=True))
-    return pd.DataFrame(first).equals(pd.DataFrame(second))
-
-
 def check_own_rows(argument: str, variables: Iterable[Node], evaluate: Evaluator) -> None:
+    """Prepare the ``variables`` of a rule, on the rows as they were observed.
+
+    Each call learns from those rows now, before the rule is probed with other treatments.
+    """
+    variables = list(variables)
+    refuse_ordered_calls(argument, variables, evaluate)
+    for variable in variables:
+        evaluate.learn(variable)
+
+
+def refuse_ordered_calls(argument: str, variables: Iterable[Node], evaluate: Evaluator) -> None:
     """Refuse any call in the ``variables`` whose value in a row hangs on the subjects' order."""
     calls = (part for node in variables for part in node.walk() if _is_foreign(part, evaluate))
     for call in dict.fromkeys(calls):
         value = np.asarray(evaluate(call))
         if value.shape[:1] != (evaluate.columns.n,):
             continue
-        shuffled, order = _shuffled(evaluate, set(call.names()))
-        if not _are_alike(value[order], np.asarray(shuffled(call))):
+        shuffled, order = _shuffled(evaluate, call)
+        if not are_alike(value[order], np.asarray(shuffled(call))):
             raise InputError(
                 f"{argument} has {call.text!r}, which runs across the rows of different subjects. "
                 f"{lags.USE_THE_PAST}."

@@ -1,6 +1,7 @@
 """The columns of the models of subjects' periods, each coded once for all periods."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +11,9 @@ from ctmle.core.histories import ModelColumns
 from ctmle.core.memory import check_dense, check_memory
 from ctmle.formula.algebra import Product, Terms
 from ctmle.formula.coding import Coding
+from ctmle.formula.evaluation import Evaluator
 from ctmle.formula.lags import readings
-from ctmle.formula.own_rows import check_own_rows
+from ctmle.formula.own_rows import refuse_ordered_calls
 from ctmle.formula.syntax import Node, name_node
 from ctmle.kernels.arrays import Array
 from ctmle.longitudinal.reading.worlds import Worlds
@@ -60,7 +62,7 @@ class Pool:
         if not terms.products:
             return []
         worlds, n = self._worlds, len(self._worlds.panel.rows)
-        check_own_rows(argument, terms.variables(), worlds.observed)
+        refuse_ordered_calls(argument, terms.variables(), worlds.observed)
         coding = Coding(argument, terms, worlds.observed)
         matrix = coding.matrix()
         new = [j for j, name in enumerate(matrix.names) if name not in self._columns]
@@ -74,7 +76,7 @@ class Pool:
             "Use fewer regimes in one call, or fewer terms with the treatment.",
         )
         for regime in self._regimes if under else ():
-            values = coding.changed(changing, worlds.under(regime.given, regime.probed is not None))
+            values = coding.changed(changing, self._under(regime))
             for own, line in zip(under.values(), values, strict=True):
                 own.append(_compact(line[-n:]))
         for term, product in zip(matrix.terms, terms.products, strict=True):
@@ -85,6 +87,13 @@ class Pool:
                 self._columns[matrix.names[j]] = column
         check_dense(argument, n, len(self._columns), _COPIES)
         return list(matrix.names)
+
+    def _under(self, regime: Assignment) -> Evaluator:
+        """The evaluator under a ``regime``, which knows the table's row behind each of its own."""
+        worlds = self._worlds
+        evaluate = worlds.under(regime.given, regime.probed is not None)
+        rows = np.arange(worlds.observed.columns.n)
+        return replace(evaluate, source=np.append(rows, rows[worlds.rows])[: evaluate.columns.n])
 
     def add_constant(self, name: str, values: Array) -> list[str]:
         """With one of the ``values`` for each subject of the analysed rows."""
