@@ -12,6 +12,7 @@ import pytest
 from dosed import study
 from periods import cohort, long
 from sklearn.model_selection import GroupKFold
+from sklearn.tree import DecisionTreeRegressor
 
 import ctmle
 from ctmle import CTMLEWarning, InputError
@@ -309,6 +310,64 @@ ARGUMENTS = [
     ),
 ]
 
+SEARCHES = [
+    row(
+        partial(search, folds=folds(5)),
+        "leave the seed out or pass algorithm='paper'",
+        partial(search, folds=folds(5), seed=None),
+        partial(search, folds=folds(5), algorithm="paper"),
+    ),
+    changed(search, {"g_rows": "training"}, "needs algorithm='paper'", {"algorithm": "paper"}),
+    changed(truncation, {"estimand": "ATT", "side": "lower"}, "side='upper'", {"side": "upper"}),
+    changed(truncation, {"selector": "mv", "folds": folds(5)}, "own halves", {"folds": None}),
+    changed(truncation, {"gbound": 0.4}, "Leave gbound at 0", {"gbound": 0}),
+    changed(
+        tmle,
+        {"g1W": ["SL.glm", "SL.mean"], "seed": 1},
+        "For their Super Learner, use g_SL_library",
+        {"g1W": None, "g_SL_library": ["SL.glm", "SL.mean"]},
+    ),
+    changed(
+        partial(tmle, Y="y", W=["x", "z"], seed=1),
+        {"SL_library": [DecisionTreeRegressor(min_samples_leaf=2)]},
+        "Pass cvQinit=True",
+        {"cvQinit": True},
+    ),
+    changed(
+        partial(tmle, A="a ~ x + z", seed=1),
+        {"g_SL_library": [DecisionTreeRegressor(min_samples_leaf=2)]},
+        "Pass cvGinit=True",
+        {"cvGinit": True},
+    ),
+    changed(search, {"cvGinit": True}, "nothing to cross-fit here", {"cvGinit": None}),
+]
+
+FORMULAS = [
+    changed(tmle, {"Y": "y ~ a + x^2"}, r"write I\(x\^2\)", {"Y": "y ~ a + I(x^2)"}),
+    changed(tmle, {"A": "a ~ (k | area)"}, r"For 'or', write I\(", {"A": "a ~ I(k | area)"}),
+    changed(
+        tmle,
+        {"A": "a ~ I(factor(drug) > 'a')"},
+        r"ordered\(\)",
+        {"A": "a ~ I(ordered(drug) > 'a')"},
+    ),
+    changed(
+        partial(tmle, data=D.assign(code=D.k.astype(str))),
+        {"A": "a ~ code"},
+        r"write factor\(\) around it",
+        {"A": "a ~ factor(code)"},
+    ),
+    changed(
+        partial(tmle, data=D.assign(ax=D.a * D.x)),
+        {"Y": "y ~ a + x + ax"},
+        r"write 'a \* x' in the outcome formula",
+        {"Y": "y ~ a * x"},
+    ),
+    changed(over_time, {"A": "a ~ np.cumsum(x)"}, r"cumsum\(x\), cum", {"A": "a ~ cumsum(x)"}),
+    changed(over_time, {"eligible": "~ a == 0", "times": 2}, r"lag\(a\)", {"eligible": NEW_USERS}),
+    changed(surv, {"censoring": "x"}, "such as '~ a", {"censoring": "~ a + x"}),
+]
+
 ARGUMENTS_OF_OTHERS = [
     row(partial(tmle, alpha_sig=0.1), r"Use fit.conf_int\(", lambda: tmle().conf_int(0.1)),
     *(
@@ -435,7 +494,16 @@ def said_by(call):
 
 @pytest.mark.parametrize(
     "advice",
-    [*SEVERAL_ARMS, *RULES, *KINDS_OF_OUTCOME, *ARGUMENTS, *ARGUMENTS_OF_OTHERS, *AFTER_THE_FIT],
+    [
+        *SEVERAL_ARMS,
+        *RULES,
+        *KINDS_OF_OUTCOME,
+        *ARGUMENTS,
+        *SEARCHES,
+        *FORMULAS,
+        *ARGUMENTS_OF_OTHERS,
+        *AFTER_THE_FIT,
+    ],
 )
 def test_the_advice_can_be_followed(advice):
     warned, refusal = said_by(advice.call)
@@ -471,6 +539,13 @@ def test_trials_too_large_for_the_memory_are_refused_with_their_size(monkeypatch
 def test_a_bound_that_the_overlap_weights_do_not_need_is_unused(estimator):
     with pytest.warns(CTMLEWarning, match="gbound is unused"):
         estimator(estimand="ATO", gbound=0.3)
+
+
+def test_a_model_of_censoring_is_unused_where_no_one_is_censored():
+    with pytest.warns(CTMLEWarning, match="censoring is unused"):
+        surv(Y="Surv(time, time > 0) ~ x", censoring="~ z")
+    with pytest.warns(CTMLEWarning, match="censoring is unused"):
+        over_time(data=cohort(lost=0), censoring="~ z")
 
 
 def page_of(fit, folder):

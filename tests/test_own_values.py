@@ -97,6 +97,11 @@ def test_plain_values_follow_the_rules_of_their_call():
     assert "(a = ifelse(x > 0, 2, a)" in words(fit)
 
 
+def test_a_rule_is_printed_as_it_was_read():
+    fit = at_risk(coding=(1, 2), regimes={"other": "~ 3 - a", "start": "~ a == 2 | x > 0"})
+    assert "(a = 3 - a" in words(fit) and "(a = 2 when a == 2 | x > 0" in words(fit)
+
+
 @pytest.mark.parametrize(
     ("coding", "condition"),
     [

@@ -42,8 +42,8 @@ def _is_row_wise(rule: Node | None, name: str) -> bool:
     )
 
 
-def _gives_levels(rule: Node, treatment: Treatment) -> bool:
-    """Whether a rule of two arms chooses among the table's own values, and 1 is not the treated."""
+def _chooses_levels(rule: Node, treatment: Treatment) -> bool:
+    """Whether a rule of two arms chooses among the table's own values, which are not 0 and 1."""
     written = [each.value for each in sources_of(rule) if is_written_value(each)]
     are_levels = all(place_of(each, treatment.labels) is not None for each in written)
     is_choice = rule.function in (*IFELSE, "pmin", "pmax")
@@ -62,11 +62,15 @@ def _walked(given: Callable[[Array], Array], levels: Array, past: Past) -> Array
 
 @dataclass(frozen=True)
 class Regime:
-    """A treatment's code for each period, with NaN to leave it as it comes; or a ``rule``."""
+    """A treatment's code for each period, with NaN to leave it as it comes; or a ``rule``.
+
+    Of two arms, a rule is true for the treated one, unless it ``gives_levels`` of the table's own.
+    """
 
     name: str
     by_period: Array | None = None
     rule: Node | None = None
+    gives_levels: bool = False
 
     @property
     def argument(self) -> str:
@@ -83,7 +87,7 @@ class Regime:
         if self.rule is not None:
             if self.rule.kind == "name" and self.rule.value == name:
                 return f"{name} as it comes"
-            is_condition = treatment.kind == "binary" and not _gives_levels(self.rule, treatment)
+            is_condition = treatment.kind == "binary" and not self.gives_levels
             when = f"{treatment.text_of(1)} when " if is_condition else ""
             return f"{name} = {when}{self.rule.text}"
         codes = np.asarray(self.by_period)
@@ -100,7 +104,8 @@ class Regime:
         if self.rule is None:
             return self
         reader = RuleReader(self.argument, treatment, observed)
-        return replace(self, rule=reader.treatment_given(self.rule))
+        rule, gives_levels = reader.treatment_given(self.rule)
+        return replace(self, rule=rule, gives_levels=gives_levels)
 
     def assigned(self, treatment: Treatment, natural: Array, past: Past, rule: Rule) -> Assignment:
         """In the rows of a ``past``, which had the codes ``natural``."""
@@ -206,7 +211,7 @@ def _are_among(values: list[Any], levels: Sequence[Any]) -> bool:
 def _writes_levels(given: Mapping[Any, Any], treatment: Treatment) -> bool:
     """Whether some rule chooses among the table's own values."""
     rules = (node for terms in read_rules(given).values() for node in terms.variables())
-    return any(_gives_levels(each, treatment) for each in rules)
+    return any(_chooses_levels(each, treatment) for each in rules)
 
 
 def _coding(given: Mapping[Any, Any], treatment: Treatment) -> tuple[Any, ...]:

@@ -189,23 +189,23 @@ class RuleReader:
         codes = places_among(column, levels)
         return None if (np.isnan(codes) & ~gaps(column)).any() else codes
 
-    def treatment_given(self, node: Node) -> Node:
-        """What to compute for a regime's rule."""
+    def treatment_given(self, node: Node) -> tuple[Node, bool]:
+        """What to compute for a regime's rule, and whether that rule gives the table's values."""
         coded = self._with_conditions_read(node)
         if self._has_one_spelling or all(map(_is_logical, sources_of(node))):
-            return coded
+            return coded, False
         own = self._table.rewritten(coded)
         own_value = self._value(own)
         coded_value = own_value if own == coded else self._value(coded)
         by_codes = self._codes(coded_value)
         by_table = None if own_value is None else self._table.codes(own_value)
         if by_table is None:  # It may still give 0 and 1, as does a - 1; or a clearer refusal.
-            return coded if by_codes is not None or own_value is None else own
+            return (coded if by_codes is not None or own_value is None else own), False
         own = applied(self._table.as_modelled, own)
         if by_codes is None:
-            return own
+            return own, True
         if _is_same(by_table, by_codes):
-            return coded
+            return coded, True
         takes_table = node.kind != "literal" and self._is_of_levels(node)
         self._warn(node, takes_table)
-        return own if takes_table else coded
+        return (own if takes_table else coded), takes_table

@@ -131,9 +131,10 @@ def result(run: Run) -> SurvivalResult:
     )
     if first.problem.settings.repeats > len(fits):
         warn(Code.UNUSED, "repeats is unused: nothing in this fit hangs on a split into folds.")
-    if estimand.in_overlap and account.model("censoring") is None:
+    if account.model("censoring") is None:
+        warn_unused("no row is censored before the last horizon", censoring=sample.censoring_design)
         reason = "without censoring, the weights of estimand='ATO' divide by no chance"
-        warn_unused(reason, gbound=method.gbound)
+        warn_unused(reason, gbound=method.gbound if estimand.in_overlap else None)
     warn_of_curves(sample, first)
     analysis = Analysis(
         replace(

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ctmle.core import checks
 from ctmle.core.dosing import Dosing
-from ctmle.core.errors import InputError, one_analysis
+from ctmle.core.errors import InputError, one_analysis, warn_unused
 from ctmle.core.histories import Histories, Plan
 from ctmle.core.provenance import Provenance
 from ctmle.core.question import Question
@@ -227,6 +227,7 @@ class _Reader:
         return found
 
     def _dosing(self, worlds: Worlds) -> Dosing:
+        self.regimes = list(map(worlds.read, self.regimes))
         assigned = [worlds.assigned(regime) for regime in self.regimes]
         check_distinct(self.regimes, assigned, " up to the last of the times")
         dosing = Dosing(self.treatment.codes[worlds.rows], self.treatment.levels, tuple(assigned))
@@ -314,6 +315,8 @@ class _Reader:
         design = trials.design(design) if trials else design
         histories = self._histories(evaluate, known, trials)
         _check_outcome(self.y, histories)
+        if not histories.is_lost.any():
+            warn_unused("no one is lost by the last of the times", censoring=self.given.censoring)
         if trials and not endings.is_event:
             trials.check_measured(self.y, histories)
         none, a = TermMatrix.of_numbers(np.empty((0, n)), ()), histories.is_high[:n] * 1.0

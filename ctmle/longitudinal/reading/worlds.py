@@ -102,10 +102,14 @@ class Worlds:
         both = replace(self.observed, columns=self._both, past=self._pasts[keeps_past])
         return self.treatment.setting(both, np.append(self.treatment.codes, codes))
 
+    def read(self, regime: Regime) -> Regime:
+        """With a rule that sees the table's own values."""
+        natural = self.treatment.codes[self.rows]
+        return regime.as_read(self.treatment, lambda node: self.value(node, False, natural))
+
     def assigned(self, regime: Regime) -> Assignment:
-        """What a ``regime`` gives in the analysed rows."""
+        """What a ``regime`` that has been read gives in the analysed rows."""
         treatment, natural = self.treatment, self.treatment.codes[self.rows]
-        regime = regime.as_read(treatment, lambda node: self.value(node, False, natural))
         if (rule := regime.rule) is not None:
             check_own_rows(regime.argument, [rule], self.under(natural, False))
             refuse_a_copy(regime.argument, rule, self.observed.columns, treatment)
