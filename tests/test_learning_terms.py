@@ -73,6 +73,11 @@ KEPT = {
     "stats.rankdata(mg)": RANKS,
     "stats.mstats.winsorize(np.asarray(mg), [0, 0.25])": np.minimum(CHANGED, 60),
     "preprocessing.minmax_scale(mg)": (CHANGED - 10) / 70,
+    "(mg - mg.mean()) / mg.std()": (CHANGED - MEAN) / SD,
+    "mg.clip(upper=mg.quantile(0.5))": np.minimum(CHANGED, 45),
+    "np.log(mg).rank(pct=True) > 0.5": [0, 0, 0, 1, 1, 1, 1, 1],
+    "mg.rank(ascending=False)": 9 - RANKS,
+    "mg - mean(c(mg, 45))": CHANGED - 45,
     "doubled(rank(mg))": 2 * RANKS,
     "doubled(mg)": 2 * CHANGED,
 }

@@ -76,6 +76,11 @@ class _Expansion:
             raise InputError(
                 f"{node.text!r}: random effects are not supported. For 'or', write I({node.text})."
             )
+        if node.kind == "binary" and node.value in ("//", "%"):
+            raise InputError(
+                f"{node.text!r} is arithmetic, which goes inside I(), as in "
+                f"I(x {node.value} 10), or inside C() for a factor."
+            )
         return [(node,)]
 
     def sum(self, signs: Sequence[str], parts: Sequence[Node]) -> list[Product]:

@@ -11,9 +11,19 @@ from ctmle.kernels.arrays import Array
 
 
 class Standardise(Learned):
-    def learn(self, x: Array, center: Any = True, scale: Any = True) -> Callable[[Array], Array]:
+    def learn(
+        self,
+        x: Array,
+        center: Any = True,
+        scale: Any = True,
+        *,
+        rescale: bool = True,
+        ddof: int = 1,
+    ) -> Callable[[Array], Array]:
+        """R's arguments, then patsy's."""
         middle = x.mean() if center is True else float(center)
-        spread = np.sqrt(((x - middle) ** 2).sum() / (len(x) - 1)) if scale is True else scale
+        scale = scale if rescale else False
+        spread = np.sqrt(((x - middle) ** 2).sum() / (len(x) - ddof)) if scale is True else scale
         return lambda values: (values - middle) / (1.0 if spread is False else spread)
 
 

@@ -1,14 +1,15 @@
 """The function that a call in a formula calls, and how it treats the rows."""
 
+import difflib
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ctmle.core.errors import suggestion
-from ctmle.formula import lags
+from ctmle.formula import lags, methods, numpy_names
 from ctmle.formula.environment import UNDEFINED, Environment
-from ctmle.formula.functions import ACROSS_ROWS, FUNCTIONS, MAKE_FACTORS, READ_GAPS
+from ctmle.formula.functions import ACROSS_ROWS, FUNCTIONS, MAKE_FACTORS, MAKE_TEXT, READ_GAPS
 from ctmle.formula.syntax import Node
 
 
@@ -31,7 +32,49 @@ class Callee:
         name = call.function or ""
         is_elementwise = isinstance(function, np.ufunc) and function.signature is None
         is_ours = function is FUNCTIONS.get(name) and name not in ACROSS_ROWS
-        return cls(function, name in READ_GAPS or name in ("I", "c"), is_elementwise or is_ours)
+        is_elementwise |= any(function is each for each in numpy_names.ROW_BY_ROW)
+        reads_gaps = fills_gaps(call) or name in ("I", "c") or call.method == "where"
+        return cls(function, reads_gaps, is_elementwise or is_ours)
+
+    @classmethod
+    def of_method(cls, name: str) -> "Callee":
+        """A column's method, which takes that column as its first argument."""
+        if name not in methods.METHODS:
+            raise ValueError(_no_method(name))
+        return cls(methods.METHODS[name], name in methods.SEE_GAPS, name in methods.ROW_BY_ROW)
+
+
+def fills_gaps(call: Node) -> bool:
+    """Whether a call can give a value where its argument has none."""
+    is_method = call.method in methods.FILL_GAPS or call.method in numpy_names.FILL_GAPS
+    return is_method or call.function in READ_GAPS
+
+
+def makes_text(call: Node) -> bool:
+    """Whether a call's factor stands for text, and so has no levels of its own."""
+    if call.method != "astype" or len(call.parts) != 2:
+        return call.function in MAKE_TEXT
+    return any(part.value in ("str", "string") for part in call.parts[1].walk())
+
+
+def reads_labels(call: Node) -> bool:
+    """Whether a call takes a column's own labels, whatever numbers they are coded as."""
+    return call.function in MAKE_FACTORS or call.method in methods.READ_LABELS or makes_text(call)
+
+
+def attribute_of_column(column: Any, name: str) -> Any:
+    """What a column has under a ``name`` without brackets."""
+    if name in methods.METHODS:
+        raise ValueError(f"write .{name}() with its brackets")
+    if name not in methods.ATTRIBUTES:
+        raise ValueError(_no_method(name))
+    return methods.ATTRIBUTES[name](column)
+
+
+def _no_method(name: str) -> str:
+    nearest = difflib.get_close_matches(name, methods.METHODS, n=1, cutoff=0.75)
+    advice = f"Did you mean .{nearest[0]}()?" if nearest else "Compute the column in data first."
+    return f"in a formula, a column has no method {name!r}. {advice}"
 
 
 def named_function(written: str, environment: Environment) -> Any:
@@ -45,6 +88,14 @@ def named_function(written: str, environment: Environment) -> Any:
         raise ValueError(lags.ELSEWHERE.format(name))
     if name == "lead":
         raise ValueError("lead() reads a later period, which is not known in this one")
+    owner, _, last = name.rpartition(".")
+    if owner and numpy_names.names_in(environment.value(name.partition(".")[0])) is not None:
+        raise ValueError(
+            f"{written} is not among the functions of NumPy that a formula can call. Check its "
+            "spelling, or call it in a function of your own"
+        )
+    if owner and owner not in ("as", "is") and environment.value(owner) is UNDEFINED:
+        raise ValueError(f"there is no function {written!r}, and {_no_method(last)}")
     raise ValueError(f"there is no function {written!r}. {suggestion(name, FUNCTIONS)}")
 
 

@@ -1,6 +1,5 @@
 """What a name in a formula means, if it is no column."""
 
-import builtins
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,10 +8,11 @@ import numpy as np
 
 from ctmle.core.errors import caller
 from ctmle.formula.functions import AFTER_IMPORTS, FUNCTIONS
+from ctmle.formula.numpy_names import names_in
 
 ALWAYS_KNOWN = {"np": np, "pi": np.pi, "T": True, "F": False, "Inf": np.inf, "NULL": None}
 ALWAYS_KNOWN |= dict.fromkeys(("NA", "NaN", "NA_real_", "NA_integer_", "NA_character_"), np.nan)
-_PYTHON_NAMES = {name: getattr(builtins, name) for name in ("bool", "float", "int", "str")}
+_PYTHON_NAMES = {"bool": bool, "float": float, "int": int, "object": object, "str": str}
 UNDEFINED = object()
 
 
@@ -29,12 +29,12 @@ class Environment:
 
     def value(self, name: str) -> Any:
         """The object called ``name``, which may be dotted, or ``UNDEFINED``."""
-        first, *attributes = name.split(".")
+        first, _, rest = name.partition(".")
         scopes = (self.callers, ALWAYS_KNOWN, FUNCTIONS, _PYTHON_NAMES)
         found = next((scope[first] for scope in scopes if first in scope), UNDEFINED)
-        for each in attributes:
-            found = attribute(found, each)
-        return found
+        if "." not in name:
+            return found
+        return attribute(found, rest) if first in self.callers or found is np else UNDEFINED
 
     def function(self, name: str) -> Any:
         """The function called ``name``, or ``UNDEFINED``.
@@ -54,6 +54,11 @@ class Environment:
         return found if callable(found) else UNDEFINED
 
 
-def attribute(value: Any, name: str) -> Any:
-    """A public attribute of one of the caller's objects, or ``UNDEFINED``."""
-    return UNDEFINED if name.startswith("_") else getattr(value, name, UNDEFINED)
+def attribute(value: Any, dotted: str) -> Any:
+    """A public attribute of one of the caller's objects, or ``UNDEFINED``. NumPy's are listed."""
+    for name in dotted.split("."):
+        if value is UNDEFINED or name.startswith("_"):
+            return UNDEFINED
+        listed = names_in(value)
+        value = getattr(value, name, UNDEFINED) if listed is None else listed.get(name, UNDEFINED)
+    return value

@@ -9,23 +9,25 @@ import numpy as np
 import pandas as pd
 
 from ctmle.core.errors import InputError
-from ctmle.formula import lags, operators
+from ctmle.formula import callees, lags, methods, operators
 from ctmle.formula.arguments import Arguments
-from ctmle.formula.callees import Callee, learns_nothing, named_function
+from ctmle.formula.callees import Callee
 from ctmle.formula.columns import Columns, is_factor
 from ctmle.formula.environment import ALWAYS_KNOWN, UNDEFINED, Environment, attribute
 from ctmle.formula.factors import Cut
-from ctmle.formula.functions import MAKE_FACTORS, MAKE_TEXT, READ_GAPS
+from ctmle.formula.logicals import is_logical
 from ctmle.formula.observed_call import ObservedCall, are_alike
 from ctmle.formula.syntax import Node
 from ctmle.formula.values import gaps, is_text
 from ctmle.kernels.arrays import Array
 
+_AS_NUMBERS = ("as.double", "as.integer", "as.numeric")
+
 
 def may_fill_gaps(node: Node) -> bool:
     """Whether a variable can have a value in a row where one of its columns has none."""
     return any(
-        part.function in READ_GAPS or (part.kind == "binary" and part.value in ("&", "|", "%in%"))
+        callees.fills_gaps(part) or (part.kind == "binary" and part.value in ("&", "|", "%in%"))
         for part in node.walk()
     )
 
@@ -35,9 +37,18 @@ def may_make_gaps(node: Node) -> bool:
     return any(
         part.function == "cut"
         or (part.function in ("factor", "ordered") and len(part.parts) > 2)
+        or (part.function is None and part.method in methods.MAKE_GAPS)
         or (part.kind == "name" and ALWAYS_KNOWN.get(part.value) is np.nan)
+        or (part.kind, part.value) == ("name", "np.nan")
         for part in node.walk()
     )
+
+
+def _of(owner: Any, node: Node) -> Any:
+    """The attribute that ``node`` names, of an object of the caller's."""
+    if (found := attribute(owner, node.value)) is UNDEFINED:
+        raise ValueError(f"{node.parts[0].text} has no attribute {node.value!r}")
+    return found
 
 
 def _memorized(transform: Any, /, *arguments: Any, **options: Any) -> Any:
@@ -52,6 +63,7 @@ class Evaluator:
     """Computes variables, and remembers what each learned from the first data that it saw.
 
     ``assigned`` columns hide the table's. Comparisons and factors see their ``labels`` instead.
+    The ``borrowed`` columns are variables of the caller.
     Rows that are subjects' periods have a ``past``, and the treatment's ``control`` label.
 
     A copy may have other ``columns``, in which further rows follow those of the first ``table``.
@@ -67,6 +79,7 @@ class Evaluator:
     control: Any = 0
     table: Columns | None = None
     source: Array | None = None
+    borrowed: frozenset[str] = frozenset()
 
     def __post_init__(self) -> None:
         if self.table is None:
@@ -100,6 +113,9 @@ class Evaluator:
         if node.kind == "call":
             is_of_past = self.past is not None and node.function in lags.OF_THE_PAST
             return self._of_the_past(node, as_labelled) if is_of_past else self._call(node)
+        if node.kind == "attribute":
+            owner, is_data = self._owner(node)
+            return callees.attribute_of_column(owner, node.value) if is_data else _of(owner, node)
         if node.kind == "binary" and node.value == ":":
             return operators.binary(":", *(self._value(part, True) for part in node.parts))
         if node.kind == "binary" and node.value in operators.COMPARISONS:
@@ -160,39 +176,60 @@ class Evaluator:
     def _combine(self, node: Node, values: list[Any]) -> Any:
         if node.kind == "list":
             return values
-        if node.kind == "attribute":
-            found = attribute(values[0], node.value)
-            if found is UNDEFINED:
-                raise ValueError(f"there is no attribute {node.value!r}")
-            return found
+        if node.kind == "dict":
+            return dict(zip(values[::2], values[1::2], strict=True))
         if node.kind == "dot":
             raise ValueError("'.' stands for terms, and cannot go inside a function")
         first, *rest = values
         if node.kind == "unary":
-            return operators.unary(node.value, first)
+            return operators.unary("~" if node.text.startswith("~") else node.value, first)
         for symbol, value in zip(
             node.value[1:] if node.kind == "sum" else [node.value], rest, strict=True
         ):
             first = operators.binary(symbol, first, value)
         return first
 
-    def _callee(self, call: Node) -> Callee:
+    def _owner(self, attribute: Node, as_labelled: bool = False) -> tuple[Any, bool]:
+        """What stands before a dot, and whether that is data rather than the caller's object."""
+        (node,) = attribute.parts
+        is_column = node.value in self.columns and node.value not in self.borrowed
+        if node.kind == "name" and not (is_column or node.value in self.assigned):
+            return self.environment.value(node.value), False
+        value = self._value(node, as_labelled)
+        value = self._as_spelt(node, value) if attribute.value == "astype" else value
+        return value, methods.has_methods(value)
+
+    def _as_spelt(self, node: Node, value: Any) -> Any:
+        """A logical's 0 and 1 as booleans, for a function that makes text of them."""
+        is_coded = isinstance(value, pd.Series) and value.dtype == float
+        if not (is_coded and is_logical(node, self.columns) and value.dropna().isin((0, 1)).all()):
+            return value
+        return value.map({0: False, 1: True})
+
+    def _callee(self, call: Node) -> tuple[Callee, list[Any]]:
+        """The function, and the column whose method it is, if any."""
         head = call.parts[0]
-        is_named = head.kind == "name"
-        function = named_function(head.value, self.environment) if is_named else self._value(head)
-        return Callee.of(call, function)
+        if head.kind == "name":
+            return Callee.of(call, callees.named_function(head.value, self.environment)), []
+        if head.kind != "attribute":
+            return Callee.of(call, self._value(head)), []
+        owner, is_data = self._owner(head, callees.reads_labels(call))
+        if is_data:
+            return Callee.of_method(head.value), [owner]
+        return Callee.of(call, _of(owner, head)), []
 
     def learn(self, variable: Node) -> None:
         """Let each call in ``variable`` learn from these rows, unless it has already."""
         for call in dict.fromkeys(part for part in variable.walk() if part.kind == "call"):
-            if not learns_nothing(call, self.environment):
+            if not callees.learns_nothing(call, self.environment):
                 self(call)
 
     def _call(self, node: Node) -> Any:
         memory = self.learned.get(node)
         if isinstance(memory, ObservedCall) and np.isscalar(memory.result):
             return memory.result
-        callee, given = self._callee(node), self._arguments(node)
+        callee, owner = self._callee(node)
+        given = self._arguments(node, owner, callee)
         function, reads_gaps = callee.function, callee.reads_gaps
         if hasattr(function, "__patsy_stateful_transform__"):
             if memory is None:
@@ -214,15 +251,26 @@ class Evaluator:
                 return self._with_its_levels(node, memory.result)
         return self._with_its_levels(node, memory.under(given, self.source_rows % memory.n))
 
-    def _arguments(self, call: Node) -> Arguments:
-        parts, as_labelled = call.parts[1:], call.function in MAKE_FACTORS
-        positional = [self._value(part, as_labelled) for part in parts if part.kind != "keyword"]
+    def _arguments(self, call: Node, owner: list[Any], callee: Callee) -> Arguments:
+        parts, as_labelled = call.parts[1:], callees.reads_labels(call)
+
+        def value(part: Node, as_labelled: bool = False) -> Any:
+            found = self._value(part, as_labelled)
+            if call.function in _AS_NUMBERS and part.kind == "call" and callees.makes_text(part):
+                return found.astype(object)  # Text gives the numbers that it spells, not codes.
+            if callees.makes_text(call):
+                return self._as_spelt(part, found)
+            is_whole = part.text.startswith("-") and part.text[1:].isdigit()
+            takes_counts = call.method is not None and not isinstance(callee.function, np.ufunc)
+            return int(found) if is_whole and takes_counts else found
+
+        positional = [value(part, as_labelled) for part in parts if part.kind != "keyword"]
         named = {
-            part.value.replace(".", "_"): self._value(part.parts[0])
+            part.value.replace(".", "_"): value(part.parts[0])
             for part in parts
             if part.kind == "keyword"
         }
-        return Arguments(positional, named, self.columns.n)
+        return Arguments([*owner, *positional], named, self.columns.n)
 
     def _observed_part(self, call: Node, given: Arguments) -> Arguments:
         """The rows that a call learns from: the table's, without any that follow them.
@@ -241,7 +289,7 @@ class Evaluator:
 
     def _with_its_levels(self, call: Node, value: Any) -> Any:
         """A factor keeps the levels that it first had, so that its codes keep their meaning."""
-        if not is_factor(value) or call.function == "I" or call.function in MAKE_TEXT:
+        if not is_factor(value) or call.function == "I" or callees.makes_text(call):
             return value
         levels = self.learned.setdefault(Node("levels", parts=(call,)), value.dtype.categories)
         if levels.equals(value.dtype.categories):

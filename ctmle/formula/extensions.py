@@ -72,8 +72,8 @@ def _binned(observed: Observed, values: Array) -> Any:
     """The interval of ``pandas.cut`` or ``qcut``. Those that they chose have open outer ends."""
     given = observed.arguments
     options = inspect.signature(observed.function).bind(*given.positional, **given.named).arguments
-    has_own_ends = np.ndim(options.get("q")) == 1 and np.ptp(options["q"]) < 1
-    if has_own_ends or np.ndim(options.get("bins")) == 1:
+    has_own_ends = np.ndim(options.get("q", 0)) == 1 and np.ptp(options["q"]) < 1
+    if has_own_ends or np.ndim(options.get("bins", 0)) == 1:
         return None
     _, edges = observed.function(**{**options, "retbins": True})
     codes = edges[1:-1].searchsorted(values, side="left" if options.get("right", True) else "right")

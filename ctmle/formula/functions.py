@@ -20,14 +20,16 @@ from ctmle.formula.values import as_text, gaps, is_text, numbers
 from ctmle.kernels.arrays import Array
 
 
-def _ifelse(test: Any, yes: Any, no: Any) -> Array:
+def ifelse(test: Any, yes: Any, no: Any) -> Array:
+    """``ifelse``. Where the test is unknown, so is the result."""
     test, is_words = numbers(test), is_text(yes) or is_text(no)
     yes, no = map(as_text if is_words else numbers, (yes, no))
     return np.where(np.isnan(test), np.array(np.nan, yes.dtype), np.where(test != 0, yes, no))
 
 
-def _coalesce(*values: Any) -> Array:
-    return reduce(lambda first, second: _ifelse(gaps(first), second, first), values)
+def coalesce(*values: Any) -> Array:
+    """In each row, the first of the ``values`` that is not missing."""
+    return reduce(lambda first, second: ifelse(gaps(first), second, first), values)
 
 
 def _combined(*values: Any) -> Any:
@@ -78,7 +80,7 @@ def _parallel(strict: np.ufunc, lenient: np.ufunc) -> Callable[..., Any]:
 _ELEMENTWISE = ("abs", "cos", "exp", "expm1", "floor", "log10", "log1p", "log2", "sin", "sqrt")
 _FROM_PATSY = (
     *("C", "I", "cc", "center", "cr", "standardize", "te"),
-    *("Diff", "Helmert", "Poly", "Sum", "Treatment"),
+    *("ContrastMatrix", "Diff", "Helmert", "Poly", "Sum", "Treatment"),
 )
 _stateful = patsy.stateful_transform
 
@@ -90,7 +92,7 @@ _BEFORE_IMPORTS: dict[str, Any] = {
     "bs": _stateful(bases.BSplines),
     "c": _combined,
     "factor": _stateful(factors.Factor),
-    "ifelse": _ifelse,
+    "ifelse": ifelse,
     "log": lambda x, base=np.e: np.log(numbers(x)) / np.log(base),
     "max": _summary(lambda x: x.max()),
     "mean": _summary(lambda x: x.mean()),
@@ -118,16 +120,17 @@ AFTER_IMPORTS: dict[str, Any] = {
     "between": lambda x, left, right: (numbers(x) >= left) & (numbers(x) <= right),
     "cbind": lambda *columns: np.column_stack([*map(_as_numeric, columns)]),
     "ceiling": _elementwise(np.ceil),
-    "coalesce": _coalesce,
+    "coalesce": coalesce,
     "cume_dist": ranks.cume_dist,
     "cut": _stateful(factors.Cut),
     "dense_rank": ranks.dense_rank,
     "droplevels": _stateful(factors.Factor),
     "ecdf": ranks.ECDF,
     "findInterval": lambda x, vec: np.digitize(numbers(x), np.atleast_1d(numbers(vec))),
-    "if_else": _ifelse,
+    "if_else": ifelse,
     "interaction": factors.interaction,
     "is.na": gaps,
+    "len": len,
     "length": len,
     "mad": _summary(lambda x: 1.4826 * np.median(np.abs(x - np.median(x)))),
     "min_rank": ranks.min_rank,
@@ -137,6 +140,7 @@ AFTER_IMPORTS: dict[str, Any] = {
     "paste0": partial(factors.paste, sep=""),
     "percent_rank": ranks.percent_rank,
     "plogis": _elementwise(special.expit),
+    "pow": lambda x, y: np.power(numbers(x), y),
     "qlogis": _elementwise(special.logit),
     "qnorm": _elementwise(special.ndtri),
     "quantile": _summary(_quantile),
@@ -156,7 +160,20 @@ AFTER_IMPORTS: dict[str, Any] = {
 FUNCTIONS = _BEFORE_IMPORTS | AFTER_IMPORTS
 
 ACROSS_ROWS = frozenset(
-    {"IQR", "ecdf", "length", "mad", "max", "mean", "median", "min", "quantile", "range", "sd"}
+    {
+        "IQR",
+        "ecdf",
+        "len",
+        "length",
+        "mad",
+        "max",
+        "mean",
+        "median",
+        "min",
+        "quantile",
+        "range",
+        "sd",
+    }
     | {"sum", "unique", "var", "weighted.mean"}
     | {"cume_dist", "dense_rank", "min_rank", "ntile", "percent_rank", "rank"}
 )

@@ -30,7 +30,9 @@ def _passed_on(call: Node) -> tuple[Node, ...]:
     arguments = tuple(part.parts[0] if part.kind == "keyword" else part for part in call.parts[1:])
     if call.function in ("I", "lag"):
         return arguments[:1]
-    if call.function in ("ifelse", "if_else"):
+    if call.function is None and call.method in ("combine_first", "copy", "fillna"):
+        return call.parts[0].parts
+    if call.function in ("ifelse", "if_else", "np.where"):
         return arguments[1:]
     return arguments if call.function == "coalesce" else ()
 

@@ -53,6 +53,9 @@ def _codes(columns: list[Any]) -> Array:
 
 def _same_rows(first: Any, second: Any) -> Array:
     """The mask of the rows in which two columns are equal, or both missing."""
+    if np.ndim(first) == 1 and _is_numbers(first) and _is_numbers(second):
+        first, second = numbers(first), numbers(second)
+        return np.asarray((first == second) | (np.isnan(first) & np.isnan(second)))
     codes = _codes([_joined(first, second)])
     return np.asarray(codes[: len(first)] == codes[len(first) :])
 

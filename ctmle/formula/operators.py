@@ -21,6 +21,8 @@ _ARITHMETIC = {
     "^": np.power,
     "%%": np.mod,
     "%/%": np.floor_divide,
+    "%": np.mod,
+    "//": np.floor_divide,
 }
 _RELATIONS: dict[str, Callable[[Any, Any], Any]] = {
     "<": operator.lt,
@@ -108,17 +110,27 @@ def compare(symbol: str, left: Any, right: Any) -> Any:
 
 
 def unary(symbol: str, value: Any) -> Any:
-    """``-``, ``+`` or ``!``."""
+    """``-``, ``+``, ``!`` or ``~``."""
     value = _as_numbers(value)
-    if symbol == "!":
+    if symbol == "~" and not np.all((value == 0) | (value == 1) | np.isnan(value)):
+        raise ValueError("'~' means 'not', and needs a condition in brackets, as in ~(age > 40)")
+    if symbol in ("!", "~"):
         return with_gaps(np.logical_not(value), np.isnan(value))
     return np.negative(value) if symbol == "-" else value
+
+
+def _joined(left: Any, right: Any) -> pd.Series:
+    """Python's sum of two texts."""
+    pairs = zip(*np.broadcast_arrays(as_text(left), as_text(right)), strict=True)
+    return pd.Series([None if None in pair else "".join(pair) for pair in pairs], dtype=object)
 
 
 def binary(symbol: str, left: Any, right: Any) -> Any:
     """Arithmetic, logic, or ``:``."""
     if symbol == ":" and _is_labels(left) and _is_labels(right):
         return crossed(left, right)
+    if symbol == "+" and is_text(left) and is_text(right):
+        return _joined(left, right)
     left, right = _as_numbers(left), _as_numbers(right)
     if symbol == ":":
         if np.size(left) > 1 or np.size(right) > 1:

@@ -9,16 +9,20 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
+import numpy as np
+import pandas as pd
+
 from ctmle.core.errors import InputError
+from ctmle.formula.methods import METHODS
 
 
 @dataclass(frozen=True)
 class Node:
     """One piece of a formula. Two nodes are equal when they mean the same, however spelt.
 
-    ``kind`` is ``"name"``, ``"literal"``, ``"dot"``, ``"list"``, ``"call"`` (the function, then its
-    arguments), ``"keyword"``, ``"attribute"``, ``"unary"``, ``"binary"``, or ``"sum"`` (whose value
-    is the sign of each part).
+    ``kind`` is ``"name"``, ``"literal"``, ``"dot"``, ``"list"``, ``"dict"`` (keys and values in
+    turn), ``"call"`` (the function, then its arguments), ``"keyword"``, ``"attribute"``,
+    ``"unary"``, ``"binary"``, or ``"sum"`` (whose value is the sign of each part).
     """
 
     kind: str
@@ -31,6 +35,14 @@ class Node:
         """The name that a call calls, without any package's prefix."""
         is_named = self.kind == "call" and self.parts[0].kind == "name"
         return self.parts[0].value.rpartition(":")[2] if is_named else None
+
+    @property
+    def method(self) -> str | None:
+        """What follows the last dot of a call such as ``age.clip(0, 90)`` or ``np.isnan(x)``."""
+        if self.kind == "call" and self.parts[0].kind == "attribute":
+            return self.parts[0].value
+        owner, _, name = (self.function or "").rpartition(".")
+        return name if owner else None
 
     def walk(self) -> Iterator["Node"]:
         """This node and all those inside it."""
@@ -56,25 +68,27 @@ _TOKEN = re.compile(
     r"""\s*(?:
       (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?L?(?![\w.]))
     | `(?P<quoted>(?:[^`\\]|\\.)+)`
-    | (?P<string>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
+    | r?(?P<string>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
     | (?P<name>(?:[^\W\d][\w.]*:::?)?(?:[^\W\d]|\.)[\w.\u0300-\u036f]*)
-    | (?P<symbol>\*\*|%in%|%%|%/%|[<>=!]=|[-+*/^:~<>&|!(),=\[\]])
+    | (?P<symbol>\*\*|//|%in%|%%|%/%|[<>=!]=|[-+*/%^:~<>&|!(),=\[\]{}])
     )""",
     re.VERBOSE | re.DOTALL,
 )
 _CONSTANTS = {"TRUE": True, "True": True, "FALSE": False, "False": False, "None": None}
 _COMPARISON, _SUM, _UNARY = 4, 5, 9
-_PRECEDENCE = {  # R's, from ?Syntax
+_PRECEDENCE = {  # R's, from ?Syntax. Python's // and % bind as * does.
     "|": 1,
     "&": 2,
     **dict.fromkeys(("<", ">", "<=", ">=", "==", "!="), _COMPARISON),
     **dict.fromkeys(("+", "-"), _SUM),
-    **dict.fromkeys(("*", "/"), 6),
+    **dict.fromkeys(("*", "/", "//", "%"), 6),
     **dict.fromkeys(("%in%", "%%", "%/%"), 7),
     ":": 8,
     "^": 10,
 }
 _DEEPEST = 100
+_LIBRARIES = {"np": np, "numpy": np, "pd": pd, "pandas": pd}
+_AFTER_A_NAME = re.compile(r"(.+?)\.((?:str\.|cat\.)?\w+)")
 
 
 @dataclass(frozen=True)
@@ -87,6 +101,22 @@ class _Token:
 
 def _unescaped(text: str) -> str:
     return re.sub(r"""\\([\\`'"])""", r"\1", text)
+
+
+def _attribute(owner: Node, name: str) -> Node:
+    return Node("attribute", name, (owner,), f"{owner.text}.{name}")
+
+
+def _called(written: str, has_arguments: bool) -> Node:
+    """What a name calls: a column's method, as ``age.mean``, or a function, as ``is.na``."""
+    match = _AFTER_A_NAME.fullmatch(written)
+    if match is None or match[2] not in METHODS or ":" in written:
+        return name_node(written)
+    owner, name = match.groups()
+    is_of_library = has_arguments and owner in _LIBRARIES and name in vars(_LIBRARIES[owner])
+    if is_of_library or written == "weighted.mean":
+        return name_node(written)
+    return _attribute(name_node(owner), name)
 
 
 class _Parser:
@@ -169,12 +199,16 @@ class _Parser:
         for operator, binds in (("-", _UNARY), ("+", _UNARY), ("!", _COMPARISON - 1)):
             if self.take(operator):
                 return self.node("unary", operator, [self.expression(binds)], first)
+        if self.take("~"):  # Python's "not" of a column, which binds more tightly than R's
+            return self.node("unary", "!", [self.expression(_UNARY)], first)
         node = self.atom()
         while True:
             token = self.tokens[self.next]
             if self.take("("):
                 node = self.call(node, first)
-            elif token.kind == "name" and re.fullmatch(r"\.\w+", token.text):
+            elif self.take("["):
+                node = self.subscript(node, first)
+            elif token.kind == "name" and re.fullmatch(r"(\.\w+)+", token.text):
                 self.next += 1
                 node = self.node("attribute", token.text[1:], [node], first)
             else:
@@ -182,30 +216,71 @@ class _Parser:
             self.deeper()
 
     def call(self, function: Node, first: int) -> Node:
+        is_unquoted = function.kind == "name" and self.tokens[self.next - 2].kind == "name"
         arguments = self.arguments(")")
+        if is_unquoted:
+            function = _called(function.value, bool(arguments))
         if function == name_node("Q"):  # patsy's way to quote a name
             if len(arguments) != 1 or not isinstance(arguments[0].value, str):
                 raise InputError('Q() takes one column name in quotes: Q("blood pressure").')
             return name_node(arguments[0].value)
         return self.node("call", None, [function, *arguments], first)
 
+    def subscript(self, owner: Node, first: int) -> Node:
+        """``np.c_[x, z]``, or some characters of a text, as in ``code.str[:3]``."""
+        if owner.kind == "name" and owner.value.endswith(".c_"):
+            return self.node("call", None, [owner, *self.arguments("]")], first)
+        if owner.kind == "name" and owner.value.endswith(".str"):
+            owner = _attribute(name_node(owner.value.removesuffix(".str")), "str")
+        if (owner.kind, owner.value) != ("attribute", "str"):
+            raise InputError(
+                f"The formula {self.text[:80]!r} has [] after {owner.text!r}, and R and Python "
+                "count its places differently. Write the value itself, or a column's name alone."
+            )
+        bounds = [self.bound()]
+        while self.take(":"):
+            bounds.append(self.bound())
+        self.expect("]")
+        method = _attribute(owner.parts[0], "str.slice" if len(bounds) > 1 else "str.get")
+        return self.node("call", None, [method, *bounds], first)
+
+    def bound(self) -> Node:
+        is_open = self.symbol() in (":", "]")
+        return Node("literal") if is_open else self.expression(_PRECEDENCE[":"])
+
+    def entries(self) -> list[Node]:
+        """A dict's keys and values, in turn."""
+        parts: list[Node] = []
+        while not self.take("}"):
+            parts.append(self.expression(_PRECEDENCE[":"]))
+            self.expect(":")
+            parts.append(self.expression())
+            if self.symbol() != "}":
+                self.expect(",")
+        return parts
+
     def arguments(self, closing: str) -> list[Node]:
         arguments: list[Node] = []
         while not self.take(closing):
-            if arguments:
-                self.expect(",")
             first, argument = self.next, self.expression()
             if argument.kind == "name" and closing == ")" and self.take("="):
                 argument = self.node("keyword", argument.value, [self.expression()], first)
             arguments.append(argument)
+            if self.symbol() != closing:
+                self.expect(",")
         return arguments
 
     def atom(self) -> Node:
         first, token = self.next, self.tokens[self.next]
         if self.take("("):
             inner = self.expression()
+            if self.take(","):  # A tuple
+                rest = self.arguments(")")
+                return self.node("list", None, [inner, *rest], first)
             self.expect(")")
             return inner
+        if self.take("{"):
+            return self.node("dict", None, self.entries(), first)
         if self.take("["):
             return self.node("list", None, self.arguments("]"), first)
         if token.kind in ("symbol", "end"):
@@ -221,6 +296,8 @@ class _Parser:
             return name_node(_unescaped(token.text))
         if token.text in _CONSTANTS:
             return self.node("literal", _CONSTANTS[token.text], [], first)
+        if token.text.endswith(".cat.codes"):
+            return _attribute(name_node(token.text.removesuffix(".cat.codes")), "cat.codes")
         return Node("dot", text=".") if token.text == "." else name_node(token.text)
 
 

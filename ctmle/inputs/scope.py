@@ -1,5 +1,6 @@
 """Where a formula's names are found: a table's columns, then the caller's variables."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
@@ -17,6 +18,14 @@ from ctmle.formula.syntax import Node
 from ctmle.inputs.levels import warn_of_absent_levels
 from ctmle.inputs.tables import Aligner, Gaps, Table, without
 from ctmle.kernels.arrays import Array
+
+
+def _only_before_a_dot(terms: Terms) -> set[str]:
+    """The names that are used only for a method, as is ``ages`` in ``ages.mean()``."""
+    nodes = [node for variable in terms.variables() for node in variable.walk()]
+    owners = Counter(node.parts[0] for node in nodes if node.kind == "attribute")
+    uses = Counter(node for node in nodes if node.kind == "name") if owners else owners
+    return {node.value for node, count in owners.items() if uses[node] == count}
 
 
 class Scope:
@@ -55,6 +64,7 @@ class Scope:
         for node in terms.variables():
             self._note(node, set(provided))
         alone = {node.value for p in terms.products for node in p if node.kind == "name"}
+        owners = _only_before_a_dot(terms)
         for name in dict.fromkeys([*terms.names(), *terms.mentioned]):
             if name in self.used or name in provided:
                 continue
@@ -63,7 +73,7 @@ class Scope:
                     self.used[name] = self.table[name]
                 continue
             value = self._environment.value(name)
-            is_vector = isinstance(value, pd.Series | np.ndarray | list)
+            is_vector = isinstance(value, pd.Series | np.ndarray | list) and name not in owners
             if is_vector and (name in alone or len(np.atleast_1d(value)) == self._aligner.n):
                 if name in needed:
                     self.used[name] = self._aligner.vector(f"The variable {name!r}", value)
@@ -87,9 +97,11 @@ class Scope:
     def _unknown(self, argument: str, name: str) -> InputError:
         if self.table is None:
             return InputError(f"{argument} names the column {name!r}. Pass the table as data=.")
+        advice, (owner, _, rest) = suggestion(name, self.table.names), name.partition(".")
+        if owner in self.table and rest.startswith(("values", "dt.")):
+            advice = f"Write {owner!r} alone, or compute the column in data first."
         return InputError(
-            f"{argument} names {name!r}, which is not a column of {self.table.argument}. "
-            + suggestion(name, self.table.names)
+            f"{argument} names {name!r}, which is not a column of {self.table.argument}. {advice}"
         )
 
     def _gaps(self, name: str) -> Gaps:
@@ -133,7 +145,8 @@ class Scope:
 
     def _evaluator_of(self, names: Iterable[str], rows: Array) -> Evaluator:
         kept = Columns({name: self._typed(name) for name in names}, rows)
-        return Evaluator(kept, self._environment, learned=dict(self._breaks))
+        borrowed = frozenset(name for name in kept if self.table is None or name not in self.table)
+        return Evaluator(kept, self._environment, learned=dict(self._breaks), borrowed=borrowed)
 
     def evaluator(self, keep: Array) -> Evaluator:
         """An evaluator on the rows to ``keep``."""
