@@ -190,6 +190,16 @@ def test_the_copies_of_sequential_trials_teach_nothing(doses):
     assert_same_means(written, meant)
 
 
+@pytest.mark.parametrize("rule", ["x.rank(pct=True) > 0.5", "pd.qcut(x, 2, labels=False) == 1"])
+def test_a_trials_rule_ranks_the_tables_rows(doses, rule):
+    trials = {"eligible": "~ x > -0.5", "times": 1}
+    written, meant = (
+        over_time("y ~ a + x", "a ~ x", doses, regimes={"never": 0, "rule": f"~ {each}"}, **trials)
+        for each in (rule, f"x > {doses.x.median():.17g}")
+    )
+    assert_same_means(written, meant)
+
+
 def test_a_dose_beyond_the_breaks_is_refused_with_advice(doses):
     rules = {"as is": "~ mg", "less": "~ mg - 0.5"}
     with pytest.raises(InputError):

@@ -5,6 +5,7 @@ Such a function gives other values when the subjects are put in another order.
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,12 +28,16 @@ def _is_foreign(node: Node, evaluate: Evaluator) -> bool:
     return evaluate.environment.function(node.parts[0].value) is not FUNCTIONS.get(node.function)
 
 
-def _shuffled(evaluate: Evaluator, call: Node) -> tuple[Evaluator, Array]:
-    """``evaluate`` with each period's rows in another order, and that order.
+def _afresh(evaluate: Evaluator, call: Node) -> Any:
+    """The ``call`` made anew on all the rows, while those inside it keep what they learned."""
+    learned = {node: memory for node, memory in evaluate.learned.items() if node != call}
+    anew = replace(evaluate, learned=learned, table=evaluate.columns, source=evaluate.source_rows)
+    return np.asarray(anew(call))
 
-    It has forgotten the ``call``, but not those inside it.
-    """
-    past, names = evaluate.past, set(call.names())
+
+def _shuffled(evaluate: Evaluator, names: Iterable[str]) -> tuple[Evaluator, Array]:
+    """``evaluate`` with each period's rows in another order, and that order."""
+    past = evaluate.past
     assert past is not None
     order = np.lexsort((np.random.default_rng(0).random(len(past.period)), past.period))
     previous = np.where(past.previous < 0, -1, order.argsort()[past.previous])[order]
@@ -45,7 +50,6 @@ def _shuffled(evaluate: Evaluator, call: Node) -> tuple[Evaluator, Array]:
         columns=Columns(moved(evaluate.columns), np.ones(len(order), dtype=bool)),
         assigned=moved(evaluate.assigned),
         labels=moved(evaluate.labels),
-        learned={node: memory for node, memory in evaluate.learned.items() if node != call},
         past=replace(past, previous=previous),
         source=evaluate.source_rows[order],
     ), order
@@ -66,11 +70,13 @@ def refuse_ordered_calls(argument: str, variables: Iterable[Node], evaluate: Eva
     """Refuse any call in the ``variables`` whose value in a row hangs on the subjects' order."""
     calls = (part for node in variables for part in node.walk() if _is_foreign(part, evaluate))
     for call in dict.fromkeys(calls):
-        value = np.asarray(evaluate(call))
+        for part in call.parts:
+            evaluate.learn(part)
+        value = _afresh(evaluate, call)
         if value.shape[:1] != (evaluate.columns.n,):
             continue
-        shuffled, order = _shuffled(evaluate, call)
-        if not are_alike(value[order], np.asarray(shuffled(call))):
+        shuffled, order = _shuffled(evaluate, set(call.names()))
+        if not are_alike(value[order], _afresh(shuffled, call)):
             raise InputError(
                 f"{argument} has {call.text!r}, which runs across the rows of different subjects. "
                 f"{lags.USE_THE_PAST}."
