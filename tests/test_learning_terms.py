@@ -61,6 +61,7 @@ KEPT = {
     "ntile(mg, 2)": HALVES + 1,
     "ntile(log(mg), 4)": [1, 1, 1, 2, 3, 4, 4, 4],
     "cut(mg, 2, labels = FALSE)": HALVES + 1,
+    "cut(mg, quantile(mg), labels = FALSE, include.lowest = TRUE)": [1, 1, 1, 2, 3, 4, 4, 4],
     "findInterval(mg, quantile(mg, c(0.25, 0.5)))": [0, 0, 0, 1, 2, 2, 2, 2],
     "pmin(mg, quantile(mg, 0.5))": np.minimum(CHANGED, 45),
     "np.digitize(mg, np.percentile(mg, [25, 50]))": [0, 0, 0, 1, 2, 2, 2, 2],
@@ -203,7 +204,7 @@ def test_a_trials_rule_ranks_the_tables_rows(doses, rule):
 def test_a_dose_beyond_the_breaks_is_refused_with_advice(doses):
     rules = {"as is": "~ mg", "less": "~ mg - 0.5"}
     with pytest.raises(InputError):
-        term = "cut(mg, quantile(mg), include.lowest = TRUE)"
+        term = "cut(mg, c(min(mg) - 0.1, median(mg), Inf))"
         at_once(f"y ~ {term} + x", "mg ~ x", doses, regimes=rules)
     term = "cut(mg, c(-Inf, quantile(mg, c(0.25, 0.5, 0.75)), Inf))"
     assert at_once(f"y ~ {term} + x", "mg ~ x", doses, regimes=rules).effect().est < 0

@@ -98,7 +98,11 @@ def _spelt(breaks: Array, digits: int) -> list[str]:
 
 
 class Cut(Learned):
-    """``cut``. A value outside the breaks is missing. With a count, the outer ends are open."""
+    """``cut``. A value outside the breaks is missing.
+
+    If they run from the least to the greatest value, as a count's or ``quantile(x)`` do, the outer
+    intervals also take any new value beyond those.
+    """
 
     def learn(
         self,
@@ -118,6 +122,7 @@ class Cut(Learned):
         if not (edges[1:] > edges[:-1]).all():
             raise ValueError("its breaks are not all different; wrap them in unique()")
         count = len(edges) - 1
+        has_open_ends = is_count or (include_lowest and (edges[0], edges[-1]) == (x.min(), x.max()))
         if labels is None or labels is False:
             brackets = [["(", "]"] if right else ["[", ")"] for _ in range(count)]
             if include_lowest:
@@ -130,7 +135,7 @@ class Cut(Learned):
 
         def apply(values: Array) -> Any:
             codes = np.searchsorted(edges, values, side="left" if right else "right") - 1
-            if is_count:
+            if has_open_ends:
                 codes = codes.clip(0, count - 1)
             if include_lowest:
                 codes[values == edges[0]], codes[values == edges[-1]] = 0, count - 1
