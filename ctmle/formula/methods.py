@@ -214,8 +214,10 @@ READ_LABELS: dict[str, Method] = {
 FILL_GAPS: dict[str, Method] = {
     "combine_first": _fillna,
     "fillna": _fillna,
-    **dict.fromkeys(("isna", "isnull"), _isna),
-    **dict.fromkeys(("notna", "notnull"), _notna),
+    "isna": _isna,
+    "isnull": _isna,
+    "notna": _notna,
+    "notnull": _notna,
 }
 """These can give a value where the column has none."""
 
