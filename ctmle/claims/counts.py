@@ -8,6 +8,7 @@ import pandas as pd
 
 from ctmle.core.cautions import Code
 from ctmle.core.errors import InputError, listing, suggestion, warn
+from ctmle.formula.columns import plain
 from ctmle.inputs.tables import Table, check_complete
 from ctmle.kernels.arrays import Array
 
@@ -60,10 +61,10 @@ def _whole_counts(what: str, values: Array) -> Array:
     return values.astype(np.int64)
 
 
-def _patient_rows(claims: Table, cohort: Table, cohort_index: pd.Index, id: Any) -> Array:
+def _patient_rows(claims: Table, cohort: Table, id: Any) -> Array:
     """Each claim's row in the cohort, or -1."""
-    in_index = str(id) not in cohort and str(cohort_index.name) == str(id)
-    patients = cohort_index if in_index else pd.Index(column(cohort, "id", id))
+    in_index = str(id) not in cohort and str(cohort.index.name) == str(id)
+    patients = cohort.index if in_index else pd.Index(column(cohort, "id", id))
     if not patients.is_unique:
         repeated = patients[patients.duplicated()].unique()
         raise InputError(
@@ -89,7 +90,6 @@ def _patient_rows(claims: Table, cohort: Table, cohort_index: pd.Index, id: Any)
 def from_table(
     claims: Table,
     cohort: Table,
-    cohort_index: pd.Index,
     id: Any,
     dimension: Any,
     code: Any,
@@ -98,7 +98,7 @@ def from_table(
     """From one row for each claim, or for each ``count`` of claims."""
     from scipy.sparse import csc_matrix
 
-    rows = _patient_rows(claims, cohort, cohort_index, id)
+    rows = _patient_rows(claims, cohort, id)
     if dimension is None or (str(dimension) == "dimension" and "dimension" not in claims):
         in_dimension, dimensions = np.zeros(len(rows), dtype=int), np.array([_ONE], dtype=object)
     else:
@@ -107,10 +107,11 @@ def from_table(
     columns, pairs = pd.factorize(in_dimension * len(codes) + in_code, sort=True)
     counts = np.ones(len(rows), dtype=np.int32)
     if count is not None:
-        counts = _whole_counts(f"The column {count!r}", column(claims, "count", count).to_numpy())
+        label = f"The column {count!r}"
+        counts = _whole_counts(label, np.asarray(plain(label, column(claims, "count", count))))
     known = (rows >= 0) & (counts > 0)
     matrix = csc_matrix(
-        (counts[known], (rows[known], columns[known])), (len(cohort_index), len(pairs))
+        (counts[known], (rows[known], columns[known])), (len(cohort.index), len(pairs))
     )
     return Counts(matrix, dimensions[pairs // len(codes)], codes[pairs % len(codes)])
 

@@ -12,7 +12,7 @@ from ctmle.core.errors import InputError, listing
 from ctmle.core.memory import check_memory
 from ctmle.formula import columns
 from ctmle.inputs import binary
-from ctmle.inputs.tables import Table, to_pandas
+from ctmle.inputs.tables import read_table
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.matrices import is_sparse
 
@@ -28,14 +28,6 @@ class HDPS:
         patients, kept = self.covariates.shape
         top = self.ranking[["covariate", "abs_log_bias", "patients"]].head().to_string(index=False)
         return f"hdPS: {kept} covariates for {patients} patients. The first:\n{top}"
-
-
-def _frame(argument: str, value: Any) -> pd.DataFrame:
-    frame = to_pandas(argument, value)
-    if not isinstance(frame, pd.DataFrame) or frame.empty:
-        also = ", or a SciPy sparse matrix of counts" if argument == "claims" else ""
-        raise InputError(f"{argument} must be a data frame with at least one row{also}.")
-    return frame
 
 
 def hdps(
@@ -103,8 +95,9 @@ def hdps(
     n_codes, k = checks.whole("n_codes", n_codes, 1), checks.whole("k", k, 1)
     min_patients = checks.whole("min_patients", min_patients, 1)
     among = checks.choice("cutoffs", cutoffs, ("users", "all"))
-    absolute_rr, cohort = checks.flag("absolute_rr", absolute_rr), _frame("cohort", cohort)
-    sparse, people = checks.flag("sparse", sparse), Table("cohort", cohort)
+    absolute_rr = checks.flag("absolute_rr", absolute_rr)
+    sparse = checks.flag("sparse", sparse)
+    people = read_table("cohort", cohort)
     a_label, y_label = f"treatment {treatment!r}", f"outcome {outcome!r}"
     a = binary.treatment(
         a_label, columns.plain(a_label, counts.column(people, "treatment", treatment)), treated
@@ -121,10 +114,10 @@ def hdps(
         )
 
     if not is_sparse(claims):
-        table = Table("claims", _frame("claims", claims))
-        counted = counts.from_table(table, people, cohort.index, id, dimension, code, count)
+        table = read_table("claims", claims, ", or a SciPy sparse matrix of counts")
+        counted = counts.from_table(table, people, id, dimension, code, count)
     elif id is None and count is None:
-        counted = counts.from_matrix(claims, len(cohort), dimension, code)
+        counted = counts.from_matrix(claims, len(people.index), dimension, code)
     else:
         raise InputError(
             "A matrix of claims is matched to cohort by position. Leave id and count out."
@@ -149,7 +142,7 @@ def hdps(
     ranking = ranking.sort_values("abs_log_bias", ascending=False, kind="stable").head(k)
 
     kept, names = [flagged[position] for position in ranking.index], ranking["covariate"].tolist()
-    return HDPS(_indicators(kept, cohort.index, names, sparse), ranking.reset_index(drop=True))
+    return HDPS(_indicators(kept, people.index, names, sparse), ranking.reset_index(drop=True))
 
 
 def _indicators(

@@ -28,6 +28,19 @@ def is_factor(column: Any) -> bool:
     return isinstance(getattr(column, "dtype", None), pd.CategoricalDtype)
 
 
+def workable(column: pd.Series) -> pd.Series:
+    """``column`` in a type that pandas can sort and select from, which some of Arrow's are not."""
+    if not isinstance(column.dtype, pd.ArrowDtype):
+        return column
+    kind = str(column.dtype)
+    stored = column.array.__arrow_array__()
+    if "_view" in kind:
+        return pd.Series(stored.to_pylist(), column.index, object, column.name)
+    if kind.startswith(("dictionary<", "halffloat", "null")):
+        return stored.to_pandas().set_axis(column.index).rename(column.name)
+    return column
+
+
 def plain(name: str, column: pd.Series) -> pd.Series:
     """A column without missing values, as floats, text (``object``) or categories."""
     if column.dtype == np.float64:
@@ -36,8 +49,7 @@ def plain(name: str, column: pd.Series) -> pd.Series:
         return column if written is stored else pd.Series(written, column.index, name=column.name)
     if isinstance(column.dtype, pd.SparseDtype):
         column = column.sparse.to_dense()
-    if str(column.dtype).startswith("dictionary<"):  # Arrow's categorical type
-        column = pd.Series(column.array.__arrow_array__().to_pandas())
+    column = workable(column)
     if is_factor(column):
         return column
     if types.is_complex_dtype(column.dtype):
@@ -85,7 +97,8 @@ def with_true_zeros(column: pd.Series) -> pd.Series:
     """``column`` with 0 for SAS's zero, which pandas reads from a transport file as 5.4e-79."""
     if isinstance(column.dtype, pd.SparseDtype) or not types.is_float_dtype(column.dtype):
         return column
-    values = column.to_numpy(dtype=float, na_value=np.nan)
+    is_numpys = isinstance(column.dtype, np.dtype)
+    values = np.asarray(column, float) if is_numpys else column.to_numpy(float, na_value=np.nan)
     is_zero = (values > 5.39e-79) & (values < 5.41e-79)
     return column.mask(is_zero, 0.0) if is_zero.any() else column
 

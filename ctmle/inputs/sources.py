@@ -1,6 +1,5 @@
 """Finding what a call's ``Y``, ``A``, ``W`` and the rest refer to. Nothing is computed yet."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +11,7 @@ from ctmle.core.errors import InputError, warn, warn_unused
 from ctmle.formula.algebra import Terms, expand, main_terms
 from ctmle.formula.evaluation import Environment
 from ctmle.formula.syntax import Node, name_node, parse, parse_one_sided
+from ctmle.inputs import tables
 from ctmle.inputs.described import categories
 from ctmle.inputs.keep import kept_products
 from ctmle.inputs.request import Request, ScopedTerms, is_formula
@@ -280,8 +280,8 @@ class Sources:
 
 
 def check_is_a_table(data: Any) -> None:
-    if not (data is None or isinstance(data, pd.DataFrame | Mapping) or hasattr(data, "to_pandas")):
-        raise InputError(f"data must be a data frame, not {type(data).__name__}.")
+    if data is not None:
+        tables.check_is_a_table("data", data)
 
 
 def censoring_formula(formula: Any) -> Node | None:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ctmle.core.cautions import Code
 from ctmle.core.errors import InputError, warn
-from ctmle.formula.columns import has_gaps, is_missing, may_hide_zeros, with_true_zeros
+from ctmle.formula.columns import has_gaps, is_missing, may_hide_zeros, with_true_zeros, workable
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.matrices import is_sparse
 
@@ -35,14 +35,20 @@ def _is_unordered(dtype: Any) -> bool:
 
 
 class Table:
-    """Columns by name. A label of any type is known by its text."""
+    """Columns by name. A label of any type is known by its text.
+
+    Every function reads a user's columns through this class, which mends what a file format or
+    another library left in them.
+    """
 
     def __init__(self, argument: str, frame: pd.DataFrame, named: bool = True) -> None:
         self.argument, self.named, self._frame = argument, named, frame
+        self.index = frame.index
+        self.labels = frame.columns
         self.names = [str(label) for label in frame.columns]
         self._positions = {name: position for position, name in enumerate(self.names)}
         self._repeated = {n for j, n in enumerate(self.names) if self._positions[n] != j}
-        self._read: dict[str, pd.Series] = {}
+        self._read: dict[int, pd.Series] = {}
 
     def __contains__(self, name: str) -> bool:
         return name in self._positions
@@ -50,21 +56,37 @@ class Table:
     def __getitem__(self, name: str) -> pd.Series:
         if name in self._repeated:
             raise InputError(f"{self.argument} has several columns named {name!r}. Rename them.")
-        if name not in self._read:
-            self._read[name] = with_true_zeros(self.by_position[self._positions[name]])
-        return self._read[name]
+        return self._at(self._positions[name])
 
     @cached_property
     def by_position(self) -> list[pd.Series]:
         """All columns, whatever their names."""
-        return [_without_views(column) for _, column in self._frame.items()]
+        return [self._at(position) for position in range(len(self.names))]
+
+    @cached_property
+    def _given(self) -> list[pd.Series]:
+        return [column for _, column in self._frame.items()]
+
+    def _at(self, position: int) -> pd.Series:
+        if position not in self._read:
+            self._read[position] = with_true_zeros(workable(self._given[position]))
+        return self._read[position]
 
 
-def _without_views(column: pd.Series) -> pd.Series:
-    """pandas cannot select rows of, or convert, Arrow's ``string_view`` type."""
-    if not (isinstance(column.dtype, pd.ArrowDtype) and "string_view" in str(column.dtype)):
-        return column
-    return pd.Series(column.array.__arrow_array__().to_pylist(), column.index, object, column.name)
+def check_is_a_table(argument: str, value: Any, alternative: str = "") -> None:
+    """Refuse what is neither a data frame of some library nor a dict of columns."""
+    is_frame = hasattr(value, "to_pandas") and len(getattr(value, "shape", "nk")) == 2
+    if not (is_frame or isinstance(value, pd.DataFrame | Mapping)):
+        advice = " Call its collect() first." * hasattr(value, "collect")
+        raise InputError(
+            f"{argument} must be a data frame{alternative}, not {type(value).__name__}.{advice}"
+        )
+
+
+def read_table(argument: str, value: Any, alternative: str = "") -> Table:
+    """A table whose rows need match no other argument's."""
+    check_is_a_table(argument, value, alternative)
+    return Aligner().table(argument, value)
 
 
 class Aligner:
@@ -98,9 +120,7 @@ class Aligner:
         """A data frame, a dict of columns, a matrix or one vector. Unnamed columns are W1, W2..."""
         index = value.index if isinstance(value, pd.DataFrame | pd.Series) else None
         if isinstance(value, Mapping) and not is_sparse(value):  # A DOK matrix is a dict.
-            value = pd.DataFrame(
-                {name: self.vector(f"{argument}[{name!r}]", v).array for name, v in value.items()}
-            )
+            value = self._frame_of(argument, value)
         value = to_pandas(argument, value)
         if len(getattr(value, "shape", ())) == 2 and argument != "data":
             self._check(argument, value.shape[0], index)
@@ -118,6 +138,15 @@ class Aligner:
             value = value.set_axis([f"W{j + 1}" for j in range(value.shape[1])], axis=1)
         self._check(argument, len(value), index)
         return Table(argument, value, named)
+
+    def _frame_of(self, argument: str, given: Mapping[Any, Any]) -> pd.DataFrame:
+        """Beside a column, a single value stands for all rows."""
+        has_column = not all(map(pd.api.types.is_scalar, given.values()))
+        columns = dict(given)
+        for name, values in given.items():
+            if not (has_column and pd.api.types.is_scalar(values)):
+                columns[name] = self.vector(f"{argument}[{name!r}]", values).array
+        return pd.DataFrame(columns)
 
     def vector(self, argument: str, value: Any) -> pd.Series:
         """One column."""
@@ -170,14 +199,27 @@ class Gaps:
         return cls(label, is_missing(column), is_text, may_hide_zeros(column))
 
 
-def _check_fill_value(suspects: list[Gaps], among: Array, missing: str | None) -> None:
-    """Refuse gaps that are probably zeros. If they are few and may be dropped, only warn."""
-    lost = np.count_nonzero(among & ~without(suspects, among))
-    message = (
-        f"Values are missing in {lost:,} rows of sparse columns such as {suspects[0].label}, which "
+def _doubt_of_zeros(label: str, count: int) -> str:
+    return (
+        f"Values are missing in {count:,} rows of sparse columns such as {label}, which "
         "have the fill value NaN. pandas 3.0 gives that to a sparse matrix's zeros. If they are "
         "zeros, pass the matrix itself, or use fillna(0); if not, use sparse.to_dense()."
     )
+
+
+def dense(label: str, column: pd.Series) -> pd.Series:
+    """``column`` with all its values stored, and a warning if its gaps may be zeros."""
+    if not isinstance(column.dtype, pd.SparseDtype):
+        return column
+    if may_hide_zeros(column) and has_gaps(column):
+        warn(Code.CODING, _doubt_of_zeros(label, int(is_missing(column).sum())))
+    return with_true_zeros(column.sparse.to_dense())
+
+
+def _check_fill_value(suspects: list[Gaps], among: Array, missing: str | None) -> None:
+    """Refuse gaps that are probably zeros. If they are few and may be dropped, only warn."""
+    lost = np.count_nonzero(among & ~without(suspects, among))
+    message = _doubt_of_zeros(suspects[0].label, int(lost))
     if missing != "drop" or lost > among.sum() / 2:
         raise InputError(message)
     warn(Code.CODING, message)

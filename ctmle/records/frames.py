@@ -5,22 +5,22 @@ from typing import Any
 
 import pandas as pd
 
-from ctmle.core.errors import InputError, listing, suggestion
+from ctmle.core.errors import InputError, suggestion
+from ctmle.inputs.tables import dense, read_table
 
 
 def as_frame(argument: str, value: Any) -> pd.DataFrame:
-    """It may be the caller's own, so it must not be changed."""
-    if hasattr(value, "to_pandas"):
-        value = value.to_pandas()
-    if not isinstance(value, pd.DataFrame | Mapping):
-        raise InputError(f"{argument} must be a data frame, not {type(value).__name__}.")
-    frame = value if isinstance(value, pd.DataFrame) else pd.DataFrame(value)
-    if frame.columns.has_duplicates:
-        twice = listing(frame.columns[frame.columns.duplicated()])
-        raise InputError(f"{argument} has several columns called {twice}. Rename them.")
-    if not len(frame):
-        raise InputError(f"{argument} has no rows.")
-    return frame
+    """All columns as the estimators read them, with the rows numbered from 0.
+
+    They may share their memory with the caller's, so they must not be changed.
+    """
+    table = read_table(argument, value)
+    rows = pd.RangeIndex(len(table.index))
+    columns = {}
+    for label, name in zip(table.labels, table.names, strict=True):
+        column = dense(repr(name), table[name])
+        columns[label] = pd.Series(column.array, rows, column.dtype, copy=False)
+    return pd.DataFrame(columns, copy=False)
 
 
 def check_named(frame: pd.DataFrame, roles: Mapping[str, Any]) -> None:
