@@ -133,6 +133,101 @@ def test_a_status_is_read_as_ctmleSurv_reads_it(codes, censored, event):
     assert (found == event).equals(expected == 1) and (found == 0).equals(expected == 0)
 
 
+def periods(records, every=10, **options):
+    return ctmle.person_periods(records, every=every, **COLUMNS | options)
+
+
+GAPPED = {
+    "id": [1, 1, 1, 2, 2, 3, 3],
+    "day": [0, 5, 30, 0, 20, 0, 10],
+    "futime": [5, 14, 40, 8, 25, 10, 20],
+    "status": [0, 0, 1, 0, 0, 0, 1],
+}
+
+
+def test_a_gap_is_carried_with_a_warning_unless_that_was_chosen():
+    with pytest.warns(ctmle.CTMLEWarning, match="Subject 1 .* gap.*up to 16.*2 subjects"):
+        rows = periods(GAPPED)
+    assert_same(rows, periods(GAPPED, gaps="carry"))
+    assert rows.status.fillna(9).tolist() == [0, 0, 0, 1, 0, 0, 9, 0, 1]
+
+
+def test_the_first_gap_can_end_the_follow_up():
+    rows = periods(GAPPED, gaps="censor")
+    assert rows.status.fillna(9).tolist() == [0, 9, 9, 0, 1]
+    assert np.allclose(rows.share_followed, [1, 0.4, 0.8, 1, 1])
+    assert "2 ended at a gap" in rows.attrs["grid"]
+    before = periods(GAPPED | {"status": [0, 0, 1, 1, 0, 0, 1]}, gaps="censor")
+    assert before.status.fillna(9).tolist() == [0, 9, 1, 0, 1]
+
+
+def test_a_final_status_on_every_interval_is_no_event_at_a_gap():
+    with pytest.warns(ctmle.CTMLEWarning, match="earlier record"):
+        rows = periods(GAPPED | {"status": [1, 1, 1, 0, 0, 1, 1]}, gaps="censor")
+    assert rows.status.fillna(9).tolist() == [0, 9, 9, 0, 1]
+
+
+def test_only_a_gap_after_entry_counts():
+    rows = periods(GAPPED | {"in": [30, 30, 30, 12, 12, 0, 0]}, entry="in", gaps="censor")
+    assert rows.status.fillna(9).tolist() == [1, 9, 0, 1]
+    assert rows.share_followed.tolist() == [1, 0, 1, 1]
+
+
+def test_gaps_that_are_none():
+    records = {"id": 1, "day": [0, 10, 20], "futime": [9, 19, 29], "status": [0, 0, 1]}
+    with pytest.warns(ctmle.CTMLEWarning, match="last day, add a day"):
+        periods(records, gaps="censor")
+    with pytest.warns(ctmle.CTMLEWarning, match="gaps is unused"):
+        periods(records | {"futime": 29}, gaps="censor")
+
+
+@pytest.mark.parametrize("status", [[0, 1, 0], [0, 1, 1], [2, 2, 1], ["no", "yes", "no"]])
+def test_an_event_on_an_earlier_visit_gets_a_warning(status):
+    other = "yes" if "no" in status else 0
+    records = {"id": [1, 1, 1, 2], "day": [0, 10, 20, 0], "futime": 40, "status": [*status, other]}
+    with pytest.warns(ctmle.CTMLEWarning, match="Subject 1 .* in an earlier record"):
+        periods(records)
+
+
+@pytest.mark.parametrize("labels", [(0, 1, 2), ("none", "home", "dead")])
+def test_the_value_for_no_event_may_stand_in_earlier_intervals_alone(labels):
+    records = {"id": [1, 1, 2], "day": [0, 10, 0], "futime": [10, 20, 5], "status": labels}
+    assert periods(records, censored=labels[0] or None).status.tolist() == [0, *labels[1:]]
+
+
+def test_a_status_of_labels_can_be_stored_and_still_has_zeros(tmp_path):
+    records = visits(4)
+    labelled = records.assign(status=records.status.map({0: "none", 1: "home", 2: "dead"}))
+    rows, numbered = periods(labelled, censored="none"), periods(records)
+    assert (rows.status != 0).equals(numbered.status != 0)
+    assert rows.status.isin([0]).equals(numbered.status == 0)
+    rows.to_parquet(tmp_path / "rows")
+    assert set(pd.read_parquet(tmp_path / "rows").status.dropna()) == {"0", "home", "dead"}
+
+
+def test_an_identifier_in_two_spellings():
+    records = {"day": [0, 4], "futime": 9, "status": 1}
+    with pytest.raises(ctmle.InputError, match="mixes numbers and text, so 7, '007'"):
+        periods(records | {"id": pd.Series([7, "007"])})
+    with pytest.warns(ctmle.CTMLEWarning, match="only by spaces"):
+        periods(records | {"id": ["a", "a "]})
+    assert len(periods(records | {"id": pd.Series([7, "a"])})) == 2
+
+
+def test_it_counts_the_changes_that_no_row_has():
+    records = {
+        "id": [1, 1, 2, 2, 3, 3, 3, 3, 4, 4],
+        "day": [0, 12, 0, 10, 0, 2, 4, 13, 0, 11],
+        "drug": ["no", "yes", "no", "yes", "no", "yes", "no", None, "no", "no"],
+        "codes": [np.arange(2)] * 10,
+    }
+    said = periods(pd.DataFrame(records).assign(futime=15, status=1)).attrs["grid"]
+    assert said.endswith(
+        "drug: 2 of 4 changes are in no row (1 came within a subject's last period; 1 gave way to "
+        "another within a period)."
+    )
+
+
 def test_it_says_what_the_grid_cost(capsys):
     records = pd.DataFrame({"id": 1, "day": [0, 4], "x": [1, 2], "futime": 27, "status": 0})
     ctmle.person_periods(records, every=10, carry={"x": 10}, **COLUMNS | {"verbose": True})
@@ -155,6 +250,7 @@ def test_it_says_what_the_grid_cost(capsys):
         ({"futime": "01/02/2020"}, {}, "numbers or dates"),
         ({"period": 1}, {}, "column 'period'"),
         ({"share_followed": 1}, {}, "column 'share_followed'"),
+        ({}, {"gaps": "drop"}, "'carry', 'censor'"),
         ({}, {"every": 0}, "every"),
         ({}, {"every": [4, 2]}, "rising order"),
         ({}, {"every": pd.Timedelta(days=1)}, "times are numbers"),

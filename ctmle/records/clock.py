@@ -1,73 +1,114 @@
-"""Times as numbers, whether a study wrote numbers, dates or durations."""
+"""The columns of times of one table, put on one clock."""
 
-from datetime import timedelta
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from datetime import timezone, tzinfo
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from pandas.api import types
 
-from ctmle.core import checks
-from ctmle.core.errors import InputError, listing
-from ctmle.formula.rounding import as_written, slack
+from ctmle.core.cautions import Code
+from ctmle.core.errors import InputError, listing, warn
 from ctmle.kernels.arrays import Array
+from ctmle.records.times import OPEN_END, Times, as_dates, from_local, to_local
 
-_DAY = pd.Timedelta(days=1)
-_IN_DAYS = 1e-9
-"""More than rounding leaves in a count of days since 1970, and under a millisecond."""
+_YEAR = 365.25
 
 
-class Times(NamedTuple):
-    """The ``values``, with NaN for a gap, which rounding may have moved by their ``slack``.
+class Clock(NamedTuple):
+    """What the times have in common: their ``kind``, and the ``zone`` whose calendar counts.
 
-    Their ``kind`` is "numbers"; or "dates" or "durations", which come in days.
+    Times that are closer than ``room`` are one.
     """
 
-    values: Array
     kind: str
-    slack: float
+    room: float
+    zone: tzinfo | None
+
+    def is_date_only(self, values: Array) -> bool:
+        """Whether all of these are midnights."""
+        return self.kind == "dates" and _time_of_day(values, self.zone) == 0
 
 
-def read_times(label: str, column: pd.Series) -> Times:
-    if types.is_numeric_dtype(column.dtype) and not types.is_bool_dtype(column.dtype):
-        times = column.to_numpy(dtype=float, na_value=np.nan)
-        if np.isinf(times).any():
-            raise InputError(f"{label} is infinite in some rows. Give real times.")
-        return Times(as_written(times), "numbers", slack(times))
-    kind = types.infer_dtype(column.dropna().iloc[:1000].to_numpy(object))
-    try:
-        if kind.startswith("timedelta"):
-            days, kind = pd.to_timedelta(column) / _DAY, "durations"
-        elif kind.startswith("date") or kind == "string":
-            dates = pd.to_datetime(column, format="ISO8601" if kind == "string" else None)
-            days, kind = (dates.dt.tz_localize(None) - pd.Timestamp(0)) / _DAY, "dates"
-        else:
-            raise ValueError(kind)
-    except (ValueError, TypeError, AttributeError):
-        raise InputError(
-            f"{label} must hold numbers or dates, not {listing(column.dropna().unique(), 2)}. "
-            "Convert it with pandas.to_numeric or pandas.to_datetime."
-        ) from None
-    return Times(days.to_numpy(dtype=float, na_value=np.nan), kind, _IN_DAYS)
+def kind_of(times: Mapping[str, Times]) -> str:
+    kinds = {each.kind for each in times.values() if not np.isnan(each.values).all()}
+    if len(kinds) > 1:
+        found = listing(f"{name}: {each.kind}" for name, each in times.items())
+        raise InputError(f"The times are of different kinds ({found}). Put them on one clock.")
+    return kinds.pop()
 
 
-def read_length(argument: str, value: Any, kind: str, brackets: str = "()") -> float:
-    """A length of time, in the unit of times of this ``kind``."""
-    if isinstance(value, timedelta | np.timedelta64):
-        if kind == "numbers":
-            raise InputError(f"{argument} is a duration, but the times are numbers. Give a number.")
-        value = pd.Timedelta(value) / _DAY
-    return checks.number(argument, value, 0, np.inf, brackets)
+def _time_of_day(instants: Array, zone: tzinfo | None) -> float | None:
+    """The one that all ``instants`` have in a ``zone``, in seconds, if they are on as many days."""
+    for some in (instants[:100], instants):
+        distinct = pd.unique(some[~np.isnan(some)]) if zone else some[~np.isnan(some)]
+        shown = to_local(distinct, zone)
+        seconds = np.round((shown - np.floor(shown)) * 86400)
+        if (seconds != seconds[:1]).any() or (zone and len(pd.unique(shown)) < len(shown)):
+            return None
+    return float(seconds[0]) if len(seconds) else 0.0
 
 
-def period_ends(every: Any, kind: str, longest: float) -> Array:
-    """From 0 on. With one length for all, they reach past the ``longest`` follow-up."""
-    if isinstance(every, str) or not np.iterable(every):
-        length = read_length("every", every, kind)
-        if longest / length > 1e6:
-            raise InputError(f"every={every!r} makes over a million periods. Check its unit.")
-        return length * np.arange(longest // length + 2)
-    ends = np.array([0, *(read_length("every", each, kind) for each in every)])
-    if len(ends) < 2 or (np.diff(ends) <= 0).any():
-        raise InputError("every must be a period's length, or the periods' ends in rising order.")
-    return ends
+def _zone_of_dates(values: Mapping[str, Array], end: str, zones: list[tzinfo]) -> tzinfo | None:
+    """The zone, if any, in which all records and entries have one time of day.
+
+    Such times stand for dates, which a change of the clocks must not move to another period.
+    """
+    merits = {}
+    for place, zone in enumerate([*zones, timezone.utc]):
+        found = {_time_of_day(own, zone) for name, own in values.items() if name != end}
+        if len(found) == 1 and None not in found:
+            is_midnight = found == {0} and place < len(zones)
+            merits[_time_of_day(values[end], zone) in found, is_midnight, -place] = zone
+    return merits[max(merits)] if merits else None
+
+
+def on_one_clock(
+    times: Mapping[str, Times], end: str, is_daily: bool
+) -> tuple[Clock, dict[str, Array]]:
+    """The clock, and each column's times on it. The first column that has a zone lends its own.
+
+    ``is_daily`` says that no period is shorter than a day.
+    """
+    clock = Clock(kind_of(times), 2 * sum(each.slack for each in times.values()), None)
+    values = {name: each.values for name, each in times.items()}
+    zones = list({str(each.zone): each.zone for each in times.values() if each.zone}.values())
+    if not zones:
+        return clock, values
+    if without := [name for name, each in times.items() if each.zone is None]:
+        found = f"There is no time zone in {listing(without)}, unlike in the other times"
+        remedy = "Say where those times were taken, with .dt.tz_localize()."
+        if len(zones) > 1:
+            raise InputError(f"{found}, which have several. {remedy}")
+        warn(Code.CODING, f"{found}, so theirs is assumed: {zones[0]}. {remedy}")
+        values |= {name: from_local(values[name], zones[0]) for name in without}
+    if is_daily and (zone := _zone_of_dates(values, end, zones)):
+        return clock, {name: to_local(own, zone) for name, own in values.items()}
+    return clock._replace(zone=zones[0]), values
+
+
+def check_open_end(name: str, ends: Times, records: Times, has_horizon: bool) -> None:
+    """A register marks a follow-up that goes on by a far date, which must not count as followed.
+
+    If the periods have a last one, that date may do no harm, and it only gets a warning.
+    """
+    latest = np.fmax.reduce(ends.values)
+    beyond = latest - records.values.max()
+    if ends.kind == "dates" and beyond > 20 * _YEAR:
+        date = as_dates(to_local(np.array([latest]), ends.zone if beyond < 1e5 else None))[0]
+        is_round = date.year >= 2049 and (date.month, date.day) in ((12, 31), (1, 1))
+        if not (is_round or beyond > 200 * _YEAR):
+            return
+        text, is_sure = str(date.date()), True
+    elif ends.kind == "numbers" and latest in (9999, 99999, 999999, 9999999, 99999999):
+        others = ends.values[ends.values < latest]
+        if max(others.max(initial=0), records.values.max()) > latest / 2:
+            return
+        text, is_sure = f"{latest:.0f}", False
+    else:
+        return
+    count = np.count_nonzero(ends.values == latest)
+    message = f"{name!r} is {text} in {count:,} records, which looks like an open end. {OPEN_END}"
+    if is_sure and not has_horizon:
+        raise InputError(message)
+    warn(Code.CODING, message)

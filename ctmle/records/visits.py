@@ -9,6 +9,7 @@ import pandas as pd
 
 from ctmle.core.errors import InputError
 from ctmle.formula.columns import is_missing, whole_if_possible
+from ctmle.inputs.identifiers import check_spellings
 from ctmle.kernels.arrays import Array
 
 
@@ -17,9 +18,10 @@ class Visits:
     """The table's rows in the ``order`` of their ``subject`` (N) and their ``time`` (N).
 
     Those count among the ``subjects`` of the column ``name``. Times closer than ``room`` are one.
+    ``order`` is None if the table has that order already.
     """
 
-    order: Array
+    order: Array | None
     subject: Array
     time: Array
     subjects: pd.Index
@@ -31,7 +33,10 @@ class Visits:
         codes, subjects = pd.factorize(who, sort=True)
         steps = np.diff(codes)
         is_sorted = ((steps > 0) | ((steps == 0) & (np.diff(times) >= 0))).all()
-        order = np.arange(len(codes)) if is_sorted else _order(codes, times)
+        check_spellings(name, pd.Index(subjects))
+        if is_sorted:
+            return cls(None, codes, times, pd.Index(subjects), name, room)
+        order = _order(codes, times)
         return cls(order, codes[order], times[order], pd.Index(subjects), name, room)
 
     @cached_property
@@ -41,7 +46,7 @@ class Visits:
 
     @cached_property
     def lasts(self) -> Array:
-        return np.append(self.firsts[1:], len(self.order)) - 1
+        return np.append(self.firsts[1:], len(self.time)) - 1
 
     @cached_property
     def _is_repeat(self) -> Array:
@@ -52,34 +57,48 @@ class Visits:
     def _tied(self) -> Array:
         return np.flatnonzero(self._is_repeat | np.append(self._is_repeat[1:], False))
 
+    def in_order(self, values: Any) -> Any:
+        """An array with a value for each of the table's rows, in this order. It may be no copy."""
+        return values if self.order is None else values.take(self.order)
+
+    def repeated(self, values: Array) -> Array:
+        """The subjects' ``values``, for each of their records."""
+        return values.repeat(self.lasts - self.firsts + 1)
+
+    def about(self, subjects: Array, message: str) -> str:
+        """The name of the first of some ``subjects``, a ``message``, and their number."""
+        label: Any = whole_if_possible(self.subjects[subjects[:1]].tolist()[0])
+        count = len(np.unique(subjects))
+        more = f" This concerns {count:,} subjects." * (count > 1)
+        return f"Subject {label!r} of {self.name!r} {message}{more}"
+
     def refuse(self, subjects: Array, message: str) -> None:
-        """If there are any such ``subjects``, raise a ``message`` that follows the first's name."""
-        if count := len(np.unique(subjects)):
-            label: Any = whole_if_possible(self.subjects[subjects[:1]].tolist()[0])
-            more = f" This concerns {count:,} subjects." * (count > 1)
-            raise InputError(f"Subject {label!r} of {self.name!r} {message}{more}")
+        """If there are any such ``subjects``, raise a ``message`` about them."""
+        if len(subjects):
+            raise InputError(self.about(subjects, message))
 
     def check_agreement(self, name: str, column: pd.Series) -> None:
         """Two records of one time may each hold some of the values, but not different ones."""
-        codes = pd.factorize(column.array.take(self.order[self._tied]))[0]
-        moments, known = np.cumsum(~self._is_repeat[self._tied]), codes >= 0
+        if not len(self._tied):
+            return
+        values = column.iloc[self._tied if self.order is None else self.order[self._tied]]
+        codes = pd.factorize(values)[0]
+        moments, known = np.cumsum(~self._is_repeat[self._tied]), ~is_missing(values)
         differs = (np.diff(moments[known]) == 0) & (np.diff(codes[known]) != 0)
         self.refuse(
             self.subject[self._tied[known][1:][differs]],
             f"has two records at one time that disagree in {name!r}. Keep one, or combine them.",
         )
 
-    def last_known(self, column: pd.Series, records: Array, subjects: Array) -> Array:
-        """For some ``records`` (or -1) of these ``subjects``: the latest with a value, or -1."""
-        if (gaps := is_missing(column)).any():
-            known = np.where(gaps[self.order], -1, np.arange(len(gaps)))
-            records = np.where(records < 0, -1, np.maximum.accumulate(known, out=known)[records])
-        return np.where(records >= self.firsts[subjects], records, -1)
-
-    def at_the_end(self, column: pd.Series) -> Array:
-        """Each subject's record that has a value at their last time, or -1."""
-        found = self.last_known(column, self.lasts, np.arange(len(self.lasts)))
-        return np.where(self.time[found] >= self.time[self.lasts] - self.room, found, -1)
+    def shared_by_ties(self, values: Array) -> Array:
+        """Ordered ``values``, in which records of one time fill each other's gaps (NaN or -1)."""
+        if not len(self._tied):
+            return values
+        is_first = ~self._is_repeat[self._tied]
+        shared = values.copy()
+        known = np.fmax.reduceat(values[self._tied], np.flatnonzero(is_first))
+        shared[self._tied] = known[is_first.cumsum() - 1]
+        return shared
 
 
 def _order(codes: Array, times: Array) -> Array:

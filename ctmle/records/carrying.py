@@ -1,0 +1,89 @@
+"""Each column's last known value at the periods' starts, and what that leaves out."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ctmle.core.errors import InputError, suggestion
+from ctmle.formula.columns import is_missing
+from ctmle.kernels.arrays import Array
+from ctmle.records.grid import IN_LAST_PERIOD, OUTSIDE, Grid
+from ctmle.records.schedule import read_length
+from ctmle.records.visits import Visits
+
+
+class Carried(NamedTuple):
+    """A column's ``values`` in the grid's rows, with what to say of their ``ages`` and of the
+    ``unseen`` changes. Either text may be empty."""
+
+    values: Any
+    ages: str
+    unseen: str
+
+
+def read_limits(carry: Any, names: list[str], kind: str) -> dict[str, float]:
+    """How long each column's values stay good."""
+    given = carry if isinstance(carry, Mapping) else dict.fromkeys(names, carry)
+    for name in (name for name in given if name not in names):
+        nearest = suggestion(str(name), map(str, names))
+        raise InputError(f"carry names {name!r}, which is not carried. {nearest}")
+    return {k: read_length("carry", v, kind, "[]") for k, v in given.items() if v is not None}
+
+
+def _of_ages(ages: Array, is_good: Array, room: float, unit: str) -> str:
+    is_old = is_good & (ages > room)
+    old = ages * is_old
+    parts = []
+    if count := np.count_nonzero(is_old):
+        parts.append(
+            f"{count:,} carried forward, for {old.sum() / count:.4g}{unit} on average and "
+            f"{old.max():.4g} at most"
+        )
+    if count := len(is_good) - np.count_nonzero(is_good):
+        parts.append(f"{count:,} missing")
+    return "; ".join(parts)
+
+
+def _of_unseen_changes(values: Any, firsts: Array, first_row: Array) -> str:
+    """Of a column's known ``values`` in order, among which each subject's start at ``firsts``.
+
+    A change is in no row if it came in the last period, or if another followed in the same one.
+    """
+    if not pd.api.types.is_scalar(values[0]):
+        return ""
+    is_change = np.ones(len(values) + 1, dtype=bool)
+    is_change[1:-1] = values[1:] != values[:-1]
+    is_change[firsts] = True
+    rows = first_row[is_change[:-1]]
+    in_last = np.count_nonzero(rows == IN_LAST_PERIOD)
+    overtaken = np.count_nonzero((rows[1:] == rows[:-1]) & (rows[1:] >= 0))
+    parts = [f"{in_last:,} came within a subject's last period"] * bool(in_last)
+    parts += [f"{overtaken:,} gave way to another within a period"] * bool(overtaken)
+    if not parts:
+        return ""
+    total = np.count_nonzero(rows != OUTSIDE)
+    return f"{in_last + overtaken:,} of {total:,} changes are in no row ({'; '.join(parts)})"
+
+
+def carried(visits: Visits, grid: Grid, column: pd.Series, limit: float, unit: str) -> Carried:
+    """A value that is older than the ``limit`` is missing."""
+    values = visits.in_order(column.array)
+    times, first_row, firsts, latest = visits.time, grid.first_row, visits.firsts, grid.record
+    is_known = ~is_missing(pd.Series(values, dtype=column.dtype, copy=False))
+    if not is_known.any():
+        none = np.full(len(latest), -1)
+        return Carried(values.take(none, allow_fill=True), f"{len(none):,} missing", "")
+    if not is_known.all():  # From here on, the records with a value are the only ones.
+        before = np.zeros(len(is_known) + 1, dtype=np.min_scalar_type(-len(is_known) - 1))
+        np.cumsum(is_known, out=before[1:])
+        values, times, first_row = values[is_known], times[is_known], first_row[is_known]
+        firsts, latest = before[firsts], before[latest + 1] - 1
+    ages = grid.start - times[latest]
+    is_good = (latest >= firsts[grid.subject]) & (ages <= limit + visits.room)
+    return Carried(
+        values.take(np.where(is_good, latest, -1), allow_fill=True),
+        _of_ages(ages, is_good, visits.room, unit),
+        _of_unseen_changes(values, firsts, first_row),
+    )

@@ -1,0 +1,124 @@
+"""When each subject's follow-up began and ended."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ctmle.core.cautions import Code
+from ctmle.core.errors import warn, warn_unused
+from ctmle.kernels.arrays import Array
+from ctmle.records.clock import Clock
+from ctmle.records.visits import Visits
+
+
+class FollowUp(NamedTuple):
+    """Each subject's time of entry and of exit, and the last record before a gap that ended it.
+
+    That is -1 for the others. ``is_intervals`` says that the records are start-stop rows.
+    """
+
+    entries: Array
+    exits: Array
+    before_gap: Array
+    is_intervals: bool
+
+
+def entry_times(visits: Visits, entry: str, times: Array) -> Array:
+    times = visits.in_order(times)
+    first, last = (each.reduceat(times, visits.firsts) for each in (np.fmin, np.fmax))
+    visits.refuse(np.flatnonzero(np.isnan(first)), f"has no {entry!r}. Fill it in.")
+    visits.refuse(
+        np.flatnonzero(last - first > visits.room), f"has several values of {entry!r}. Keep one."
+    )
+    return first
+
+
+def _refuse_early_ends(
+    visits: Visits, clock: Clock, subjects: Array, ends: Array, starts: Array, message: str
+) -> None:
+    """``message`` says that one of the ``ends`` is before its start."""
+    is_early = ends < starts - visits.room
+    if not is_early.any():
+        return
+    if clock.is_date_only(ends) and ((starts - ends)[is_early] < 1).all():
+        message = (
+            f"{message.split('. ')[0]}, but on the same day: a date without a time of day counts "
+            "as midnight. Give it a time of day, or drop that of the others with .dt.normalize()."
+        )
+    visits.refuse(subjects[is_early], message)
+
+
+def _gaps(visits: Visits, entries: Array, stops: Array, is_stop: Array) -> tuple[Array, Array]:
+    """The records after which no interval goes on at once, and the lengths of those gaps."""
+    lengths = visits.time[1:] - stops[:-1]
+    is_gap = (lengths > visits.room) & is_stop
+    records = np.flatnonzero(is_gap)
+    records = records[visits.time[records + 1] > entries[visits.subject[records]] + visits.room]
+    return records, lengths[records]
+
+
+def _warn_of_gaps(
+    visits: Visits, clock: Clock, records: Array, lengths: Array, end: str, gaps: str | None
+) -> None:
+    is_one = np.abs(lengths - 1) <= visits.room
+    is_inclusive = is_one.sum() > (len(visits.time) - len(visits.firsts)) / 2
+    if gaps == "carry" or (gaps == "censor" and not is_inclusive):
+        return
+    unit = " days" * (clock.kind != "numbers")
+    message = f"has a gap between one interval's {end!r} and the next one's start"
+    if gaps is None:
+        message += (
+            f". Gaps, of up to {lengths.max():.4g}{unit}, count as followed, with the last values "
+            "carried. Pass gaps='carry' to say so, or gaps='censor' to end follow-up at the first."
+        )
+    else:
+        message += ", which ends the follow-up."
+    if is_inclusive:
+        message += f" Most gaps have the length 1: if {end!r} is an interval's last day, add a day."
+    warn(Code.CODING, visits.about(visits.subject[records], message))
+
+
+def read_follow_up(
+    visits: Visits,
+    clock: Clock,
+    entries: Array,
+    stops: Array,
+    names: dict[str, str],
+    gaps: str | None,
+) -> FollowUp:
+    """From the ``stops`` in the column ``names["end"]``, and the caller's choice for ``gaps``."""
+    end, room, everyone = names["end"], visits.room, np.arange(len(entries))
+    stops = visits.shared_by_ties(visits.in_order(stops))
+    exits = stops[visits.lasts]
+    visits.refuse(everyone[np.isnan(exits)], f"has no {end!r} in its last record. Fill it in.")
+    message = (
+        f"has a record whose {end!r} is before its start. Correct it, or drop records that were "
+        "made after the follow-up ended."
+    )
+    _refuse_early_ends(visits, clock, visits.subject, stops, visits.time, message)
+    message = (
+        f"has its {end!r} before its {names.get('entry')!r}. Correct it, or leave the subject out."
+    )
+    _refuse_early_ends(visits, clock, everyone, exits, entries, message)
+    before_gap = np.full(len(entries), -1)
+    is_interval = np.abs(stops - visits.repeated(exits)) > room
+    if not is_interval.any():
+        if gaps == "censor" and len(stops) > len(exits):
+            warn_unused(f"each subject has one {end!r}, so no interval stops early", gaps=gaps)
+        return FollowUp(entries, exits, before_gap, is_intervals=False)
+
+    has_intervals = visits.repeated(np.logical_or.reduceat(is_interval, visits.firsts))
+    is_stop = has_intervals[1:] & (np.diff(visits.subject) == 0) & (np.diff(visits.time) > room)
+    visits.refuse(
+        visits.subject[1:][is_stop & (stops[:-1] > visits.time[1:] + room)],
+        f"has intervals that overlap: one's {end!r} is after the next one's start. Each must stop "
+        "by then, or all must have the end of follow-up.",
+    )
+    records, lengths = _gaps(visits, entries, stops, is_stop)
+    if len(records):
+        _warn_of_gaps(visits, clock, records, lengths, end, gaps)
+    if gaps == "censor":
+        subjects, first = np.unique(visits.subject[records], return_index=True)
+        before_gap[subjects] = records[first]
+        exits[subjects] = np.maximum(stops[records[first]], entries[subjects])
+    return FollowUp(entries, exits, before_gap, is_intervals=True)

@@ -1,0 +1,127 @@
+"""How each subject's follow-up ended, as a status in each period."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ctmle.core.cautions import Code
+from ctmle.core.errors import InputError, warn
+from ctmle.formula import columns
+from ctmle.inputs.status import censored_values
+from ctmle.kernels.arrays import Array
+from ctmle.records.follow_up import FollowUp
+from ctmle.records.grid import Grid
+from ctmle.records.visits import Visits
+
+
+class _ZeroAmongLabels(str):
+    """The text "0", which also equals the number.
+
+    Parquet and Stata cannot store a number in a column of text, and ``status != 0`` must still
+    find the events.
+    """
+
+    def __eq__(self, other: object) -> bool:
+        return pd.api.types.is_scalar(other) and other is not pd.NA and other in (0, "0")
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __hash__(self) -> int:
+        return hash(0)
+
+
+def _coded(visits: Visits, column: pd.Series) -> tuple[Array, pd.Series]:
+    """Each record's place among the distinct values, or -1, and those values."""
+    codes, distinct = pd.factorize(visits.in_order(column.array))
+    values = pd.Series(distinct)
+    if (is_gap := columns.is_missing(values)).any():
+        codes[np.isin(codes, np.flatnonzero(is_gap))] = -1
+    return visits.shared_by_ties(codes), values
+
+
+def _meanings(
+    name: str, values: pd.Series, is_final: Array, censored: Any
+) -> tuple[Array, Array, Array]:
+    """Of the distinct ``values``: their labels, and the masks of the events and of the known.
+
+    The value for no event may stand only in records that another follows, if no one was censored.
+    """
+    label = f"The status {name!r}"
+    is_blank = values.astype(str).str.strip().eq("").to_numpy(dtype=bool, na_value=False)
+    is_known = is_final | ~(is_blank | columns.is_missing(values))
+    final = columns.plain(label, columns.on_rows(values, is_final))
+    known = columns.plain(label, columns.on_rows(values, is_known))
+    if censored is not None or columns.is_factor(known):
+        telling = known
+    elif known.dtype == float:
+        telling = known[is_final[is_known] | (known == 0).to_numpy()]
+    else:
+        telling = final
+    is_event = is_known.copy()
+    for each in censored_values(label, name, telling, censored):
+        is_event[is_known] &= ~columns.equals(known, each)
+        is_event[is_final] &= ~columns.equals(final, each)
+    labels = np.zeros(len(values), dtype=object)
+    labels[is_known] = known.to_numpy(dtype=object)
+    labels[is_final] = final.to_numpy(dtype=object)
+    return labels, is_event, is_known
+
+
+def _as_codes(name: str, events: Array) -> tuple[Array, Any]:
+    """The labels of some ``events`` in one type, and the value for no event in that type."""
+    if any(isinstance(each, str) for each in set(events)):
+        return events.astype(str).astype(object), _ZeroAmongLabels("0")
+    if (events == 0).any():
+        if events.any():
+            raise InputError(
+                f"The status {name!r} has 0 as one of several events. Give it another code."
+            )
+        return np.ones(len(events)), 0
+    return events.astype(float), 0
+
+
+def read_statuses(
+    visits: Visits, follow_up: FollowUp, grid: Grid, name: str, column: pd.Series, censored: Any
+) -> tuple[pd.Series, Array]:
+    """Each row's status, and the mask of the subjects who were censored within a period."""
+    codes, values = _coded(visits, column)
+    final = codes[visits.lasts]
+    visits.refuse(np.flatnonzero(final < 0), f"has no {name!r} in its last record. Fill it in.")
+    is_final = np.bincount(final, minlength=len(values)) > 0
+    labels, is_event, is_known = _meanings(name, values, is_final, censored)
+    is_event, is_known = np.append(is_event, False), np.append(is_known, False)
+
+    # A status that changes within no subject tells of the end, and not of its own record.
+    differs = (codes != visits.repeated(final)) & is_known[codes]
+    has_gap = follow_up.before_gap >= 0
+    closing = np.where(has_gap & differs.any(), follow_up.before_gap, visits.lasts)
+    final = codes[closing]
+    final[has_gap & ((closing == visits.lasts) | (follow_up.exits <= follow_up.entries))] = -1
+    if follow_up.is_intervals or differs.any():
+        is_earlier = visits.time < visits.repeated(visits.time[closing] - visits.room)
+        if not follow_up.is_intervals:
+            is_earlier &= visits.repeated(np.logical_or.reduceat(differs, visits.firsts))
+        _warn_of_earlier_events(visits, name, is_earlier & is_event[codes], follow_up.is_intervals)
+
+    has_event = is_event[final]
+    is_lost = ~has_event & grid.cut_short
+    in_use = np.unique(final[has_event])
+    events, none = _as_codes(name, labels[in_use])
+    status = np.empty(len(grid.subject), dtype=events.dtype)
+    status[:] = [none]
+    is_seen = has_event & grid.holds_the_end
+    status[grid.lasts[is_seen]] = events[in_use.searchsorted(final[is_seen])]
+    status[grid.lasts[is_lost]] = np.nan
+    return pd.Series(status, dtype=status.dtype, copy=False), is_lost
+
+
+def _warn_of_earlier_events(visits: Visits, name: str, records: Array, is_intervals: bool) -> None:
+    if count := np.count_nonzero(records):
+        remedy = "drop the records after it" + ", and end the follow-up then" * (not is_intervals)
+        message = (
+            f"has an event in {name!r} in an earlier record. {count:,} such records are not their "
+            f"subject's last, which alone is read. For the time to the first event, {remedy}."
+        )
+        warn(Code.CODING, visits.about(visits.subject[records], message))
