@@ -1,7 +1,6 @@
 """``wide_to_periods``: from the wide file of R's ltmle to a row for each subject and period."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,78 +13,9 @@ from ctmle.formula import columns
 from ctmle.inputs import binary
 from ctmle.kernels.arrays import Array
 from ctmle.records.frames import as_frame, check_named
+from ctmle.records.timeline import Timeline
 
 _OWN = ("id", "period", "A", "Y")
-
-
-@dataclass(frozen=True)
-class _Timeline:
-    """Where each node stands in time. In ltmle's files that is the order of the columns."""
-
-    places: Mapping[str, float]
-    treatments: Sequence[str]
-    is_the_files: bool
-
-    @classmethod
-    def of(cls, frame: pd.DataFrame, A: list[str], C: list[str], Y: list[str]) -> "_Timeline":
-        """Columns that are grouped by kind stand for a treatment, a loss and an outcome in turn."""
-        places = {name: float(j) for j, name in enumerate(frame.columns)}
-        in_turn = [each for each in (A, C, Y) if len(each) == len(A) > 1]
-        spans = sorted((places[each[0]], places[each[-1]]) for each in in_turn)
-        is_grouped = len(spans) > 1 and all(
-            a[1] < b[0] for a, b in zip(spans, spans[1:], strict=False)
-        )
-        is_rising = all((np.diff([places[name] for name in each]) > 0).all() for each in (A, C, Y))
-        if is_rising and not is_grouped and places[Y[-1]] > places[A[-1]]:
-            return cls(places, A, True)
-        if len(C) not in (0, len(A)) or len(Y) not in (1, len(A)):
-            raise InputError(
-                "The nodes' columns are not in the order of time. Put them so, as ltmle needs, or "
-                "give a Cnode and a Ynode for each Anode."
-            )
-        nodes = ((A, 0.25), (C, 0.5), (Y, 0.75))
-        places = {k: len(A) - len(own) + t + at for own, at in nodes for t, k in enumerate(own)}
-        return cls(places, A, False)
-
-    def treatments_before(self, name: str) -> int:
-        return sum(self.places[each] < self.places[name] for each in self.treatments)
-
-    def by_period(self, key: str, given: Any) -> list[str | None]:
-        """A covariate's column in each period: the one that comes before its treatment."""
-        names, length = checks.one_or_several(given), len(self.treatments)
-        if not self.is_the_files or self._is_grouped(names):
-            if len(names) != length:
-                raise InputError(
-                    f"Lnodes[{key!r}] has {len(names)} columns for {length} Anodes. Give one for "
-                    "each, or None where it was not measured."
-                )
-            return names
-        found: list[str | None] = [None] * length
-        for name in filter(None, names):
-            if (period := self.treatments_before(name)) == length or found[period]:
-                raise InputError(
-                    f"Lnodes[{key!r}] has {name!r}, which is not the only one before some Anode. "
-                    "Within a period the covariates come first: leave out any that follows the "
-                    "last treatment, and give each measurement a name of its own."
-                )
-            found[period] = name
-        return found
-
-    def outcomes(self, names: list[str]) -> list[str | None]:
-        """The Ynode of each period: the one that comes after its treatment."""
-        found: list[str | None] = [None] * len(self.treatments)
-        for name in names:
-            if (period := self.treatments_before(name) - 1) < 0 or found[period]:
-                raise InputError(
-                    f"The Ynode {name!r} must follow an Anode of its own. Add one, or leave it out."
-                )
-            found[period] = name
-        return found
-
-    def _is_grouped(self, names: list[str | None]) -> bool:
-        return len(names) > 1 and len({self.treatments_before(k) for k in names if k}) == 1 < sum(
-            map(bool, names)
-        )
 
 
 def _is_censored(name: str, column: pd.Series) -> tuple[Array, Array]:
@@ -108,7 +38,7 @@ def _refuse(ids: pd.Series, rows: Array, column: pd.Series, remedy: str) -> None
 def _followed(
     frame: pd.DataFrame,
     ids: pd.Series,
-    timeline: _Timeline,
+    timeline: Timeline,
     C: list[str],
     Y: list[str],
     is_event: bool,
@@ -140,7 +70,7 @@ def _followed(
 
 
 def _baseline(
-    frame: pd.DataFrame, nodes: list[str], timeline: _Timeline, keys: list[str]
+    frame: pd.DataFrame, nodes: list[str], timeline: Timeline, keys: list[str]
 ) -> list[str]:
     names = [name for name in frame.columns if name not in nodes and name != "id"]
     for name in (name for name in (*keys, *_OWN) if [*names, *keys, *_OWN].count(name) > 1):
@@ -228,7 +158,7 @@ def wide_to_periods(
     ids = frame["id"] if "id" in frame else pd.Series(np.arange(1, len(frame) + 1))
     if ids.duplicated().any() or ids.isna().any():
         raise InputError("'id' does not tell the rows apart. If it holds clusters, rename it.")
-    timeline = _Timeline.of(frame, A, C, Y)
+    timeline = Timeline.of(frame, A, C, Y)
     covariates = {key: timeline.by_period(key, own) for key, own in Lnodes.items()}
     outcomes = timeline.outcomes(Y)
     baseline = _baseline(frame, [*roles.values()], timeline, [*covariates])
@@ -257,7 +187,7 @@ def wide_to_periods(
 
 
 def _rows(
-    timeline: _Timeline, covariates: Mapping[str, list[str | None]], lost: Array, ended: Array
+    timeline: Timeline, covariates: Mapping[str, list[str | None]], lost: Array, ended: Array
 ) -> tuple[Array, Array, Array]:
     """Each row's subject and period, and whether it was censored before its treatment."""
     treated = np.array([timeline.places[name] for name in timeline.treatments])

@@ -1,0 +1,81 @@
+"""The order in time of the nodes of a wide file."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ctmle.core import checks
+from ctmle.core.errors import InputError
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Where each node stands in time. In ltmle's files that is the order of the columns."""
+
+    places: Mapping[str, float]
+    treatments: Sequence[str]
+    is_the_files: bool
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, A: list[str], C: list[str], Y: list[str]) -> "Timeline":
+        """Columns that are grouped by kind stand for a treatment, a loss and an outcome in turn."""
+        places = {name: float(j) for j, name in enumerate(frame.columns)}
+        in_turn = [each for each in (A, C, Y) if len(each) == len(A) > 1]
+        spans = sorted((places[each[0]], places[each[-1]]) for each in in_turn)
+        is_grouped = len(spans) > 1 and all(
+            a[1] < b[0] for a, b in zip(spans, spans[1:], strict=False)
+        )
+        is_rising = all((np.diff([places[name] for name in each]) > 0).all() for each in (A, C, Y))
+        if is_rising and not is_grouped and places[Y[-1]] > places[A[-1]]:
+            return cls(places, A, True)
+        if len(C) not in (0, len(A)) or len(Y) not in (1, len(A)):
+            raise InputError(
+                "The nodes' columns are not in the order of time. Put them so, as ltmle needs, or "
+                "give a Cnode and a Ynode for each Anode."
+            )
+        nodes = ((A, 0.25), (C, 0.5), (Y, 0.75))
+        places = {k: len(A) - len(own) + t + at for own, at in nodes for t, k in enumerate(own)}
+        return cls(places, A, False)
+
+    def treatments_before(self, name: str) -> int:
+        return sum(self.places[each] < self.places[name] for each in self.treatments)
+
+    def by_period(self, key: str, given: Any) -> list[str | None]:
+        """A covariate's column in each period: the one that comes before its treatment."""
+        names, length = checks.one_or_several(given), len(self.treatments)
+        if not self.is_the_files or self._is_grouped(names):
+            if len(names) != length:
+                raise InputError(
+                    f"Lnodes[{key!r}] has {len(names)} columns for {length} Anodes. Give one for "
+                    "each, or None where it was not measured."
+                )
+            return names
+        found: list[str | None] = [None] * length
+        for name in filter(None, names):
+            if (period := self.treatments_before(name)) == length or found[period]:
+                raise InputError(
+                    f"Lnodes[{key!r}] has {name!r}, which is not the only one before some Anode. "
+                    "Within a period the covariates come first: leave out any that follows the "
+                    "last treatment, and give each measurement a name of its own."
+                )
+            found[period] = name
+        return found
+
+    def outcomes(self, names: list[str]) -> list[str | None]:
+        """The Ynode of each period: the one that comes after its treatment."""
+        found: list[str | None] = [None] * len(self.treatments)
+        for name in names:
+            if (period := self.treatments_before(name) - 1) < 0 or found[period]:
+                raise InputError(
+                    f"The Ynode {name!r} must follow an Anode of its own. Add one, or leave it out."
+                )
+            found[period] = name
+        return found
+
+    def _is_grouped(self, names: list[str | None]) -> bool:
+        return len(names) > 1 and len({self.treatments_before(k) for k in names if k}) == 1 < sum(
+            map(bool, names)
+        )
