@@ -83,6 +83,74 @@ def test_an_outcome_that_comes_and_goes():
     assert np.array_equal(rows.Y, WIDE[Y].to_numpy().ravel())
 
 
+def test_an_outcome_that_returns_to_zero_is_an_event_only_with_a_warning():
+    wide = {"A1": [0, 1], "Y1": [1, 0], "A2": [1, 1], "Y2": [0, 1]}
+    with pytest.warns(ctmle.CTMLEWarning, match="In 1 subjects a Ynode returns to 0"):
+        rows = ctmle.wide_to_periods(wide, A[:2], Y[:2])
+    assert rows.equals(ctmle.wide_to_periods(wide, A[:2], Y[:2], survivalOutcome=True))
+    assert rows.Y.tolist() == [1, 0, 1]
+
+
+@pytest.mark.filterwarnings("ignore:.*before its treatment")
+@pytest.mark.parametrize(
+    ("given", "stand_in"),
+    [
+        ([1, 9, 0], 0),
+        ([2, 9, 1], 1),
+        ([True, True, False], False),
+        (["b", None, "a"], "a"),
+        (pd.Categorical(["low", None, "high"], ["low", "high"]), "low"),
+    ],
+)
+def test_a_loss_before_the_first_treatment_adds_no_treatment(given, stand_in):
+    wide = pd.DataFrame({"C1": [1, 0, 1], "A1": given, "Y": 1.5})
+    rows = ctmle.wide_to_periods(wide, "A1", "Y", Cnodes="C1")
+    assert rows.A.tolist() == [given[0], stand_in, given[2]] and rows.A.dtype == wide.A1.dtype
+
+
+def test_a_covariate_before_a_periods_loss_is_refused_with_advice_that_works():
+    nodes = A[:2], Y[:2], {"L": L[:2]}, C[:2]
+    with pytest.raises(ctmle.InputError, match="'L2' stands between.*'C1'.*just after 'Y1'"):
+        ctmle.wide_to_periods(WIDE[["L1", "A1", "L2", "C1", "Y1", "A2", "C2", "Y2"]], *nodes)
+    ctmle.wide_to_periods(WIDE[["L1", "A1", "C1", "Y1", "L2", "A2", "C2", "Y2"]], *nodes)
+
+
+@pytest.mark.filterwarnings("ignore:.*before its treatment")
+def test_a_period_without_a_ynode_is_complete_once_the_next_has_begun():
+    wide = {"A1": [0, 1], "L2": [1, 2], "C1": [0, 1], "A2": [0, 1], "Y": [0, 1]}
+    rows = ctmle.wide_to_periods(wide, A[:2], "Y", {"L": "L2"}, "C1", survivalOutcome=True)
+    assert rows.Y.fillna(9).tolist() == [0, 9, 0, 1]
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "levels"),
+    [
+        (pd.Categorical([1, 3]), pd.Categorical([1, 2]), [1, 2, 3]),
+        (pd.Categorical([1, 3]), [2, 3], [1, 2, 3]),
+        (pd.Categorical([1, 3]), np.nan, [1, 3]),
+        (
+            pd.Categorical(["mid", "high"], ["mid", "high"], ordered=True),
+            pd.Categorical(["low", "mid"], ["low", "mid"], ordered=True),
+            ["low", "mid", "high"],
+        ),
+    ],
+)
+def test_a_factor_has_the_levels_of_all_waves(first, second, levels):
+    wide = pd.DataFrame({"L1": first, "A1": [0, 1], "L2": second, "A2": [0, 1], "Y": [2, 1.5]})
+    found = ctmle.wide_to_periods(wide, A[:2], "Y", {"L": L[:2]}).L
+    assert list(found.cat.categories) == levels and found.cat.ordered == first.ordered
+    assert found.dropna().tolist() == [v for v in wide[L[:2]].to_numpy().ravel() if v == v]
+
+
+@pytest.mark.parametrize("role", ["Anodes", "Ynodes", "Lnodes"])
+def test_nodes_in_alphabetical_order_are_refused(role):
+    names = {kind: [f"{kind}{t}" for t in range(1, 12)] for kind in "LAY"}
+    wide = pd.DataFrame({name: [0] for own in names.values() for name in own}).sort_index(axis=1)
+    names[role[0]].sort()
+    with pytest.raises(ctmle.InputError, match=f"{role}.* is in alphabetical order"):
+        ctmle.wide_to_periods(wide, names["A"], names["Y"], {"L": names["L"]})
+
+
 def test_a_later_column_that_is_no_node_is_named():
     with pytest.warns(ctmle.CTMLEWarning, match="'L3' stand after"):
         ctmle.wide_to_periods(WIDE, **NODES | {"Lnodes": {"L": L[:2]}})
@@ -100,6 +168,7 @@ def test_a_later_column_that_is_no_node_is_named():
         ({}, {"Lnodes": L}, "Lnodes must name"),
         ({}, {"Anodes": ["A1", "a2"]}, "Did you mean 'A2'"),
         ({}, {"Cnodes": A}, "both name 'A1'"),
+        ({}, {"Anodes": A[::-1]}, "Anodes is not in the order of the data's columns"),
         ({}, {"Anodes": []}, "Anodes is empty"),
     ],
 )

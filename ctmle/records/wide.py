@@ -1,6 +1,6 @@
 """``wide_to_periods``: from the wide file of R's ltmle to a row for each subject and period."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,12 @@ from ctmle.inputs import binary
 from ctmle.kernels.arrays import Array
 from ctmle.records.frames import as_frame, check_named
 from ctmle.records.timeline import Timeline
+from ctmle.records.waves import stacked
 
 _OWN = ("id", "period", "A", "Y")
 
 
-def _is_censored(name: str, column: pd.Series) -> tuple[Array, Array]:
+def _is_censored(column: pd.Series) -> tuple[Array, Array]:
     """The masks of the rows that are censored, and of those that are not."""
     text = column.astype(str).str.strip().str.lower()
     lost = (text == "censored").to_numpy(dtype=bool, na_value=False) | columns.equals(column, 0)
@@ -48,7 +49,7 @@ def _followed(
     for name in sorted([*timeline.treatments, *C, *Y], key=timeline.places.__getitem__):
         column, place, here = frame[name], timeline.places[name], np.isinf(np.minimum(lost, ended))
         if name in C:
-            goes, stays = _is_censored(name, column)
+            goes, stays = _is_censored(column)
             remedy = "A Cnode is 'censored' or 'uncensored', or 0 and 1 for those."
             _refuse(ids, here & ~goes & ~stays, column, remedy)
             lost[here & goes] = place
@@ -84,16 +85,55 @@ def _baseline(
     return names
 
 
-def _stacked(
-    frame: pd.DataFrame, names: Sequence[str | None], period: Array, subject: Array
-) -> pd.Series:
-    """Each row's value, from the column of its period."""
-    own = [name for name in names if name]
-    places = np.array([own.index(name) if name else -1 for name in names])[period]
-    values = pd.concat([frame[name] for name in own], ignore_index=True).array
-    return pd.Series(
-        values.take(np.where(places < 0, -1, places * len(frame) + subject), allow_fill=True)
-    )
+def _warn_of_recoveries(
+    frame: pd.DataFrame, timeline: Timeline, C: list[str], Y: list[str], ended: Array
+) -> None:
+    """An outcome that is 0 after it was 1 may be a state that comes and goes, and no event."""
+    returns = np.zeros(len(frame), dtype=bool)
+    is_gone = np.zeros(len(frame), dtype=bool)
+    for name in sorted([*C, *Y], key=timeline.places.__getitem__):
+        if name in C:
+            is_gone |= _is_censored(frame[name])[0]
+        else:
+            returns |= ~is_gone & (ended < timeline.places[name]) & columns.equals(frame[name], 0)
+    if returns.any():
+        warn(
+            Code.CODING,
+            f"In {returns.sum():,} subjects a Ynode returns to 0 after it was 1, which ltmle "
+            "refuses. Here the first 1 is taken for an event that ends the follow-up. Pass "
+            "survivalOutcome=True to say so, or survivalOutcome=False if it can come and go.",
+        )
+
+
+def _refuse_a_loss_within_a_period(
+    timeline: Timeline, starts: Array, outcomes: list[str | None], lost: Array
+) -> None:
+    """One row cannot hold a covariate that comes after its treatment and explains its loss."""
+    names = {place: name for name, place in timeline.places.items()}
+    for start, outcome in zip(starts[1:], outcomes, strict=False):
+        if outcome and len(places := lost[(start < lost) & (lost < timeline.places[outcome])]):
+            raise InputError(
+                f"The covariate {names[start]!r} stands between a treatment and the Cnode "
+                f"{names[places[0]]!r}, which comes before the Ynode {outcome!r}. ltmle lets it "
+                "explain that loss, but here a period's covariates come before its treatment. If "
+                f"the loss does not depend on it, move its column to just after {outcome!r}."
+            )
+
+
+def _with_stand_ins(treatment: pd.Series, period: Array, is_untreated: Array) -> pd.Series:
+    """Those lost before a treatment keep their last. Before the first they get 0, or the lowest."""
+    rows = np.arange(len(treatment))
+    rows[is_untreated] -= 1
+    if (is_first := is_untreated & (period == 0)).any():
+        given = treatment[~is_untreated]
+        if given.empty:
+            raise InputError(
+                "Everyone is censored before the first Anode. In a Cnode, 0 is censored."
+            )
+        is_zero = columns.equals(given, 0)
+        lowest = is_zero.argmax() if is_zero.any() else pd.factorize(given, sort=True)[0].argmin()
+        rows[is_first] = given.index[lowest]
+    return pd.Series(treatment.array.take(rows))
 
 
 def wide_to_periods(
@@ -163,42 +203,38 @@ def wide_to_periods(
     outcomes = timeline.outcomes(Y)
     baseline = _baseline(frame, [*roles.values()], timeline, [*covariates])
     lost, ended = _followed(frame, ids, timeline, C, Y, is_event)
-    subject, period, is_untreated = _rows(timeline, covariates, lost, ended)
+    starts = timeline.starts(covariates)
+    if is_event:
+        _refuse_a_loss_within_a_period(timeline, starts, outcomes, lost)
+    if is_event and survivalOutcome is None:
+        _warn_of_recoveries(frame, timeline, C, Y, ended)
+    subject, period, is_untreated = _rows(timeline, starts, lost, ended)
     table = {"id": ids.array.take(subject), "period": period + 1}
     table |= {name: frame[name].array.take(subject) for name in baseline}
-    table |= {key: _stacked(frame, own, period, subject) for key, own in covariates.items()}
-    treatment = _stacked(frame, A, period, subject)
-    if is_untreated.any():
-        treatment = treatment.mask(is_untreated, treatment.shift().where(period > 0, 0))
-    # A period without a Ynode ends just before the next treatment.
-    closes = [
-        timeline.places[k] if k else timeline.places[a]
-        for k, a in zip(outcomes, [*A[1:], A[-1]], strict=True)
-    ]
-    y, is_seen = (
-        _stacked(frame, outcomes, period, subject),
-        lost[subject] > np.array(closes)[period],
+    table |= {key: stacked(frame, own, period, subject) for key, own in covariates.items()}
+    treatment = _with_stand_ins(stacked(frame, A, period, subject), period, is_untreated)
+
+    # A period without a Ynode ends where the next one starts.
+    nexts = [*starts[1:], timeline.places[A[-1]]]
+    closes = np.array(
+        [timeline.places[k] if k else at for k, at in zip(outcomes, nexts, strict=True)]
     )
-    known = is_seen & y.notna().to_numpy()
-    numbers = np.where(is_seen & is_event, 0.0, np.nan)
-    if known.any():
-        numbers[known] = binary.outcome("A Ynode", columns.plain("A Ynode", y[known]), binary=False)
+    is_seen = lost[subject] > closes[period]
+    if is_event:
+        numbers = np.where(is_seen, ended[subject] == closes[period], np.nan)
+    else:
+        y = stacked(frame, outcomes, period, subject)
+        numbers = np.full(len(y), np.nan)
+        if (known := is_seen & ~columns.is_missing(y)).any():
+            numbers[known] = binary.outcome("A Ynode", columns.plain("A Ynode", y[known]), False)
     return pd.DataFrame(table | {"A": treatment, "Y": numbers})
 
 
 def _rows(
-    timeline: Timeline, covariates: Mapping[str, list[str | None]], lost: Array, ended: Array
+    timeline: Timeline, starts: Array, lost: Array, ended: Array
 ) -> tuple[Array, Array, Array]:
     """Each row's subject and period, and whether it was censored before its treatment."""
     treated = np.array([timeline.places[name] for name in timeline.treatments])
-    starts = treated.copy()
-    for own in covariates.values() if timeline.is_the_files else ():
-        measured = [
-            timeline.places[k] if k and timeline.treatments_before(k) == t else np.inf
-            for t, k in enumerate(own)
-        ]
-        starts = np.minimum(starts, measured)
-    starts[0] = -np.inf
     subject, period = np.nonzero((starts < lost[:, None]) & (treated < ended[:, None]))
     is_untreated = lost[subject] < treated[period]
     if is_untreated.any():
