@@ -12,6 +12,12 @@ from arena.periods import table, true_means
 from scipy.special import expit
 
 REGIMES = {"never": 0, "when high": "(ldl > 160) | (last == 1)", "always": 1}
+OPENS, CLOSES = pd.Timestamp("2012-01-01"), pd.Timestamp("2019-12-31")
+
+
+def chance_of_leaving(age, statin):
+    """In one year."""
+    return expit(-3 - 0.4 * ((age - 65) / 10) - 0.4 * statin)
 
 
 def cohort(rng, n, treat):
@@ -30,35 +36,52 @@ def cohort(rng, n, treat):
                 -3.5 + 0.45 * high + 0.9 * diabetes + 0.5 * older + 0.4 * male - 0.2 * a
             ),
             "_rival": expit(-4.4 + 0.8 * older + 0.5 * diabetes),
-            "_after": expit(-3 - 0.4 * older - 0.4 * a),
+            "_after": chance_of_leaving(age, a),
         }
 
 
+def followed_to_the_end(rng, n, treat):
+    """The same cohort, of which no one leaves."""
+    return (row | {"_after": 0} for row in cohort(rng, n, treat))
+
+
+def years_of(design):
+    names = {"subject": "patient", "period": "year", "A": "statin", "Y": "event"}
+    data = table(design, 3000, np.random.default_rng(1)).rename(columns=names)
+    data["event"] = data["event"].map({0: "none", 1: "infarction", 2: "death"})
+    data = data.assign(patient=data["patient"] + 1).astype({"ldl": int})
+    return data.sort_values(["patient", "year"], ignore_index=True)
+
+
 def dated(years, rng):
-    """The same patients as a clinic would keep them: each year's visit comes before that year."""
-    own, n = years.groupby("patient"), years["patient"].max()
+    """Patients' complete ``years`` as a clinic would see them. A visit comes before its year.
 
-    def each(low, high):
-        return rng.integers(low, high, n)[years["patient"] - 1]
+    An event, a patient's leaving and the study's closing may each fall on any day of a year.
+    """
+    patient, before = years["patient"], 365 * (years["year"] - 1)
+    entered = OPENS + pd.to_timedelta(rng.integers(0, 1500, patient.max())[patient - 1], "D")
+    date = entered + pd.to_timedelta((before - rng.integers(0, 60, len(years))).to_numpy(), "D")
 
-    event, last = own["event"].transform("last"), own["year"].transform("max")
-    entered = pd.Timestamp("2012-01-01") + pd.to_timedelta(each(0, 1500), "D")
-    days = 365 * (years["year"] - 1) - rng.integers(0, 60, len(years))
-    followed = 365 * last - each(0, 300) * (event != "none")
+    def first_day(happens):
+        day = before + rng.integers(1, 366, len(years))
+        return day.where(happens, np.inf).groupby(patient).transform("min")
+
+    event_day = first_day(years["event"] != "none")
+    leaving_day = first_day(
+        rng.random(len(years)) < chance_of_leaving(years["age"], years["statin"])
+    )
+    last_day = np.minimum(leaving_day, np.minimum((CLOSES - entered).days, 5 * 365))
+    event = years.groupby("patient")["event"].transform("last").where(event_day <= last_day, "none")
+    followed = np.minimum(event_day, last_day)
     visits = years.drop(columns=["year", "event"])
-    visits.insert(1, "date", entered + pd.to_timedelta(days.to_numpy(), "D"))
+    visits.insert(1, "date", date)
     left = entered + pd.to_timedelta(followed.to_numpy(), "D")
-    return visits.assign(entered=entered, left=left, event=event)
+    return visits.assign(entered=entered, left=left, event=event)[before < followed]
 
 
 def main():
-    names = {"subject": "patient", "period": "year", "A": "statin", "Y": "event"}
-    data = table(cohort, 3000, np.random.default_rng(1)).rename(columns=names)
-    data["event"] = data["event"].map({0: "none", 1: "infarction", 2: "death"})
-    data = data.assign(patient=data["patient"] + 1).astype({"ldl": int})
-    data = data.sort_values(["patient", "year"])
-    data.to_csv(sys.argv[1], index=False)
-    dated(data, np.random.default_rng(2)).to_csv(sys.argv[2], index=False)
+    years_of(cohort).to_csv(sys.argv[1], index=False)
+    dated(years_of(followed_to_the_end), np.random.default_rng(2)).to_csv(sys.argv[2], index=False)
     for name, regime in REGIMES.items():
         print(name, true_means(cohort, regime).round(3))
 

@@ -266,7 +266,7 @@ def test_bad_input(columns, options, message):
         ctmle.person_periods(records, **COLUMNS | {"every": 5} | options)
 
 
-def test_the_bundled_visits_give_the_bundled_years():
+def test_the_bundled_visits_are_the_bundled_years_with_losses_on_any_day():
     years = ctmle.load_data("statins").rename(columns={"year": "period"})
     found = ctmle.person_periods(
         ctmle.load_data("statin_visits"),
@@ -279,7 +279,12 @@ def test_the_bundled_visits_give_the_bundled_years():
         censored="none",
         verbose=False,
     )
-    assert_same(
-        found.drop(columns=["entered", "event", "share_followed"]), years.drop(columns="event")
-    )
-    assert list(found.event.replace(0, "none")) == list(years.event)
+    both = found.merge(years, on=["patient", "period"], suffixes=("", " by year"))
+    assert len(both) > 0.9 * len(years)
+    for name in years.columns.drop(["patient", "period", "event"]):
+        assert both[name].equals(both[f"{name} by year"])
+    seen = both.dropna(subset="event")
+    assert ((seen.event == seen["event by year"]) | (seen.event == 0)).all()
+    assert (seen.event == 0).equals(seen["event by year"] == "none")
+    shares = found.share_followed[found.event.isna()]
+    assert np.histogram(shares, bins=4, range=(0, 1))[0].min() > 100
