@@ -42,7 +42,7 @@ STORED = {
     "polars categoricals": lambda d: pl.from_pandas(d).cast(dict.fromkeys(TEXT, pl.Categorical)),
     "arrow table": pa.Table.from_pandas,
     "arrow types": lambda d: d.convert_dtypes(dtype_backend="pyarrow"),
-    "arrow views": lambda d: arrow(d, pa.string_view(), TEXT),
+    "arrow views": lambda d: arrow(d, getattr(pa, "string_view", pa.string)(), TEXT),
     "arrow dictionaries": lambda d: arrow(d, pa.dictionary(pa.int32(), pa.string()), ["id"]),
     "SAS's zero": with_sas_zeros,
     "SAS's zero in polars": lambda d: pl.from_pandas(with_sas_zeros(d)),

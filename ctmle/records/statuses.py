@@ -34,7 +34,8 @@ class _ZeroAmongLabels(str):
 
 def _coded(visits: Visits, column: pd.Series) -> tuple[Array, pd.Series]:
     """Each record's place among the distinct values, or -1, and those values."""
-    codes, distinct = pd.factorize(visits.in_order(column.array))
+    codes, distinct = column.factorize()
+    codes = visits.in_order(codes)
     values = pd.Series(distinct)
     if (is_gap := columns.is_missing(values)).any():
         codes[np.isin(codes, np.flatnonzero(is_gap))] = -1
