@@ -1,8 +1,9 @@
-"""The growth of person_periods' time and memory.
+"""The growth of person_periods' processor time and memory.
 
 Usage: python -m cost.records
 """
 
+import time
 import timeit
 import tracemalloc
 
@@ -29,7 +30,11 @@ def cost(n, is_shuffled):
     table = records(n, is_shuffled)
     call = {"records": table, "subject": "id", "time": "day", "every": 365, "end": "futime"}
     call |= {"status": "status", "verbose": False}
-    seconds = min(timeit.repeat(lambda: ctmle.person_periods(**call), number=1, repeat=3))
+    seconds = min(
+        timeit.repeat(
+            lambda: ctmle.person_periods(**call), timer=time.process_time, number=1, repeat=3
+        )
+    )
     tracemalloc.start()
     result = ctmle.person_periods(**call)
     beside = tracemalloc.get_traced_memory()[1] - result.memory_usage().sum()
