@@ -17,7 +17,7 @@ def _levels(waves: list[pd.Series]) -> list[Any]:
     """Those of all waves: sorted if each factor's are, and else each after the one it follows."""
     orders = [list(each.astype("category").cat.categories) for each in waves]
     declared = [own for own, wave in zip(orders, waves, strict=True) if is_factor(wave)]
-    levels = list(max(declared, key=len))
+    levels = max(declared, key=len).copy()
     for own in orders:
         for j, level in enumerate(own):
             if level not in levels:
