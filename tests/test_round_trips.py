@@ -50,7 +50,7 @@ def answers(data):
         verbose=False,
     )
     regridded = ctmle.ctmleLong(
-        "died ~ a + x", "a ~ x + lag(a)", data=rows, subject="who", period="period", times=2
+        "died ~ .", "a ~ .", data=rows, subject="who", period="period", times=2
     )
     return [(fit.effect().est, fit.effect().se) for fit in (periods, times, regridded)]
 
