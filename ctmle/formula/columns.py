@@ -156,6 +156,10 @@ class Columns(Mapping[str, pd.Series]):
                 self._plain[name] = plain(label, column)
         return self._plain[name]
 
+    def as_given(self, name: str) -> pd.Series:
+        """A column in its own type, with all its rows."""
+        return self._given[name]
+
     def is_sparse(self, name: str) -> bool:
         """Whether the caller stored this column as a sparse one."""
         return isinstance(self._given[name].dtype, pd.SparseDtype)

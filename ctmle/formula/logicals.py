@@ -40,7 +40,7 @@ def _passed_on(call: Node) -> tuple[Node, ...]:
 def is_logical(node: Node, columns: Columns) -> bool:
     """Whether a variable is true or false by the way that it is written."""
     if node.kind == "name" and node.value in columns:
-        return holds_booleans(columns._given[node.value])
+        return holds_booleans(columns.as_given(node.value))
     if node.kind == "name":
         return node.value in ("T", "F", "NA")
     if node.kind == "literal":

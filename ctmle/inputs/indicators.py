@@ -7,6 +7,7 @@ import pandas as pd
 
 from ctmle.core.terms import TermMatrix
 from ctmle.formula import columns
+from ctmle.formula.logicals import holds_booleans
 from ctmle.inputs.scope import Scope
 from ctmle.kernels.arrays import Array
 
@@ -19,7 +20,8 @@ def filled(name: str, column: pd.Series, absent: Array) -> pd.Series:
     """With the median of numbers, or the commonest level."""
     known = columns.plain(f"Column {name!r}", columns.on_rows(column, ~absent))
     usual = np.quantile(known, 0.5, method="lower") if known.dtype == float else known.mode()[0]
-    return known.set_axis(np.flatnonzero(~absent)).reindex(range(len(column))).fillna(usual)
+    whole = known.set_axis(np.flatnonzero(~absent)).reindex(range(len(column))).fillna(usual)
+    return whole.astype(bool) if holds_booleans(column) and whole.dtype == float else whole
 
 
 def fill_gaps(scopes: Iterable[Scope], spared: Collection[str]) -> list[tuple[str, Array]]:
