@@ -1,7 +1,6 @@
 """The columns of the models of subjects' periods, each coded once for all periods."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,6 @@ from ctmle.core.histories import ModelColumns
 from ctmle.core.memory import check_dense, check_memory
 from ctmle.formula.algebra import Product, Terms
 from ctmle.formula.coding import Coding
-from ctmle.formula.evaluation import Evaluator
 from ctmle.formula.lags import readings
 from ctmle.formula.own_rows import refuse_ordered_calls
 from ctmle.formula.syntax import Node, name_node
@@ -76,7 +74,7 @@ class Pool:
             "Use fewer regimes in one call, or fewer terms with the treatment.",
         )
         for regime in self._regimes if under else ():
-            values = coding.changed(changing, self._under(regime))
+            values = coding.changed(changing, worlds.under(regime.given, regime.probed is not None))
             for own, line in zip(under.values(), values, strict=True):
                 own.append(_compact(line[-n:]))
         for term, product in zip(matrix.terms, terms.products, strict=True):
@@ -87,13 +85,6 @@ class Pool:
                 self._columns[matrix.names[j]] = column
         check_dense(argument, n, len(self._columns), _COPIES)
         return list(matrix.names)
-
-    def _under(self, regime: Assignment) -> Evaluator:
-        """The evaluator under a ``regime``, which knows the table's row behind each of its own."""
-        worlds = self._worlds
-        evaluate = worlds.under(regime.given, regime.probed is not None)
-        rows = np.arange(worlds.observed.columns.n)
-        return replace(evaluate, source=np.append(rows, rows[worlds.rows])[: evaluate.columns.n])
 
     def add_constant(self, name: str, values: Array) -> list[str]:
         """With one of the ``values`` for each subject of the analysed rows."""

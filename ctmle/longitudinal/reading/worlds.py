@@ -99,7 +99,11 @@ class Worlds:
         """
         if self.source is None and not keeps_past:
             return self.treatment.setting(self.observed, codes)
-        both = replace(self.observed, columns=self._both, past=self._pasts[keeps_past])
+        rows = np.arange(self.observed.columns.n)
+        source = np.append(rows, rows[self.rows])
+        both = replace(
+            self.observed, columns=self._both, past=self._pasts[keeps_past], source=source
+        )
         return self.treatment.setting(both, np.append(self.treatment.codes, codes))
 
     def read(self, regime: Regime) -> Regime:
