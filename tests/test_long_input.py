@@ -232,3 +232,35 @@ def test_data_at_the_edge_get_an_answer(name, options):
     figures = fit.means.drop(columns=["time", "regime"])
     assert ((figures >= 0) & (figures <= 1)).all(axis=None) and fit.effect().se > 0.005
     assert "nan" not in repr(fit)
+
+
+@pytest.fixture
+def few_periods():
+    rng, n = np.random.default_rng(0), 1200
+    rows = pd.DataFrame({"id": np.arange(n) // 2, "t": np.arange(n) % 2, "x": rng.normal(size=n)})
+    rows["flag"] = pd.array(rng.random(n) < 0.5, dtype="boolean")
+    rows["a"] = rng.binomial(1, 1 / (1 + np.exp(-rows.x / 2)))
+    return rows.assign(y=np.where(rows.t == 1, rows.x + rng.normal(size=n), np.nan))
+
+
+def test_a_boolean_with_gaps_is_still_a_factor_once_it_is_filled(few_periods):
+    few_periods.loc[::17, "flag"] = pd.NA
+    call = {"data": few_periods, "subject": "id", "period": "t", "missing": "indicator"}
+    written, meant = (
+        ctmle.ctmleLong("y ~ a", A, **call).effect().est
+        for A in ("a ~ flag:x", "a ~ I(flag == 1):x")
+    )
+    assert written == pytest.approx(meant)
+
+
+def test_a_subject_written_as_a_number_and_as_text_is_refused(few_periods):
+    few_periods["id"] = [k if t else str(k) for k, t in few_periods[["id", "t"]].to_numpy()]
+    with pytest.raises(InputError, match="mixes numbers and text"):
+        ctmle.ctmleLong("y ~ a", "a ~ x", data=few_periods, subject="id", period="t")
+
+
+def test_a_misspelt_level_in_isin_is_warned_of(few_periods):
+    few_periods["site"] = np.where(few_periods.id % 3, "north", "south")
+    A = "a ~ x + site.isin(['north', 'suoth'])"
+    with pytest.warns(CTMLEWarning, match="no row of 'site' is 'suoth'"):
+        ctmle.ctmleLong("y ~ a + x", A, data=few_periods, subject="id", period="t")

@@ -33,6 +33,9 @@ def _compared(variable: Node) -> Iterator[tuple[Node, str | None, Any]]:
         if node.kind == "binary" and node.value in ("==", "!=", "%in%"):
             for one, other in (node.parts, node.parts[::-1]):
                 yield from ((node, _column(one), each) for each in _literals(other))
+        elif node.method == "isin" and node.function is None and len(node.parts) == 2:
+            name = _column(node.parts[0].parts[0])
+            yield from ((node, name, each) for each in _literals(node.parts[1]))
 
 
 def warn_of_absent_levels(argument: str, variable: Node, used: Mapping[str, pd.Series]) -> None:

@@ -13,7 +13,7 @@ from ctmle.formula.environment import Environment
 from ctmle.formula.syntax import parse_one_sided
 from ctmle.inputs.request import is_formula
 from ctmle.inputs.scope import Scope
-from ctmle.inputs.tables import Aligner
+from ctmle.inputs.tables import Aligner, to_pandas
 from ctmle.kernels.arrays import Array
 
 
@@ -21,6 +21,7 @@ def described(describe: Any, names: Sequence[str]) -> pd.DataFrame:
     """The caller's table, with the regimes' ``names`` as its index."""
     if describe is None:
         return pd.DataFrame(index=names)
+    describe = to_pandas("describe", describe)
     if isinstance(describe, pd.Series | Mapping):
         describe = pd.DataFrame(describe)
     if not isinstance(describe, pd.DataFrame):

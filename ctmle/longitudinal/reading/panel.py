@@ -10,6 +10,7 @@ import pandas as pd
 
 from ctmle.core.errors import InputError
 from ctmle.formula.columns import is_missing, whole_if_possible
+from ctmle.inputs.identifiers import check_spellings
 from ctmle.inputs.period_order import in_order, text_of_period
 from ctmle.inputs.scope import Scope
 from ctmle.kernels.arrays import Array
@@ -48,6 +49,7 @@ class Panel:
             raise InputError(f"subject and period are both {subject!r}. Name two columns.")
         # Sorted, so that the order of the rows changes no fold.
         (own, subjects), (time, periods) = pd.factorize(who, sort=True), in_order(period, when)
+        check_spellings(subject, pd.Index(subjects))
         rows = np.lexsort((own, time))
         panel = cls(rows, time[rows], own[rows], periods, pd.Index(subjects), (subject, period))
         panel._check_sequences()
