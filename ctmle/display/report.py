@@ -71,7 +71,7 @@ def _row_counts(analysis: Analysis) -> pd.DataFrame:
     counts["Outside the subset, or of weight 0"] = rows.outside
     counts |= analysis.kind.counts(analysis)
     heading = "count" if rows.used < rows.n else analysis.kind.units
-    return pd.DataFrame({heading: {label: f"{k:,}" for label, k in counts.items()}})
+    return pd.DataFrame({heading: [f"{k:,}" for k in counts.values()]}, index=list(counts))
 
 
 def _protocol(cells: dict[str, list[str]]) -> str:
