@@ -11,6 +11,7 @@ from ctmle.core.cautions import Code
 from ctmle.core.errors import InputError, warn
 from ctmle.formula import columns
 from ctmle.inputs import binary
+from ctmle.inputs.blanks import without_blanks
 from ctmle.inputs.scope import Scope
 from ctmle.inputs.status import NO_EVENT
 from ctmle.inputs.tables import Table
@@ -25,7 +26,7 @@ def read_flag(name: Any, scope: Scope) -> Array:
     """The mask of the table's rows that the column ``competing`` marks. A gap marks none."""
     if not isinstance(name, str):
         raise InputError(f"competing must be the name of a 0/1 column, not {name!r:.60}.")
-    column, label = scope.column("competing", name), f"competing {name!r}"
+    column, label = without_blanks(scope.column("competing", name)), f"competing {name!r}"
     flags = ~columns.is_missing(column)
     if flags.any():
         flags[flags] = binary.outcome(label, columns.plain(label, column[flags]), binary=True) == 1

@@ -11,6 +11,7 @@ from ctmle.core.question import Question
 from ctmle.formula.algebra import Terms
 from ctmle.formula.syntax import parse
 from ctmle.inputs import binary, surv
+from ctmle.inputs.blanks import names_a_blank
 from ctmle.inputs.scope import Scope
 from ctmle.inputs.variable import NO_OUTCOME, Variable
 from ctmle.kernels.arrays import Array
@@ -95,6 +96,8 @@ class TimeToEvent:
         if any(node.function == "tt" for node in right.walk()):
             raise InputError("tt() makes a covariate that varies in time. For that, use ctmleLong.")
         scope.use("Y", Terms(tuple((part,) for part in surv.time_and_status(left))))
+        if not names_a_blank(self.censored):
+            scope.read_blanks_as_gaps(surv.time_and_status(left)[1])
         if self.competing is not None:
             surv.use_competing(left, self.competing, scope)
         return Variable("outcome", None, left, right if "~" in Y else None, tuple(scope.used))

@@ -15,6 +15,7 @@ from ctmle.formula.environment import UNDEFINED, Environment
 from ctmle.formula.evaluation import Evaluator, may_fill_gaps, may_make_gaps
 from ctmle.formula.logicals import holds_booleans
 from ctmle.formula.syntax import Node
+from ctmle.inputs.blanks import is_blank, without_blanks
 from ctmle.inputs.levels import warn_of_absent_levels
 from ctmle.inputs.tables import Aligner, Gaps, Table, without
 from ctmle.kernels.arrays import Array
@@ -34,6 +35,7 @@ class Scope:
     def __init__(self, table: Table | None, environment: Environment, aligner: Aligner) -> None:
         self.table, self._environment, self._aligner = table, environment, aligner
         self.used: dict[str, pd.Series] = {}
+        self.had_blanks = False
         self._bare: set[str] = set()
         self._computed: dict[Node, None] = {}
         self._breaks: dict[Node, Any] = {}
@@ -52,8 +54,17 @@ class Scope:
     def use_columns(self, argument: str, names: Iterable[str]) -> None:
         """Note columns of the table as used."""
         for name in names:
-            self.used[name] = self.column(argument, name)
+            self.used.setdefault(name, self.column(argument, name))
             self._bare.add(name)
+
+    def read_blanks_as_gaps(self, variable: Node) -> None:
+        """In the columns of a ``variable`` in use, unless it names a blank, as ``x != ""`` does."""
+        if any(node.kind == "literal" and is_blank(node.value) for node in variable.walk()):
+            return
+        for name in (name for name in variable.names() if name in self.used):
+            column = without_blanks(self.used[name])
+            self.had_blanks |= column is not self.used[name]
+            self.used[name] = column
 
     def use(self, argument: str, terms: Terms, provided: Iterable[str] = ()) -> None:
         """Note what ``terms`` use. A name that is no column may be a variable of the caller.

@@ -12,6 +12,7 @@ from ctmle.formula.algebra import Terms, expand, main_terms
 from ctmle.formula.evaluation import Environment
 from ctmle.formula.syntax import Node, name_node, parse, parse_one_sided
 from ctmle.inputs import tables
+from ctmle.inputs.blanks import without_blanks
 from ctmle.inputs.described import categories
 from ctmle.inputs.keep import kept_products
 from ctmle.inputs.request import Request, ScopedTerms, is_formula
@@ -112,13 +113,17 @@ class Sources:
         if is_formula(value, self.request.given.data):
             left, right = parse(value)
             scope.use(argument, Terms(((left,),)))
+            scope.read_blanks_as_gaps(left)
             names = tuple(name for name in left.names() if name in scope.used)
             return Variable(role, None, left, right, tuple(dict.fromkeys(names)))
         if isinstance(value, str) or (table is not None and isinstance(value, int | np.integer)):
             scope.use_columns(argument, [str(value)])
+            scope.read_blanks_as_gaps(name_node(str(value)))
             return Variable(role, None, name_node(str(value)), None, (str(value),))
         given = self.aligner.vector(argument, value)
-        return Variable(role, given, names=_copies(given, table) if table else ())
+        read = without_blanks(given)
+        scope.had_blanks |= read is not given
+        return Variable(role, read, names=_copies(given, table) if table else ())
 
     def other_columns(self, *variables: Variable) -> list[str]:
         taken = {name for variable in variables for name in variable.names} | self.study.taken

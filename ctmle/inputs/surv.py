@@ -16,6 +16,7 @@ from ctmle.formula.coding import vector
 from ctmle.formula.rounding import as_written, slack, tied
 from ctmle.formula.syntax import Node
 from ctmle.inputs import binary
+from ctmle.inputs.blanks import names_a_blank
 from ctmle.inputs.competing import both, read_flag
 from ctmle.inputs.scope import Scope
 from ctmle.inputs.status import meanings
@@ -118,10 +119,12 @@ def use_competing(call: Node, name: Any, scope: Scope) -> None:
     scope.used[name] = pd.Series(flags * 1.0)
 
 
-def _everyones(node: Node, scope: Scope, n: int) -> tuple[pd.Series, Array]:
+def _everyones(node: Node, scope: Scope, n: int, censored: Any) -> tuple[pd.Series, Array]:
     """The known statuses of all n rows of the input, and their mask."""
     everyone = scope.sibling()
     everyone.use("Y", Terms(((node,),)))
+    if not names_a_blank(censored):
+        everyone.read_blanks_as_gaps(node)
     values = pd.Series(everyone.evaluator(np.ones(n, dtype=bool))(node))
     known = values.notna().to_numpy()
     return columns.plain(f"The status {node.text!r}", columns.on_rows(values, known)), known
@@ -138,7 +141,7 @@ def follow_up(
     room = _slack(time, scope)
     times = _times(time, vector(time, evaluate(time), n), room)
     column = vector(status, evaluate(status), n)
-    everyone, known = _everyones(status, scope, len(keep))
+    everyone, known = _everyones(status, scope, len(keep), censored)
     name = status.value if status.kind == "name" else ""
     found = meanings(f"The status {status.text!r}", name, everyone, cause, censored)
     levels = binary.distinct(column)

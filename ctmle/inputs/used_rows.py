@@ -3,7 +3,7 @@
 import numpy as np
 
 from ctmle.core.errors import InputError
-from ctmle.inputs import supplied
+from ctmle.inputs import blanks, supplied
 from ctmle.inputs.sources import Sources
 from ctmle.inputs.tables import Gaps, complete_rows, without
 from ctmle.kernels.arrays import Array
@@ -37,6 +37,8 @@ def rows_used(sources: Sources) -> tuple[Array, Array, int]:
         and any(scope.column_gaps() for scope in scopes)
     ):
         advice += " To keep the rows with a missing covariate, pass missing='indicator'."
+    if sources.outcome_scope.had_blanks or sources.data.had_blanks:
+        advice += f" {blanks.ARE_MISSING}"
     found += [gaps for scope in scopes for gaps in scope.term_gaps(without(found, wanted))]
     keep = complete_rows(found, wanted, given.missing, advice)
     observed = sources.study.observed(has_outcome, keep)

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ctmle.core.errors import InputError, suggestion
+from ctmle.core.cautions import Code
+from ctmle.core.errors import InputError, suggestion, warn
 from ctmle.formula.columns import is_missing
+from ctmle.inputs.blanks import without_blanks
 from ctmle.kernels.arrays import Array
 from ctmle.records.grid import IN_LAST_PERIOD, OUTSIDE, Grid
 from ctmle.records.schedule import read_length
@@ -67,8 +69,27 @@ def _of_unseen_changes(values: Any, firsts: Array, first_row: Array) -> str:
     return f"{in_last + overtaken:,} of {total:,} changes are in no row ({'; '.join(parts)})"
 
 
+def _with_blanks_read(visits: Visits, column: pd.Series) -> pd.Series:
+    """Blanks are missing if one would replace a value. Otherwise the column stays as it is."""
+    if (read := without_blanks(column)) is column:
+        return column
+    is_gap = visits.in_order(is_missing(read))
+    is_blank = is_gap & ~visits.in_order(is_missing(column))
+    known_from = np.minimum.reduceat(np.where(is_gap, np.inf, visits.time), visits.firsts)
+    replaces = is_blank & (visits.time >= visits.repeated(known_from) - visits.room)
+    if not replaces.any():
+        return column
+    message = (
+        f"has a blank {column.name!r} after a value. That column's blanks count as missing, so the "
+        "last value is carried. Replace them with NaN to say so, or with a word if they mean none."
+    )
+    warn(Code.CODING, visits.about(visits.subject[replaces], message))
+    return read
+
+
 def carried(visits: Visits, grid: Grid, column: pd.Series, limit: float, unit: str) -> Carried:
     """A value that is older than the ``limit`` is missing."""
+    column = _with_blanks_read(visits, column)
     values = visits.in_order(column.array)
     times, first_row, firsts, latest = visits.time, grid.first_row, visits.firsts, grid.record
     is_known = ~is_missing(pd.Series(values, dtype=column.dtype, copy=False))

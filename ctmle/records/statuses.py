@@ -8,6 +8,7 @@ import pandas as pd
 from ctmle.core.cautions import Code
 from ctmle.core.errors import InputError, warn
 from ctmle.formula import columns
+from ctmle.inputs.blanks import names_a_blank, without_blanks
 from ctmle.inputs.status import censored_values
 from ctmle.kernels.arrays import Array
 from ctmle.records.follow_up import FollowUp
@@ -32,14 +33,15 @@ class _ZeroAmongLabels(str):
         return hash(0)
 
 
-def _coded(visits: Visits, column: pd.Series) -> tuple[Array, pd.Series]:
-    """Each record's place among the distinct values, or -1, and those values."""
+def _coded(visits: Visits, column: pd.Series, censored: Any) -> tuple[Array, pd.Series, bool]:
+    """Each record's place among the distinct values, or -1; those values; and if any was blank."""
     codes, distinct = column.factorize()
     codes = visits.in_order(codes)
-    values = pd.Series(distinct)
+    given = pd.Series(distinct)
+    values = given if names_a_blank(censored) else without_blanks(given)
     if (is_gap := columns.is_missing(values)).any():
         codes[np.isin(codes, np.flatnonzero(is_gap))] = -1
-    return visits.shared_by_ties(codes), values
+    return visits.shared_by_ties(codes), values, values is not given
 
 
 def _meanings(
@@ -87,9 +89,11 @@ def read_statuses(
     visits: Visits, follow_up: FollowUp, grid: Grid, name: str, column: pd.Series, censored: Any
 ) -> tuple[pd.Series, Array]:
     """Each row's status, and the mask of the subjects who were censored within a period."""
-    codes, values = _coded(visits, column)
+    codes, values, had_blanks = _coded(visits, column, censored)
     final = codes[visits.lasts]
-    visits.refuse(np.flatnonzero(final < 0), f"has no {name!r} in its last record. Fill it in.")
+    message = f"has no {name!r} in its last record. Fill it in."
+    message += " Blank text counts as missing. If it means censored, pass censored=''." * had_blanks
+    visits.refuse(np.flatnonzero(final < 0), message)
     is_final = np.bincount(final, minlength=len(values)) > 0
     labels, is_event, is_known = _meanings(name, values, is_final, censored)
     is_event, is_known = np.append(is_event, False), np.append(is_known, False)

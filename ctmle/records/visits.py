@@ -9,6 +9,7 @@ import pandas as pd
 
 from ctmle.core.errors import InputError
 from ctmle.formula.columns import is_missing, whole_if_possible
+from ctmle.inputs.blanks import without_blanks
 from ctmle.inputs.identifiers import check_spellings
 from ctmle.kernels.arrays import Array
 
@@ -82,6 +83,7 @@ class Visits:
         if not len(self._tied):
             return
         values = column.iloc[self._tied if self.order is None else self.order[self._tied]]
+        values = without_blanks(values)
         codes = pd.factorize(values)[0]
         moments, known = np.cumsum(~self._is_repeat[self._tied]), ~is_missing(values)
         differs = (np.diff(moments[known]) == 0) & (np.diff(codes[known]) != 0)

@@ -11,6 +11,7 @@ from ctmle.core.cautions import Code
 from ctmle.core.errors import InputError, listing, warn
 from ctmle.formula import columns
 from ctmle.inputs import binary
+from ctmle.inputs.blanks import without_blanks
 from ctmle.kernels.arrays import Array
 from ctmle.records.frames import as_frame, check_named
 from ctmle.records.timeline import Timeline
@@ -192,6 +193,8 @@ def wide_to_periods(
     for role in (role for role, own in lists.items() if not any(own) and role != "Cnodes"):
         raise InputError(f"{role} is empty. Name its columns.")
     A, C, Y = lists["Anodes"], lists["Cnodes"], lists["Ynodes"]
+    for name in (*A, *Y):
+        frame[name] = without_blanks(frame[name])
     is_event = (
         len(Y) > 1 if survivalOutcome is None else checks.flag("survivalOutcome", survivalOutcome)
     )

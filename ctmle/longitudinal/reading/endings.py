@@ -8,7 +8,7 @@ import pandas as pd
 from ctmle.core import checks
 from ctmle.core.errors import InputError, listing
 from ctmle.formula import columns
-from ctmle.inputs import binary
+from ctmle.inputs import binary, blanks
 from ctmle.inputs.competing import both
 from ctmle.inputs.status import NO_EVENT
 from ctmle.kernels.arrays import Array
@@ -20,7 +20,8 @@ _MOST_CAUSES = 10
 class Asked(NamedTuple):
     """The caller's ``outcome`` as its ``kind``, and ``cause``. The first ``length`` periods are
     asked about. The column ``competing`` marks the rows that are ``forestalled``. If the table
-    ``has_censoring`` inside a period, it describes a time to an event."""
+    ``has_censoring`` inside a period, it describes a time to an event. The outcome
+    ``had_blanks`` if some of its gaps were blank text."""
 
     kind: Any
     cause: Any
@@ -28,12 +29,14 @@ class Asked(NamedTuple):
     competing: str | None
     forestalled: Array
     has_censoring: bool = False
+    had_blanks: bool = False
 
 
 class Endings(NamedTuple):
     """``y``, ``ended`` and ``shares`` are as in ``Histories``. ``event`` is the value that counts
     as 1, if one does. A final outcome ``is_repeated`` if it has a value in every period, which
-    changes. It ``seems_merged`` onto all of a subject's rows if it changes in next to no one."""
+    changes. It ``seems_merged`` onto all of a subject's rows if it changes in next to no one.
+    If the status is text, ``rival`` has each row's place among the ``competing`` events, or -1."""
 
     y: Array
     ended: Array
@@ -43,10 +46,12 @@ class Endings(NamedTuple):
     is_repeated: bool = False
     seems_merged: bool = False
     shares: Array | None = None
+    rival: Array | None = None
 
     def take(self, rows: Array | slice) -> "Endings":
         shares = None if self.shares is None else self.shares[rows]
-        return self._replace(y=self.y[rows], ended=self.ended[rows], shares=shares)
+        rival = None if self.rival is None else self.rival[rows]
+        return self._replace(y=self.y[rows], ended=self.ended[rows], shares=shares, rival=rival)
 
 
 def _looks_like_an_event(values: pd.Series, is_early: Array, continues: Array) -> bool:
@@ -92,11 +97,14 @@ def _event(label: str, values: pd.Series, known: Array, panel: Panel, asked: Ask
             "later rows; or, if this outcome can come and go, pass outcome='final'."
         ),
     )
+    filling = repr(none) if values.dtype == float or continues.any() else "a word for no event"
     panel.refuse(
         ~known & panel.continues & (panel.period < asked.length) & ~asked.forestalled,
         lambda who, when, _: (
             f"{label} is missing for {who} at {when}, which says that the subject was lost, but "
-            f"rows follow. Fill in {none!r}, or drop the later rows."
+            f"rows follow. Fill in {filling}, or drop the later rows."
+            + f" {blanks.ARE_MISSING}"
+            * asked.had_blanks
         ),
     )
     causes = [each for each in kinds if each != none]
@@ -119,6 +127,10 @@ def _event(label: str, values: pd.Series, known: Array, panel: Panel, asked: Ask
     event, y = causes[0 if cause is None else causes.index(cause)], np.full(len(known), np.nan)
     y[known] = columns.equals(values, event)
     found = Endings(y, ended, True, event, tuple(each for each in causes if each != event))
+    if found.competing and values.dtype != float:
+        rival = np.full(len(known), -1)
+        rival[ended] = pd.Index(found.competing).get_indexer(np.asarray(values[ended[known]]))
+        found = found._replace(rival=rival)
     if asked.competing is None:
         return found
     return _with_competing(found, panel, asked.competing, asked.forestalled)
@@ -126,6 +138,8 @@ def _event(label: str, values: pd.Series, known: Array, panel: Panel, asked: Ask
 
 def read_endings(label: str, column: pd.Series, panel: Panel, asked: Asked) -> Endings:
     """``column`` is on the panel's rows."""
+    if (read := blanks.without_blanks(column)) is not column:
+        column, asked = read, asked._replace(had_blanks=True)
     known = ~columns.is_missing(column)
     named = [name for name in ("cause", "competing") if getattr(asked, name) is not None]
     if not known.any():

@@ -37,6 +37,21 @@ def read_shares(column: pd.Series, panel: Panel) -> Array:
     return shares
 
 
+def _warn_of_a_word_for_censoring(endings: Endings, shares: Array) -> None:
+    """Of a competing event that always cuts its period short, though the event never does."""
+    if endings.rival is None or (shares[endings.y == 1] < 1).any():
+        return
+    for place, word in enumerate(endings.competing):
+        own = shares[endings.rival == place]
+        if len(own) and (own < 1).all():
+            warn(
+                Code.CODING,
+                f"The outcome's value {word!r} counts as a competing event, but {NAME!r} is under "
+                f"1 in all its {len(own):,} rows, as for a censoring. If it means censored, make "
+                f"it missing. If it is an event, set {NAME!r} to 1 there.",
+            )
+
+
 def with_shares(endings: Endings, shares: Array, panel: Panel, as_ltmle: bool) -> Endings:
     """One who was censored inside a period had no event in the share of it that was followed.
 
@@ -44,6 +59,7 @@ def with_shares(endings: Endings, shares: Array, panel: Panel, as_ltmle: bool) -
     """
     if not endings.is_event:
         return endings
+    _warn_of_a_word_for_censoring(endings, shares)
     is_cut = (shares < 1) & ~endings.ended
     if as_ltmle:
         if count := np.count_nonzero(is_cut & (shares > 0)):

@@ -11,7 +11,7 @@ from ctmle.core.cautions import Code
 from ctmle.core.dosing import Dosing
 from ctmle.core.errors import InputError, warn
 from ctmle.formula import columns
-from ctmle.inputs import binary
+from ctmle.inputs import binary, blanks
 from ctmle.inputs.regimes import Regime
 from ctmle.inputs.treatment import MOST_LEVELS, Treatment, in_formulas, without_near_ties
 from ctmle.longitudinal.reading.panel import Panel
@@ -37,7 +37,10 @@ def read_treatment(
 ) -> Treatment:
     """``column`` is on the panel's rows. More than two values need a call that ``has_regimes``."""
     label = f"The treatment {name!r}"
-    panel.complete(label, column, "Fill it in, or drop the subject's rows from there on.")
+    remedy = "Fill it in, or drop the subject's rows from there on."
+    if (read := blanks.without_blanks(column)) is not column:
+        column, remedy = read, f"{remedy} {blanks.ARE_MISSING}"
+    panel.complete(label, column, remedy)
     values = without_near_ties(columns.plain(label, column))
     ones, zeros = (columns.equals(values, each) for each in (1, 0))
     if (ones | zeros).all() and (treated is None or (np.isscalar(treated) and treated == 1)):
