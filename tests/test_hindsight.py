@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from periods import cohort, long
 
@@ -88,3 +89,37 @@ def test_a_final_outcome_on_every_row_has_no_lag():
     assert fit.means.equals(long("y ~ .", "a ~ .", data=scores).means)
     with pytest.warns(ctmle.CTMLEWarning, match=r"lag\(y\) knows the outcome"):
         long("y ~ a + lag(y)", "a ~ x", data=merged)
+
+
+def registry():
+    """The study closes on one day, which censors all who are alive."""
+    rng, n = np.random.default_rng(3), 1500
+    until_closing = rng.integers(400, 3000, n)
+    death, relapse = np.ceil(rng.exponential(3000, (2, n)))
+    end = np.minimum(death, until_closing)
+    study = {"who": np.arange(n), "day": 0, "a": rng.integers(2, size=n), "end": end}
+    return pd.DataFrame(study | {"y": 1 * (death <= until_closing)}), {
+        "days to relapse": np.minimum(relapse, end),
+        "years to relapse": np.minimum(relapse, end) / 365.25,
+        "the day of entry": 3000 - until_closing,
+        "days until closing": until_closing,
+        "age": rng.uniform(40, 80, n),
+    }
+
+
+@pytest.mark.parametrize("in_periods", [False, True])
+@pytest.mark.parametrize("name", registry()[1])
+def test_the_time_of_another_event_is_named_and_the_time_of_entry_is_not(name, in_periods):
+    records, columns = registry()
+    records["own"] = columns[name]
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        if in_periods:
+            roles = {"subject": "who", "time": "day", "end": "end", "status": "y"}
+            rows = ctmle.person_periods(records, every=730, verbose=False, **roles)
+            long("y ~ .", "a ~ .", data=rows, period="period", times=2)
+        else:
+            ctmle.ctmleSurv("Surv(end, y) ~ own", "a ~ own", data=records, times=700, seed=1)
+    assert sum("'own' is the length of" in str(each.message) for each in seen) == (
+        "relapse" in name
+    )

@@ -3,15 +3,17 @@
 The missing values of the columns that it uses give one mask of rows, before anything is computed.
 """
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 import pandas as pd
 
 from ctmle.core import checks
-from ctmle.core.errors import InputError, one_analysis
-from ctmle.core.follow_up import CENSORED
+from ctmle.core.cautions import Code
+from ctmle.core.errors import InputError, one_analysis, warn
+from ctmle.core.follow_up import CENSORED, EVENT
 from ctmle.core.provenance import Provenance
 from ctmle.core.question import Question
 from ctmle.core.sample import Sample
@@ -19,7 +21,7 @@ from ctmle.core.sampling import SamplingDesign
 from ctmle.core.terms import TermMatrix
 from ctmle.formula.coding import Coding
 from ctmle.formula.columns import is_missing, on_rows
-from ctmle.inputs import folds, supplied
+from ctmle.inputs import folds, later_times, supplied
 from ctmle.inputs.arms import Arms
 from ctmle.inputs.checksums import checksums, hashed
 from ctmle.inputs.competing import warn_of_a_flag
@@ -125,6 +127,7 @@ def _sample(arms: Arms) -> tuple[Sample, Provenance]:
     index = sources.aligner.index
     _check_stored_columns(sources, sample, keep)
     _check_flags(sources, sample, keep, own_columns)
+    _check_later_times(sample, keep, own_columns)
     if study.strata_name not in own_columns and not predictions.keys() - {"Q", "pDelta1"}:
         warn_of_unmodelled_strata(study, design, a, sample.candidates.values)
     return arms.completed(sample), Provenance(
@@ -210,6 +213,24 @@ def _check_flags(sources: Sources, sample: Sample, keep: Array, used: Collection
     is_loss[keep] = sample.follow_up.status == CENSORED
     rows = np.flatnonzero(keep | is_loss)
     warn_of_a_flag(sources.data.table, rows, is_loss[rows], used, needs_a_name=True)
+
+
+def _check_later_times(sample: Sample, keep: Array, used: Mapping[str, pd.Series]) -> None:
+    """A copy of everyone's time is left to the warning of an outcome that is determined."""
+    if sample.follow_up is None:
+        return
+    some = slice(None, None, 1 + sample.n // 20_000)
+    rows = np.flatnonzero(keep)[some]
+    times, status = sample.follow_up.time[some], sample.follow_up.status[some]
+    for name, column in islice(used.items(), 200):
+        if column.dtype.kind not in "iuf" or isinstance(column.dtype, pd.SparseDtype):
+            continue
+        values = column.iloc[rows].to_numpy(dtype=float, na_value=np.nan)
+        is_later = later_times.ends_with_follow_up(
+            values, times, status == CENSORED, status == EVENT
+        )
+        if is_later and not np.allclose(values * times.sum(), times * values.sum()):
+            warn(Code.HINDSIGHT, f"{name!r} {later_times.WHAT}. {later_times.LEAVE_OUT}")
 
 
 def read(request: Request, arms: Callable[[Sources], Arms] = Arms) -> tuple[Sample, Provenance]:

@@ -18,9 +18,11 @@ from ctmle.core.cautions import Code
 from ctmle.core.errors import InputError, warn
 from ctmle.formula.columns import equals, is_missing
 from ctmle.formula.lags import Past
+from ctmle.inputs import later_times
 from ctmle.inputs.tables import Table
 from ctmle.inputs.treatment import Treatment
 from ctmle.kernels.arrays import Array, is_zero_one
+from ctmle.longitudinal.reading import shares
 from ctmle.longitudinal.reading.panel import EDITED, Panel
 
 _MOST_ROWS, _MOST_COLUMNS, _FEWEST = 20_000, 200, 10
@@ -29,7 +31,6 @@ _ROUNDING = 0.05
 _FORETELLS = 0.985
 """The area under the ROC curve, within periods."""
 _LATER = re.compile("next|lead|future|later|after", re.IGNORECASE)
-_LEAVE_OUT = "If it was recorded or computed later, the estimate is wrong: leave it out."
 
 
 def _as_numbers(column: pd.Series) -> Array:
@@ -146,6 +147,17 @@ class _Glimpse:
                 what = f"follows each subject's {label}, over all their rows"
                 yield Finding(name, Code.HINDSIGHT, what)
 
+    def times_of_events(self, followed: Array, events: Array) -> Iterator[Finding]:
+        """A subject's one value that ends with their follow-up. Each row has its share followed."""
+        panel = self.panel
+        lasts = np.flatnonzero(~panel.continues)
+        has_event = events[lasts]
+        is_censored = (followed[lasts] < 1) & ~has_event
+        times = panel.period[lasts] + np.where(is_censored, followed[lasts], 1)
+        for name, column in self.own(False, lasts).items():
+            if later_times.ends_with_follow_up(column, times, is_censored, has_event):
+                yield Finding(name, Code.HINDSIGHT, later_times.WHAT, False)
+
     def _leads(self, name: str) -> bool:
         """Any column leads its own stored lag. A true lead has no real value in a last row."""
         column, panel = self.columns[name], self.panel
@@ -214,6 +226,9 @@ def warn_of_hindsight(
         )
     past = Past(panel.period, panel.previous, treatment.name, stands_in=False)
     glimpse = _Glimpse(panel, past, columns, own)
+    followed = np.ones(len(panel.rows))
+    if shares.NAME in table:
+        followed = _as_numbers(panel.column(table[shares.NAME]))
     found: dict[str, Finding] = {}
     with np.errstate(all="ignore"):
         for each in (
@@ -222,6 +237,7 @@ def warn_of_hindsight(
             *glimpse.leads(outcome),
             *glimpse.foretelling(~panel.continues * 1.0, "whose rows end"),
             *glimpse.foretelling(events[some] * 1.0, "who has the event"),
+            *glimpse.times_of_events(followed, events[some]),
         ):
             found.setdefault(each.name, each)
     a = treatment.name
@@ -237,4 +253,4 @@ def warn_of_hindsight(
             "If it was computed from the treatment, the estimate is wrong: a stored column stays "
             f"fixed under a regime. Remove it, and use its lag or a term such as cumsum({a}) in Y."
         )
-        warn(code, f"{name!r} {what}. {remedy if code is Code.DERIVED else _LEAVE_OUT}")
+        warn(code, f"{name!r} {what}. {remedy if code is Code.DERIVED else later_times.LEAVE_OUT}")
