@@ -38,6 +38,12 @@ def test_the_treatments_total_follows_the_regime():
         ("~ cumsum(lag(a)) < 2", [1, 1, 0]),
         ("~ lag(cumsum(a)) < 2", [1, 1, 0]),
         ("~ lag(a == 0)", [1, 0, 1]),
+        ("~ lag(cumsum(a) == 0)", [1, 0, 0]),
+        ("~ lag(cumsum(a) < 2)", [1, 1, 0]),
+        ("~ lag(1 - cummax(a))", [1, 0, 0]),
+        ("~ lag(cummin(a == 0))", [1, 0, 0]),
+        ("~ lag(cumsum(a == 0)) == 1", [0, 1, 1]),
+        ("~ lag(cumsum(a) == 0, 2)", [1, 1, 0]),
         ("~ np.abs(x) > 1", "~ abs(x) > 1"),
     ],
 )

@@ -65,6 +65,7 @@ class Evaluator:
     ``assigned`` columns hide the table's. Comparisons and factors see their ``labels`` instead.
     The ``borrowed`` columns are variables of the caller.
     Rows that are subjects' periods have a ``past``, and the treatment's ``control`` label.
+    If they stand for the time that ``is_before_entry``, a running total has nothing to add up.
 
     A copy may have other ``columns``, in which further rows follow those of the first ``table``.
     ``source`` then has the table's row that each stands for; by default they repeat in order.
@@ -80,6 +81,7 @@ class Evaluator:
     table: Columns | None = None
     source: Array | None = None
     borrowed: frozenset[str] = frozenset()
+    is_before_entry: bool = False
 
     def __post_init__(self) -> None:
         if self.table is None:
@@ -141,7 +143,8 @@ class Evaluator:
             if len(node.parts) != 2 or node.parts[1].kind == "keyword":
                 raise ValueError(f"{node.function}() takes one column")
             exact = replace(self, past=replace(past, stands_in=False))
-            return past.running(node.function, exact._value(node.parts[1]))
+            found = past.running(node.function, exact._value(node.parts[1]))
+            return 0 * found if self.is_before_entry and node.function == "cumsum" else found
         inner, steps = lags.lagged(node)
         value = self._value(inner, as_labelled)  # First, so that it learns from the real rows.
         is_known = not past.stands_in and set(inner.names()) == {past.treatment}
@@ -169,9 +172,8 @@ class Evaluator:
 
     def _before_the_first(self, node: Node, as_labelled: bool) -> Any:
         """A function of the treatment alone, of someone who has not been treated."""
-        if any(part.function in lags.RUNNING for part in node.walk()):
-            return 0
-        return np.asarray(self._untreated()._value(node, as_labelled))[0]
+        before = replace(self._untreated(), is_before_entry=True)
+        return np.asarray(before._value(node, as_labelled))[0]
 
     def _combine(self, node: Node, values: list[Any]) -> Any:
         if node.kind == "list":
