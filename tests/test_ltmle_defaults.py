@@ -50,3 +50,14 @@ def test_continuous_outcomes_are_scaled_by_their_range_over_all_periods():
     call = {"subject": "id", "period": "period", "regimes": {"always": 1}, "algorithm": "ltmle"}
     fit = ctmleLong("Y ~ A + L", "A ~ L", data=rows, **call)
     assert fit.means.estimate.iloc[0] == pytest.approx(2.95589794410, rel=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:Given all covariates")
+def test_a_treatment_that_never_changes_needs_its_lag():
+    rows = three_periods()
+    rows["A"] = rows.groupby("id").A.transform("first")
+    call = {"data": rows, "subject": "id", "period": "period", "algorithm": "ltmle"}
+    with pytest.warns(CTMLEWarning, match=r"Add '\+ lag\(A\)' to A"):
+        without = ctmleLong("Y ~ A + W", "A ~ W", **call)
+    advised = ctmleLong("Y ~ A + W", "A ~ W + lag(A)", **call)
+    assert (advised.means.se < without.means.se / 2).all()

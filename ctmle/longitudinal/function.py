@@ -137,4 +137,5 @@ def ctmleLong(
     call = Call.of(arguments, partial(read_long, arguments.variables, layout))
     if as_ltmle:
         ltmle.check_regimes(call.sample)
+        ltmle.warn_of_a_fixed_treatment(call.sample, str(call.provenance.question.treatment))
     return call.run_as(conclusion, method, "C-TMLE" if collaborative else "TMLE")

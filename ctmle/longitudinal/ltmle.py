@@ -9,7 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import expit
 
-from ctmle.core.errors import InputError
+from ctmle.core.cautions import Code
+from ctmle.core.errors import InputError, warn
 from ctmle.core.sample import Sample
 from ctmle.engine.targeting import Mean
 from ctmle.kernels.arrays import Array
@@ -29,6 +30,20 @@ def check_regimes(sample: Sample) -> None:
         raise InputError(
             "algorithm='ltmle' takes a treatment of two values, and regimes that do not read the "
             "one that a subject would have had. Leave algorithm out."
+        )
+
+
+def warn_of_a_fixed_treatment(sample: Sample, name: str) -> None:
+    """Without its lag, a treatment that never changes is weighted for anew in every period."""
+    histories = sample.histories
+    assert histories is not None
+    is_fixed = histories.period.any() and (histories.a == histories.a[histories.subject]).all()
+    if is_fixed and not np.isin(histories.columns.treatment, histories.columns.varying).any():
+        warn(
+            Code.CODING,
+            f"{name!r} changes within no subject, but its formula lacks lag({name}). So "
+            "algorithm='ltmle' takes it to be decided anew in every period, and its weights and "
+            f"intervals are wrong. Add '+ lag({name})' to A, or leave algorithm out.",
         )
 
 
