@@ -272,7 +272,12 @@ def test_a_vector_delta_is_modelled_on_both_w_and_wg(study):
 
 
 def test_without_a_missing_outcome_delta_changes_nothing(study):
-    assert_same_fit(analyse(study), analyse(study, Delta="~ a + x"), rtol=1e-12)
+    with pytest.warns(ctmle.CTMLEWarning, match="Delta is unused: no outcome is missing"):
+        assert_same_fit(analyse(study), analyse(study, Delta="~ a + x"), rtol=1e-12)
+
+
+def test_delta_is_not_doubted_in_a_subset_that_is_complete(study):
+    analyse(study, "y_seen ~ a", Delta="~ a + x", subset=study.y_seen.notna())
 
 
 @pytest.mark.parametrize("PEN", [False, True])

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ctmle.core import checks
 from ctmle.core.cautions import Code
-from ctmle.core.errors import InputError, one_analysis, warn
+from ctmle.core.errors import InputError, one_analysis, warn, warn_unused
 from ctmle.core.follow_up import CENSORED, EVENT
 from ctmle.core.provenance import Provenance
 from ctmle.core.question import Question
@@ -20,7 +20,7 @@ from ctmle.core.sample import Sample
 from ctmle.core.sampling import SamplingDesign
 from ctmle.core.terms import TermMatrix
 from ctmle.formula.coding import Coding
-from ctmle.formula.columns import is_missing, on_rows
+from ctmle.formula.columns import has_gaps, is_missing, on_rows
 from ctmle.inputs import folds, later_times, supplied
 from ctmle.inputs.arms import Arms
 from ctmle.inputs.checksums import checksums, hashed
@@ -128,6 +128,7 @@ def _sample(arms: Arms) -> tuple[Sample, Provenance]:
     _check_stored_columns(sources, sample, keep)
     _check_flags(sources, sample, keep, own_columns)
     _check_later_times(sample, keep, own_columns)
+    _check_delta(sources, sample)
     if study.strata_name not in own_columns and not predictions.keys() - {"Q", "pDelta1"}:
         warn_of_unmodelled_strata(study, design, a, sample.candidates.values)
     return arms.completed(sample), Provenance(
@@ -213,6 +214,14 @@ def _check_flags(sources: Sources, sample: Sample, keep: Array, used: Collection
     is_loss[keep] = sample.follow_up.status == CENSORED
     rows = np.flatnonzero(keep | is_loss)
     warn_of_a_flag(sources.data.table, rows, is_loss[rows], used, needs_a_name=True)
+
+
+def _check_delta(sources: Sources, sample: Sample) -> None:
+    """The whole table counts, since one call may serve several subsets."""
+    given = sources.outcome.given
+    parts = [*sources.outcome_scope.used.values()] if given is None else [given]
+    if sources.missingness and sample.observed.all() and not any(map(has_gaps, parts)):
+        warn_unused("no outcome is missing", Delta=sources.missingness)
 
 
 def _check_later_times(sample: Sample, keep: Array, used: Mapping[str, pd.Series]) -> None:
