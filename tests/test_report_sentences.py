@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from test_report import page, words
 
 import ctmle
-from ctmle.display import report
+from ctmle.display import adjusting, report
 
 pytestmark = pytest.mark.filterwarnings("ignore:The smallest lambda")
 
@@ -160,3 +160,20 @@ def test_no_record_number_is_printed_or_drawn(df, tmp_path, monkeypatch):
 
 def test_a_flag_has_one_line(said):
     assert "z = 1" in (text := said(ALL["tmle"])) and "z = 0" not in text
+
+
+@pytest.mark.parametrize("estimand", ["ATO", "ATT"])
+def test_the_bound_on_being_observed_is_stated(df, estimand, tmp_path):
+    data = df.assign(y=df.y.mask(df.index < 40))
+    fit = ctmle.ctmleAuto(
+        "y", "a ~ x", data=data, Delta="~ a + x", estimand=estimand, gbound=0.137, seed=1
+    )
+    fit.report(path := tmp_path / "report.html")
+    assert "chance of being observed was bounded below at 0.137" in path.read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("share", "words"), [(0.999, "almost all of"), (0.5, "50% of"), (0.001, "under 1% of")]
+)
+def test_a_share_of_the_way_is_not_rounded_to_all_or_none(share, words):
+    assert words in adjusting._way(share)

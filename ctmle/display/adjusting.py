@@ -39,6 +39,14 @@ def _weights(analysis: Analysis, done: Adjusting) -> Iterator[str]:
         yield f"{who} were {also}weighted for their chance {', and '.join(parts)}."
 
 
+def _way(share: float) -> str:
+    if share == 1:
+        return "is that one's"
+    percent = f"{share:.0%}"
+    part = {"100%": "almost all", "0%": "under 1%"}.get(percent, percent)
+    return f"goes {part} of the way to that one's"
+
+
 def _rival(analysis: Analysis, done: Adjusting) -> Iterator[str]:
     if done.full is None:
         return
@@ -48,14 +56,9 @@ def _rival(analysis: Analysis, done: Adjusting) -> Iterator[str]:
     own += " of the first split" * (choice is not None and len(choice.selected) > 1)
     shown = f" ({interval})" * (analysis.account.interval.kind == "influence")
     if done.share is not None:
-        way = (
-            "is that one's"
-            if done.share == 1
-            else f"goes {done.share:.0%} of the way to that one's"
-        )
         yield (
             f"With weights on all covariates (the full g), {own} is {estimate}{shown}. A simpler "
-            f"fit agreed and had less variance, so the answer {way}."
+            f"fit agreed and had less variance, so the answer {_way(done.share)}."
         )
         return
     rival = (

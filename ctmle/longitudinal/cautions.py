@@ -86,8 +86,8 @@ def _warn_if_extrapolated(histories: Histories, regime: int) -> None:
         warn(
             Code.FOLLOW_UP,
             f"No one on the regime {plan.names[regime]!r} was seen to be free of the event for "
-            f"more than {longest:.0%} of {plan.period(-1)}. The risk by its end takes the hazard "
-            "to stay the same for the rest of it. Use earlier times.",
+            f"more than {max(longest, 0.01):.0%} of {plan.period(-1)}. The risk by its end takes "
+            "the hazard to stay the same for the rest of it. Use earlier times.",
         )
 
 

@@ -88,10 +88,9 @@ def _account(run: Run, estimand: Estimand) -> Account:
         estimates=np.array([each.estimate for each in walds]),
         errors=np.sqrt([each.variance for each in walds]),
     )
-    bounded = (
-        low if arm in estimand.scored_arms and low > SMALLEST_BOUND else None
-        for arm, low in enumerate(fit.floors)
-    )
+    of_observed = 0 if fit.p_observed is None else max(fit.floors)
+    floors = (fit.floors[arm] if arm in estimand.scored_arms else of_observed for arm in (0, 1))
+    bounded = (low if low > SMALLEST_BOUND else None for low in floors)
     return Account(
         run.name,
         run.interval(reruns),
