@@ -186,10 +186,11 @@ class Estimand:
         with np.errstate(over="ignore"):
             return np.exp(contrast) if self.is_ratio else np.asarray(contrast)
 
-    def undefined(self, means: Array) -> InputError:
+    def undefined(self, means: Array, alternative: str = "") -> InputError:
+        """The ``alternative`` is a further remedy that the calling function offers."""
         return InputError(
             f"The {self.description} is undefined: the arms' fitted means are {means[0]:g} and "
-            f"{means[1]:g}. Use fluctuation='logistic' or estimand='ATE'."
+            f"{means[1]:g}. Use estimand='ATE'{alternative}."
         )
 
     def check(self, y: Array, a: Array) -> None:

@@ -245,7 +245,8 @@ def factor(name: str, column: pd.Series) -> pd.Series:
     if len(levels) > max(10, len(column) / 2):
         raise InputError(
             f"{name} has {len(levels):,} different values in {len(column):,} rows, so it looks "
-            "like an identifier. Leave it out; in a formula with '.', subtract it."
+            "like an identifier. Leave it out; in a formula with '.', subtract it and any lag "
+            "of it."
         )
     if not declared and len(levels) > MAX_TEXT_LEVELS:
         raise InputError(

@@ -24,6 +24,12 @@ from ctmle.kernels.arrays import Array
 _AS_NUMBERS = ("as.double", "as.integer", "as.numeric")
 
 
+def how_to_subtract(name: str) -> str:
+    """Over periods, '.' holds both a column that changes and its lag."""
+    own = name if name.replace(".", "_").isidentifier() else f"`{name}`"
+    return f"To leave it out of '.', subtract its lag too, as in '. - {own} - lag({own})'."
+
+
 def may_fill_gaps(node: Node) -> bool:
     """Whether a variable can have a value in a row where one of its columns has none."""
     return any(
@@ -98,9 +104,18 @@ class Evaluator:
             with np.errstate(all="ignore"):
                 return self._value(variable)
         except Exception as error:  # The caller's own functions may raise anything.
+            advice = self._for_the_dot(variable) if isinstance(error, InputError) else ""
             if isinstance(error, InputError) and variable.kind == "name":
-                raise
-            raise InputError(f"The term {variable.text!r} cannot be computed: {error}") from error
+                raise InputError(f"{error}{advice}") from None
+            raise InputError(
+                f"The term {variable.text!r} cannot be computed: {error}{advice}"
+            ) from error
+
+    def _for_the_dot(self, variable: Node) -> str:
+        """How to leave out a column of subjects' periods that cannot be read."""
+        is_lag = variable.function == "lag" and len(variable.parts) == 2
+        column = variable.parts[1] if is_lag else variable
+        return f" {how_to_subtract(column.value)}" if self.past and column.kind == "name" else ""
 
     def _value(self, node: Node, as_labelled: bool = False) -> Any:
         if node.kind == "literal":
@@ -143,7 +158,12 @@ class Evaluator:
             if len(node.parts) != 2 or node.parts[1].kind == "keyword":
                 raise ValueError(f"{node.function}() takes one column")
             exact = replace(self, past=replace(past, stands_in=False))
-            found = past.running(node.function, exact._value(node.parts[1]))
+            if is_factor(value := exact._value(node.parts[1])):
+                raise ValueError(
+                    f"{node.function}() needs a column of numbers, or a condition. For the places "
+                    f"of a factor's levels, write {node.function}(as.numeric({node.parts[1].text}))"
+                )
+            found = past.running(node.function, value)
             return 0 * found if self.is_before_entry and node.function == "cumsum" else found
         inner, steps = lags.lagged(node)
         value = self._value(inner, as_labelled)  # First, so that it learns from the real rows.

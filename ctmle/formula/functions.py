@@ -73,6 +73,15 @@ def _summary(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda x, *rest, na_rm=True, **options: function(numbers(x), *rest, **options)
 
 
+def _extreme(name: str, function: Callable[[Array], Any]) -> Callable[..., Any]:
+    def of_one(x: Array, *others: Any) -> Any:
+        if others:
+            raise ValueError(f"{name}() takes one column. To compare row by row, write p{name}()")
+        return function(x)
+
+    return _summary(of_one)
+
+
 def _parallel(strict: np.ufunc, lenient: np.ufunc) -> Callable[..., Any]:
     return lambda *xs, na_rm=False: reduce(lenient if na_rm else strict, map(numbers, xs))
 
@@ -94,10 +103,10 @@ _BEFORE_IMPORTS: dict[str, Any] = {
     "factor": _stateful(factors.Factor),
     "ifelse": ifelse,
     "log": lambda x, base=np.e: np.log(numbers(x)) / np.log(base),
-    "max": _summary(lambda x: x.max()),
+    "max": _extreme("max", np.max),
     "mean": _summary(lambda x: x.mean()),
     "median": _summary(lambda x: np.median(x)),
-    "min": _summary(lambda x: x.min()),
+    "min": _extreme("min", np.min),
     "ns": _stateful(bases.NaturalSplines),
     "pmax": _parallel(np.maximum, np.fmax),
     "pmin": _parallel(np.minimum, np.fmin),

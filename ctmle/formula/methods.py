@@ -73,6 +73,12 @@ def _between(x: Any, left: Any, right: Any, inclusive: str = "both") -> Any:
 
 
 def _clip(x: Any, lower: Any = None, upper: Any = None) -> Any:
+    if isinstance(lower, str) or isinstance(upper, str):
+        function, level = ("pmin", upper) if isinstance(upper, str) else ("pmax", lower)
+        raise ValueError(
+            f"clip() takes numbers. In a rule for an ordered treatment x, write "
+            f"{function}(x, {level!r})"
+        )
     raised = _figures(x) if lower is None else np.maximum(_figures(x), lower)
     return raised if upper is None else np.minimum(raised, upper)
 

@@ -246,8 +246,8 @@ def read(request: Request, arms: Callable[[Sources], Arms] = Arms) -> tuple[Samp
     """The sample of a call, and how it relates to the caller's data."""
     if request.given.missing == "indicator" and not request.merges_covariates:
         raise InputError(
-            "missing='indicator' is ctmleAuto's and ctmleLong's. Here use 'drop', or impute and "
-            "pool."
+            "missing='indicator' is ctmleAuto's, ctmleDose's and ctmleLong's. Here use 'drop', or "
+            "impute and pool."
         )
     checks.choice("missing", request.given.missing, ("raise", "drop", "indicator"))
     with one_analysis():

@@ -42,7 +42,7 @@ def _stated(label: str, levels: list[Any], censored: Any) -> list[Any]:
     return values
 
 
-def _assumed(label: str, levels: list[Any], is_factor: bool, cause: Any) -> Any:
+def _assumed(label: str, levels: list[Any], is_factor: bool, cause: Any, in_formula: bool) -> Any:
     """The value that means censored by R's rules, which no row need have."""
     if is_factor:
         later = [each for each in levels[1:] if NO_EVENT.search(str(each))]
@@ -54,9 +54,12 @@ def _assumed(label: str, levels: list[Any], is_factor: bool, cause: Any) -> Any:
             )
         return levels[0]
     if not all(isinstance(each, int) and each >= 0 for each in levels):
+        likely = next((each for each in levels if NO_EVENT.search(str(each))), levels[0])
+        event = next((each for each in levels[::-1] if each != likely), likely)
+        expression = f", or give an expression such as status == {event!r}" * in_formula
         raise InputError(
             f"{label} is ambiguous: it has the values {listing(levels)}. {_SAY_WHICH}"
-            f"{levels[0]!r}, or give an expression such as status == {levels[-1]!r}."
+            f"{likely!r}{expression}."
         )
     return 1 if levels == [1, 2] and cause is None else 0
 
@@ -95,15 +98,17 @@ def censored_values(label: str, name: str, column: pd.Series, censored: Any) -> 
     is_coded = all(isinstance(each, int) for each in levels) and levels != [1, 2]
     if levels == [0]:
         return levels
-    return meanings(
-        label, name, column, None if has_one_event and not is_coded else levels[-1], None
-    ).censored
+    cause = None if has_one_event and not is_coded else levels[-1]
+    return meanings(label, name, column, cause, None, in_formula=False).censored
 
 
-def meanings(label: str, name: str, column: pd.Series, cause: Any, censored: Any) -> Meanings:
+def meanings(
+    label: str, name: str, column: pd.Series, cause: Any, censored: Any, in_formula: bool = True
+) -> Meanings:
     """Of a status ``column`` in all rows of the input, since a subset may lack some values.
 
-    ``name`` is the column's own, or empty for an expression.
+    ``name`` is the column's own, or empty for an expression. Only a status ``in_formula`` may be
+    one.
     """
     is_factor = columns.is_factor(column)
     present = binary.distinct(column)
@@ -118,7 +123,7 @@ def meanings(label: str, name: str, column: pd.Series, cause: Any, censored: Any
         event = _yes(label, column, levels)
         values = [each for each in levels if each != event]
     else:
-        values = [_assumed(label, levels, is_factor, cause)]
+        values = [_assumed(label, levels, is_factor, cause, in_formula)]
     causes = [each for each in levels if each not in values]
     if not causes:
         raise InputError(f"{label} has no event: every row is censored. Check the column.")

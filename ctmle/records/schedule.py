@@ -108,7 +108,11 @@ def read_every(every: Any, kind: str) -> Every:
         )
     if not np.iterable(value):
         return read_length("every", value, kind)
-    ends = np.array([0, *(read_length("every", each, kind) for each in value)])
+    ends = np.array([0, *(read_length("every", each, kind, "[)") for each in value)])
+    if len(ends) > 1 and ends[1] == 0:
+        raise InputError(
+            "every lists the periods' ends, and the first starts at 0. Leave the 0 out."
+        )
     if len(ends) < 2 or (np.diff(ends) <= 0).any():
         raise InputError("every must be a period's length, or the periods' ends in rising order.")
     return ends

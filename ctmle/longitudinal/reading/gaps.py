@@ -10,7 +10,7 @@ from ctmle.core.cautions import Code
 from ctmle.core.errors import InputError, warn
 from ctmle.formula.algebra import Terms
 from ctmle.formula.columns import is_missing
-from ctmle.formula.evaluation import may_fill_gaps
+from ctmle.formula.evaluation import how_to_subtract, may_fill_gaps
 from ctmle.formula.lags import readings
 from ctmle.formula.syntax import name_node
 from ctmle.inputs.indicators import flag_name
@@ -21,7 +21,8 @@ from ctmle.longitudinal.reading.terms import lag_node
 
 FOR_GAPS = (
     "Carry the last value forward, or impute and pool; or pass missing='indicator' to fill and "
-    "flag it, or missing='drop' to count the subject as lost before that period."
+    "flag it, or missing='drop' to count the subject as lost before that period. "
+    + how_to_subtract("x")
 )
 
 

@@ -17,6 +17,7 @@ from scipy.stats import rankdata
 from ctmle.core.cautions import Code
 from ctmle.core.errors import InputError, warn
 from ctmle.formula.columns import equals, is_missing
+from ctmle.formula.evaluation import how_to_subtract
 from ctmle.formula.lags import Past
 from ctmle.inputs import later_times
 from ctmle.inputs.tables import Table
@@ -253,4 +254,8 @@ def warn_of_hindsight(
             "If it was computed from the treatment, the estimate is wrong: a stored column stays "
             f"fixed under a regime. Remove it, and use its lag or a term such as cumsum({a}) in Y."
         )
-        warn(code, f"{name!r} {what}. {remedy if code is Code.DERIVED else later_times.LEAVE_OUT}")
+        if code is not Code.DERIVED:
+            remedy = later_times.LEAVE_OUT + f" {how_to_subtract(name)}" * (
+                name in glimpse.changing
+            )
+        warn(code, f"{name!r} {what}. {remedy}")

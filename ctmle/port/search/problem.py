@@ -108,7 +108,7 @@ class Problem(Start):
         means, estimand = self.targeting.arm_means(fit.offset), self.estimand
         value = float(estimand.contrast(means))
         if not np.isfinite(value):
-            raise estimand.undefined(means)
+            raise estimand.undefined(means, " or fluctuation='logistic'")
         return value
 
 
