@@ -50,6 +50,25 @@ def questionnaire(rng, n):
     return frame(w, age=age, A=a, Y=grade + 0.4 * age - 0.4 * a + rng.standard_t(8, n))
 
 
+def frailty_index(rng, n):
+    """Fourteen deficits that come with age: fit, pre-frail from two, and frail from five."""
+    age = rng.normal(size=n)
+    w = flip(rng, expit(np.linspace(-2.2, -0.8, 14)[:, None] + 0.4 * age))
+    stage = np.digitize(w.sum(axis=0), [2, 5])
+    a = flip(rng, expit(np.array([0.8, 0, -1.2])[stage] - 0.2 * age))
+    y = 0.3 * a - np.array([0, 0.6, 1.8])[stage] - 0.3 * age + rng.normal(size=n)
+    return frame(w, age=age, A=a, Y=y)
+
+
+def triage(rng, n):
+    """Five vital signs in a weighted sum, an alarm above a cut-off, and a 0/1 outcome."""
+    w = np.vstack([rng.normal(size=(7, n)), flip(rng, np.full((1, n), 0.5))])
+    is_alarm = np.array([1, 1, -0.7, 0.7, 0.5]) @ w[:5] > 1.2
+    a = flip(rng, expit(-0.9 + 1.8 * is_alarm + 0.3 * w[7]))
+    risks = expit(-1.7 + 1.7 * is_alarm + 0.5 * w[5] - np.c_[[0, 0.3]])
+    return frame(w, A=a, Y=flip(rng, np.choose(a, risks)), effect=risks[1] - risks[0])
+
+
 # Few rows, or many columns. Least squares is right.
 
 
@@ -253,8 +272,10 @@ def _dosed(name, draw, noise=1, marks="", Y="Y", **more):
 ONCE = [
     *_once("four of fifteen diagnoses", diagnoses, 2000, 0.5),
     *_once("a high sum of six", high_sum, 2000, 0.5),
-    *_once("a stroke score", stroke_score, 2000, None, "aside"),
-    *_once("a questionnaire's grade", questionnaire, 2000, -0.4, "aside"),
+    *_once("a stroke score", stroke_score, 2000, None),
+    *_once("a questionnaire's grade", questionnaire, 2000, -0.4),
+    *_once("a frailty index", frailty_index, 2000, 0.3, "aside"),
+    *_once("a triage alarm", triage, 2000, None, "aside"),
     *_once("200 slowly fading confounders", slow_decay, 500, 0.5),
     *_once("150 proteins", proteins, 400, 0.5, "aside"),
     *_timed("dropout by frailty and arm", frail_dropouts, 2000, 3),
