@@ -23,9 +23,9 @@ _EVIDENT = 1.35
 """The held-out log-likelihood that a score must gain over a constant: a one-sided test at 5%."""
 _SLOPE_PRECISION = 4.0
 _CLUSTER_PRIOR_SD = 1.0
-_ROWS_FOR_ANOTHER, _MOST_WORK = 3, 6e10
-"""An outcome's fit adjusts for all other columns, given so many rows for each, and while the rows
-times the square of the columns stay under this."""
+_MOST_WORK = 6e10
+"""An outcome's fit adjusts for all other columns, while the rows times the square of the columns
+stay under this."""
 
 
 def calibrated(g: Array, a: Array, weights: Array) -> Array:
@@ -120,20 +120,18 @@ class LearnedScores:
             learners = fits.default(working.task if own == fits.of_rows else task)
             dropped = (TREES,) if bent.intersection(own) else (TREES, SPLINES)
             learners = tuple(each for each in learners if each.name not in dropped)
-            g = calibrated(
-                fits.stacked(role, learners, replace(task, flexible=tuple(flexible))),
-                task.y,
-                task.weights,
-            )
+            score = working.features.score
+            score = score and score.among([fits.of_rows.index(j) for j in own], working.task.x)
+            task = replace(task, flexible=tuple(flexible), score=score)
+            g = calibrated(fits.stacked(role, learners, task), task.y, task.weights)
             fits.note(role, is_recalibrated=True, is_simplified=False)
         return self._regressed(self._with_clusters(g, columns), self._kept)
 
-    def _others(self, g: Array, relevant: list[int]) -> list[int]:
-        """The columns that only the full score ``g`` speaks for; of too many, the closest to it."""
+    def _others(self, relevant: list[int]) -> list[int]:
+        """The columns that are not ``relevant``; of too many, those closest to the treatment."""
         fits, sample = self.fits, self.fits.sample
         others = sorted(set(fits.of_rows).difference(relevant))
-        is_short = _ROWS_FOR_ANOTHER * len(fits.of_rows) > sample.observed.sum()
-        if is_short or self.working is None or not np.ptp(g):
+        if self.working is None:
             others = []
         if len(others) > (most := int(np.sqrt(_MOST_WORK / sample.n))):
             x, w = sample.candidates.values[others], sample.weights
@@ -156,11 +154,11 @@ class LearnedScores:
         return g
 
     def directions(self, relevant: list[int]) -> Directions:
-        """With the treatment's own splines, if the full score predicts anything."""
+        """With the treatment's own splines."""
         terms = np.empty((0, self.fits.sample.n))
-        if self.working is not None and np.ptp(self.full):
+        if self.working is not None:
             terms = self.working.terms(self.working.task.x)
-        return Directions(relevant, self._others(self.full, relevant), terms)
+        return Directions(relevant, self._others(relevant), terms)
 
     def given(self, label: str, relevant: list[int]) -> Array:
         """The score of the candidate of this ``label``."""

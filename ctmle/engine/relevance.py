@@ -11,6 +11,8 @@ from ctmle.kernels.arrays import Array, blocks
 from ctmle.learners.ridge import units_of
 
 LEVEL = 0.05
+CLEAR = 12.0
+"""The squared t statistic from which one of several tried terms counts as clearly there."""
 
 
 def _matter(scores: Array, covariance: Array, among: int | None = None) -> Array:
@@ -38,6 +40,36 @@ def new_shares(x: Array, basis: Array, weights: Array) -> Array:
     lengths = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
     gram /= np.outer(lengths, lengths)
     return gram[:p, :p] - gram[:p, p:] @ np.linalg.lstsq(gram[p:, p:], gram[p:, :p], rcond=1e-12)[0]
+
+
+def added(x: Array, basis: Array, residuals: Array, weights: Array) -> Array:
+    """(p): the squared t statistic of each column of ``x`` (p, n), if it joined ``basis`` (k, n).
+
+    The ``residuals`` are of a fit on some or all of the basis.
+    """
+    left = new_shares(np.vstack([x, residuals]), basis, weights)
+    variances = np.diag(left)[:-1]
+    if left[-1, -1] < 1e-9:
+        return np.zeros(len(x))
+    noise = np.sum((weights * residuals) ** 2) / np.sum(weights * residuals**2 + 1e-300)
+    count = weights.sum() / noise * max(1 - len(basis) / len(weights), 0) if noise else 0
+    return count * left[-1, :-1] ** 2 / np.where(variances > 1e-6, variances, np.inf) / left[-1, -1]
+
+
+def kept_beside(x: Array, basis: Array, y: Array, weights: Array, price: float) -> Array:
+    """The mask of the columns ``x`` (p, n) that backward elimination keeps in a regression of ``y``
+    that also has the ``basis`` (k, n). Each must have a squared t statistic over the ``price``."""
+    left = new_shares(np.vstack([x, y]), basis, weights) + 1e-9 * np.eye(len(x) + 1)
+    kept = np.diag(left)[:-1] > 1e-6
+    while kept.any():
+        places = np.append(np.flatnonzero(kept), len(x))
+        inverse = np.linalg.inv(left[np.ix_(places, places)])
+        squares = inverse[-1, :-1] ** 2 / (np.diag(inverse)[:-1] * inverse[-1, -1])
+        statistics = max(len(y) - len(basis) - kept.sum(), 0) * squares / (1 - squares + 1e-12)
+        if statistics.min() > price:
+            break
+        kept[places[statistics.argmin()]] = False
+    return kept
 
 
 def missed(

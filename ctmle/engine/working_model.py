@@ -3,22 +3,24 @@
 They say which covariates a response depends on, and give terms that can be written down.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ctmle.core.terms import TermMatrix
-from ctmle.engine.relevance import missed
+from ctmle.engine.relevance import CLEAR, kept_beside, missed
+from ctmle.engine.sum_search import sum_score
 from ctmle.kernels.arrays import Array
 from ctmle.learners import default_stack
 from ctmle.learners.default_stack import Features
 from ctmle.learners.splines.fit import Splines
-from ctmle.learners.splines.search import line
+from ctmle.learners.splines.search import Charges, line
 from ctmle.learners.task import Task
 
-_CLEAR_BEND = 12.0
-"""A squared t statistic."""
+FEWEST_EVENTS = 10
+"""With fewer, nothing is learned of an event or a loss."""
 
 _FLEXIBLE = 15
 """The folds' splines and trees get the working model's columns, and about this many others."""
@@ -36,7 +38,7 @@ def screened(task: Task, first: Sequence[int] = ()) -> Task:
 
 @dataclass(frozen=True)
 class WorkingModel:
-    """The ``splines`` of a ``task``, on its ``features``.
+    """The ``splines`` of a ``task``, on its ``features``, whose terms paid these ``charges``.
 
     A bend is judged against a ``noise`` of this at least, where the response is itself a fit.
     """
@@ -44,18 +46,46 @@ class WorkingModel:
     task: Task
     features: Features
     splines: Splines
+    charges: Charges
     noise: float = 0.0
 
     @classmethod
     def of(cls, task: Task, is_strict: bool = False) -> "WorkingModel":
         """An outcome's must be strict, since its terms close the regression."""
         charges = default_stack.STRICT_CHARGES if is_strict else default_stack.CHARGES
+        plain = cls._fitted(task, charges)
+        basis = plain.splines.basis(default_stack.features(task)[1])
+        if (score := sum_score(task, basis, *plain.residuals())) is None:
+            return plain
+        scored = cls._fitted(default_stack.with_score(task, score), charges)
+        return scored if scored._criterion() < plain._criterion() else plain
+
+    @classmethod
+    def _fitted(cls, task: Task, charges: Charges) -> "WorkingModel":
         (splines,) = default_stack.splines_fits(task, False, charges)
-        return cls(task, default_stack.features(task)[0], splines)
+        return cls(task, default_stack.features(task)[0], splines, charges)
+
+    def _criterion(self) -> float:
+        """Schwarz's, in which each weight of a sum score counts as a term."""
+        own, score = default_stack.bounded_task(self.task), self.features.score
+        links = self.splines.links(default_stack.features(self.task)[1])
+        size = len(self.splines.terms) + (0 if score is None else len(score.columns))
+        deviance = default_stack.deviances_of(own, links) / np.mean(own.weights**2)
+        return float(deviance + np.log(len(links)) * size)
+
+    @property
+    def _first_step(self) -> int:
+        """The place among the features from which they are the steps of a sum score."""
+        count = len(self.features.columns or self.task.x.names)
+        return count + (self.features.score is not None)
 
     def in_task(self, features: Array | list[int]) -> list[int]:
-        columns = self.features.columns
-        return sorted(int(j) if columns is None else columns[j] for j in features)
+        """The task's columns that some features are made of."""
+        columns, score = self.features.columns or range(len(self.task.x.names)), self.features.score
+        found = {columns[j] for j in features if j < len(columns)}
+        if score is not None and any(j >= len(columns) for j in features):
+            found.update(score.columns)
+        return sorted(found)
 
     def residuals(self) -> tuple[Array, Array]:
         """Those of the rows that it was fitted to, on its link's scale, and their weights."""
@@ -75,11 +105,13 @@ class WorkingModel:
         return self.in_task(self.splines.columns)
 
     def _is_bent(self) -> Array:
-        """The mask of its knots and products."""
+        """The mask of its knots and products, and of any sum score's steps."""
         x = default_stack.features(self.task)[1]
+        step = self._first_step
         return np.array(
             [
-                bool(term) and (len(term) > 1 or term != line(x, term[0].column))
+                bool(term)
+                and (len(term) > 1 or term[0].column >= step or term != line(x, term[0].column))
                 for term in self.splines.terms
             ]
         )
@@ -88,11 +120,15 @@ class WorkingModel:
         """The columns in its clear knots and products."""
         return self.in_task(self.clear_bends().columns)
 
-    def clear_bends(self) -> Splines:
-        return self.splines.only(self._is_bent() & (self._statistics() > _CLEAR_BEND))
+    def clear_bends(self, without: Collection[int] = ()) -> Splines:
+        """Its clear knots and products, but for those in some of the task's columns."""
+        held = (self.in_task([each.column for each in term]) for term in self.splines.terms)
+        is_free = np.array([not set(without).intersection(each) for each in held])
+        return self.splines.only(self._is_bent() & (self._statistics() > CLEAR) & is_free)
 
     def narrowed(self, task: Task) -> Task:
         """``task``, whose flexible learners need not search the columns that did nothing here."""
+        task = replace(task, score=self.features.score)
         if len(task.x.names) <= _FLEXIBLE:
             return task
         columns = default_stack.promising(self.task, _FLEXIBLE, self.used())
@@ -100,11 +136,35 @@ class WorkingModel:
 
     def terms(self, x: TermMatrix, first: int = 0) -> Array:
         """(k, n), without the constant or any term in the ``first`` so many columns."""
+        return self._offered(first).basis(self.features.of(x))
+
+    def columns_of_terms(self, first: int = 0) -> list[list[int]]:
+        """The task's columns in each of those terms."""
+        return [self.in_task([f.column for f in term]) for term in self._offered(first).terms]
+
+    def _offered(self, first: int) -> Splines:
         own = [
             bool(term) and min(self.in_task([f.column for f in term])) >= first
             for term in self.splines.terms
         ]
-        return self.splines.only(np.array(own)).basis(self.features.of(x))
+        return self.splines.only(own & self._is_needed)
+
+    @cached_property
+    def _is_needed(self) -> Array:
+        """The mask of its lines, and of the bends that pay their price beside every column's line.
+
+        A knot or a product may have been standing in for lines that the search left out.
+        """
+        is_bent, x = self._is_bent(), default_stack.features(self.task)[1]
+        if not is_bent.any():
+            return ~is_bent
+        residuals, weights = self.residuals()
+        bends = self.splines.only(is_bent).basis(x)
+        lines = np.vstack([np.ones(len(weights)), x[: self._first_step]])
+        response = self.splines.links(x) + residuals
+        needed, price = ~is_bent, self.charges.of_a_knot(len(self.task.x.names))
+        needed[is_bent] = kept_beside(bends, lines, response, weights, price)
+        return needed
 
     def _statistics(self) -> Array:
         residuals, weights = self.residuals()

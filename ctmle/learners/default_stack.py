@@ -4,7 +4,7 @@ Each builds on the one before, so a task keeps their fits for one another.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, wraps
 from typing import Any, TypeVar
 
@@ -21,8 +21,15 @@ from ctmle.kernels.arrays import Array, blocks
 from ctmle.kernels.matrices import Matrix, is_sparse, moments
 from ctmle.learners.lasso.glmnet import LassoPath, PathOptions, lasso_path, penalty_factors
 from ctmle.learners.ridge import Ridge, ridge_coefficients
-from ctmle.learners.splines.fit import Splines, fit_splines, thinned, working_response
+from ctmle.learners.splines.fit import (
+    ROWS_SEARCHED,
+    Splines,
+    fit_splines,
+    thinned,
+    working_response,
+)
 from ctmle.learners.splines.search import Charges
+from ctmle.learners.sum_score import ScoreModel, SumScore
 from ctmle.learners.task import Predictor, Task
 
 Kept = TypeVar("Kept")
@@ -85,6 +92,18 @@ def _widened(values: Array) -> tuple[float, float]:
     return values.min() - margin, values.max() + margin
 
 
+def deviances_of(task: Task, links: Array) -> Array:
+    """Minus twice the log-likelihood of each fit's ``links`` (..., n), up to a constant."""
+    y, weights = task.y, task.weights
+    if not task.binomial:
+        return len(y) * np.log((y - links) ** 2 @ weights + 1e-300)
+    deviances = 2 * (np.logaddexp(0, links) - y * links) @ weights
+    if task.is_noise_known:
+        return deviances
+    least = 2 * (entr(y) + entr(1 - y)) @ weights
+    return len(y) * np.log((deviances - least).clip(1e-300))
+
+
 @once
 def linear_fit(task: Task) -> Linear:
     """The lasso of least AIC, with a higher charge for a term that has many rivals."""
@@ -103,13 +122,7 @@ def linear_fit(task: Task) -> Linear:
     with gathered():  # A path that ends early only offers fewer penalties to choose from.
         path = lasso_path(x, y, options, weights)
     links, sizes = path.links(x), np.count_nonzero(path.coefs, axis=1)
-    if task.binomial:
-        deviances = 2 * (np.logaddexp(0, links) - y * links) @ weights
-        if not task.is_noise_known:
-            least = 2 * (entr(y) + entr(1 - y)) @ weights
-            deviances = n * np.log((deviances - least).clip(1e-300))
-    else:
-        deviances = n * np.log((y - links) ** 2 @ weights + 1e-300)
+    deviances = deviances_of(task, links)
     charge = (2 + min(4 * p / information, np.log(p + 1))) * np.mean(weights**2)
     best = int(np.argmin(deviances + charge * sizes * n / np.maximum(n - sizes - 2, 1e-9)))
     return Linear(path.part(np.array([best])), _widened(links[best]))
@@ -141,6 +154,12 @@ def promising(task: Task, most: int, first: Sequence[int] = ()) -> list[int]:
     return list(dict.fromkeys([*task.forced, *first, *chosen.tolist(), *pointed.tolist()]))
 
 
+def with_score(task: Task, score: SumScore) -> Task:
+    """``task`` with a sum score. It keeps the lasso, which the score does not change."""
+    lasso = {key: fit for key, fit in task.shared.items() if isinstance(fit, Linear)}
+    return replace(task, score=score, shared=lasso)
+
+
 def _screened(task: Task) -> list[int] | None:
     """The columns for the splines and the trees, the forced ones first; None for all."""
     if task.flexible is not None:
@@ -154,10 +173,12 @@ class Features:
 
     A heavy-tailed one is replaced by its normal scores, so that no product of hinges can run wild
     in its tail. ``tamed`` holds its position among the columns, and a table of values and scores.
+    After the columns come those of any sum ``score``.
     """
 
     columns: list[int] | None
     tamed: list[tuple[int, Array, Array]]
+    score: SumScore | None = None
 
     def tame(self, values: Array) -> Array:
         values = values.copy() if self.tamed else values
@@ -166,7 +187,18 @@ class Features:
         return values
 
     def of(self, x: TermMatrix) -> Array:
-        return self.tame(x.dense(self.columns))
+        values = self.tame(x.dense(self.columns))
+        return values if self.score is None else np.vstack([values, self.score.of(x)])
+
+
+def score_model(task: Task, columns: tuple[int, ...]) -> ScoreModel:
+    """For a sum of some ``columns``, beside the lasso, on as many rows as the splines search."""
+    fit, own = linear_fit(task), bounded_task(task)
+    if own.x.n > ROWS_SEARCHED:
+        seed = side_seed(task.source.rng)
+        own = own.take(*thinned(own.y, own.weights, ROWS_SEARCHED, own.is_noise_known, seed))
+    beside = np.vstack([own.x.dense(task.forced), fit.links(own.x)])
+    return ScoreModel(own.x, columns, beside, own.y, own.weights, task.binomial)
 
 
 def forced_among(task: Task, columns: list[int] | None) -> tuple[int, ...]:
@@ -186,7 +218,12 @@ def features(task: Task, screens: bool = True) -> tuple[Features, Array]:
             known, counts = np.unique(column, return_counts=True)
             if len(known) > 10:
                 tamed.append((j, known, ndtri((counts.cumsum() - counts / 2) / len(column))))
-    return Features(columns, tamed), Features(columns, tamed).tame(x)
+    x = Features(columns, tamed).tame(x)
+    if task.score is None or not screens:
+        return Features(columns, tamed), x
+    model = score_model(task, task.score.columns)
+    score = model.fit(task.score.softened(model.x, len(task.score.cuts))).score
+    return Features(columns, tamed, score), np.vstack([x, score.of(bounded_task(task).x)])
 
 
 @once

@@ -8,6 +8,7 @@ from ctmle.core.folds import FoldSource
 from ctmle.core.scale import Scale
 from ctmle.core.terms import TermMatrix
 from ctmle.kernels.arrays import Array, is_zero_one
+from ctmle.learners.sum_score import SumScore
 
 Predictor = Callable[[TermMatrix], Array]
 
@@ -19,8 +20,9 @@ class Task:
     ``scale`` is what mapped an outcome onto ``y``, and ``treatment`` the caller's name for the
     column ``A``. ``forms`` is shared by all folds: how each learner turned out to want its data.
     Our own learners keep the columns ``forced`` in, and leave their fits in ``shared``. Their
-    splines and trees get the ``flexible`` columns, which start with those, if any are named. Unless
-    it ``is_thorough``, their lasso tries fewer penalties.
+    splines and trees get the ``flexible`` columns, which start with those, if any are named, and
+    their own fit of any sum ``score``. Unless it ``is_thorough``, their lasso tries fewer
+    penalties.
     """
 
     x: TermMatrix
@@ -34,6 +36,7 @@ class Task:
     forms: dict[int, Any] = field(default_factory=dict)
     forced: tuple[int, ...] = ()
     flexible: tuple[int, ...] | None = None
+    score: SumScore | None = None
     is_thorough: bool = True
     shared: dict[Any, Any] = field(default_factory=dict)
 

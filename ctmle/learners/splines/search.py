@@ -14,6 +14,8 @@ from ctmle.kernels.mars_values import ABOVE, BELOW, SHAPES, STEP_UP, Bins
 
 _KNOTS = 32
 _LEVELS = np.sort(np.r_[0.004, 0.01, np.arange(1, _KNOTS) / _KNOTS, 0.99, 0.996])
+_DISTINCT_KNOTS = 10
+"""Neighbouring knots are much alike, so a column's count as at most this many rivals."""
 _MOST_TERMS, _MOST_PARENTS = 103, 48
 """With the residual's place, these are whole numbers of a vector instruction's lanes."""
 _PATIENCE = 3
@@ -67,6 +69,10 @@ class Charges(NamedTuple):
     columns: int = 0
     updates_noise: bool = False
 
+    def of_a_knot(self, columns: int) -> float:
+        """The squared t statistic that one knot needs to stay, among so many ``columns``."""
+        return self.stay * float(np.log(columns * 2 * _DISTINCT_KNOTS))
+
 
 def _binned(x: Array) -> tuple[Bins, Array]:
     """The bins of ``x`` (p, n), with each bin's knot in x's own units."""
@@ -104,8 +110,7 @@ class _Candidates:
         self._fewest, self._kernels = fewest, compiled("mars")
         sizes, count = np.diff(self._bins.starts), len(self._knots)
         self._columns = np.arange(len(x)).repeat(sizes)
-        # Neighbouring knots are much alike, so count as at most ten rivals.
-        rivals = columns * 2 * np.clip(sizes - 1, 1, 10).repeat(sizes)
+        rivals = columns * 2 * np.clip(sizes - 1, 1, _DISTINCT_KNOTS).repeat(sizes)
         self._costs = np.log(rivals)[:, None].repeat(len(SHAPES), axis=1)
         self._costs[self._bins.starts[:-1], ABOVE] = np.log(max(columns, 2))
         self.parents: list[Term] = []
