@@ -11,7 +11,8 @@ from ctmle.core.options import Learner
 from ctmle.core.parallel import in_threads, progress_bar
 from ctmle.core.rng import RRandom, task_seeds
 from ctmle.core.terms import TermMatrix
-from ctmle.kernels.arrays import Array
+from ctmle.kernels.arrays import Array, blocks
+from ctmle.kernels.matrices import is_sparse
 from ctmle.learners.library import fit_learner
 from ctmle.learners.task import Predictor, Task
 
@@ -68,6 +69,16 @@ def by_fold(
     return values
 
 
+def predicted(predictor: Predictor, versions: Sequence[TermMatrix]) -> Array:
+    """(versions, m). Many small versions go in together, since each call has a fixed cost."""
+    first = versions[0]
+    if len(versions) <= 3 or is_sparse(first.values):
+        return np.array(list(map(predictor, versions)))
+    parts = (versions[part] for part in blocks(len(versions), first.values.size))
+    joined = (replace(first, values=np.hstack([each.values for each in own])) for own in parts)
+    return np.concatenate(list(map(predictor, joined))).reshape(len(versions), -1)
+
+
 def held_out_predictions(
     learners: Sequence[Learner],
     task: Task,
@@ -80,7 +91,7 @@ def held_out_predictions(
     def predict(v: int, predictors: list[Predictor]) -> Array:
         rows = np.flatnonzero(labels == v)
         inputs = versions(task.x.take(rows), rows)
-        return np.array([list(map(each, inputs)) for each in predictors])
+        return np.array([predicted(each, inputs) for each in predictors])
 
     folds = by_fold(learners, task, labels, predict, usable)
     return np.moveaxis(held_out(labels, lambda v, _: folds[v]), 0, -1)
