@@ -12,13 +12,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ctmle.core.sample import Sample
 from ctmle.core.sampling import SamplingDesign
+from ctmle.engine.candidates import Candidate
 from ctmle.engine.interval import degrees_of_freedom
 from ctmle.engine.targeting import Mean
 from ctmle.kernels.arrays import Array
+from ctmle.kernels.matrices import moments
 
-_BY_CHANCE = 2.0
+BY_CHANCE = 2.0
 """A squared gap counts as bias beyond this many times its variance, as in Akaike's criterion."""
+_FOR_IMBALANCE = 1 / 3
+"""A lean regression leaves covariates unbalanced, so it must save a quarter of the variance."""
 REACH = 0.5
 """How far the estimate may move, in the full candidate's standard errors."""
 _MOST_EFFECTS = 6
@@ -94,8 +99,30 @@ class Verdict(NamedTuple):
         return values[-1] + self.share * (values[self.best] - values[-1])
 
 
-def choose(trials: Sequence[Trial], effects: Array, design: SamplingDesign) -> Verdict:
-    """By the ``effects`` (m, R), each of which counts against the full candidate's variance."""
+def lean_charge(sequence: Sequence[Candidate], sample: Sample | None = None) -> float:
+    """What the first candidate's variance is multiplied by, for the imbalance that it leaves.
+
+    A ``sample`` is charged only for the share of its imbalance that is beyond chance, which in a
+    trial is next to none.
+    """
+    if sequence[0].size != "lean":
+        return 1.0
+    if sample is None or not sample.candidates.names:
+        return 1 + _FOR_IMBALANCE
+    x, weights = sample.candidates.values, sample.weights
+    scores = weights * (sample.a - sample.design.mean(sample.a))
+    variances = moments(x.T, weights)[1] * (scores @ scores)
+    statistics = (x @ scores)[variances > 0] ** 2 / variances[variances > 0]
+    return 1 + _FOR_IMBALANCE * (1 - len(statistics) / max(statistics.sum(), len(statistics), 1))
+
+
+def choose(
+    trials: Sequence[Trial], effects: Array, design: SamplingDesign, charge: float = 1.0
+) -> Verdict:
+    """By the ``effects`` (m, R), each of which counts against the full candidate's variance.
+
+    The first candidate's variance counts ``charge`` times.
+    """
     values, variances, bias = np.empty((3, len(effects), len(trials)))
     design = design.without_fpc()
     for k, slopes in enumerate(effects):
@@ -105,9 +132,10 @@ def choose(trials: Sequence[Trial], effects: Array, design: SamplingDesign) -> V
         own, more = np.diag(covariance), np.array([slopes**2 @ each.shortfall for each in trials])
         expected = np.maximum(own[:, None] + own - 2 * covariance, 0) + np.abs(more[:, None] - more)
         seen = (values[k, :, None] - values[k]) ** 2
-        variances[k], bias[k] = own + more, np.triu(seen - _BY_CHANCE * expected).max(axis=1)
+        variances[k], bias[k] = own + more, np.triu(seen - BY_CHANCE * expected).max(axis=1)
     units = variances[:, -1:] + 1e-300
-    risk = units[-1] * ((variances + bias) / units).mean(axis=0)
+    charges = np.append(charge, np.ones(len(trials) - 1))
+    risk = units[-1] * ((charges * variances + bias) / units).mean(axis=0)
     best = int(np.flatnonzero(risk <= risk.min() * (1 + 1e-9))[-1])
     share, df = limits(trials[-1], trials[best].values, effects, design)
     return Verdict(best, share, risk, values[-1], np.sqrt(variances[-1]), df)

@@ -13,7 +13,7 @@ from ctmle.core.sample import Sample
 from ctmle.core.setting import Setting
 from ctmle.engine.candidates import Candidate, candidates
 from ctmle.engine.chain import Link
-from ctmle.engine.choice import Trial, Verdict, choose, effects_of, guiding, limits
+from ctmle.engine.choice import Trial, Verdict, choose, effects_of, guiding, lean_charge, limits
 from ctmle.engine.estimation import Estimation
 from ctmle.engine.interval import covariance_of, variance_before_the_step
 from ctmle.engine.relevance import along_a_chain
@@ -145,7 +145,7 @@ class _Targeter:
             chains = self.regressions.chains(steps, k) if k else chains
             tried[k] = [trial(k, each) for each in sequence]
         trials = list(map(Trial.joined, zip(*tried.values(), strict=True)))
-        verdict = choose(trials, effects_of(len(tried)), design)
+        verdict = choose(trials, effects_of(len(tried)), design, lean_charge(sequence))
         fulls, chosen = {k: own[-1] for k, own in tried.items()}, np.empty(count)
         chosen[[*tried]] = trials[verdict.best].values
         for k in (k for k in range(count) if k not in tried):

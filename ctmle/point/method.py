@@ -14,7 +14,7 @@ from ctmle.core.sample import Sample, Treatments
 from ctmle.core.setting import Setting
 from ctmle.engine.candidates import KNOWN, Candidate, Size, candidates
 from ctmle.engine.chain import Link, Step
-from ctmle.engine.choice import Trial, choose
+from ctmle.engine.choice import Trial, choose, lean_charge
 from ctmle.engine.closing import Directions
 from ctmle.engine.cross_fitted import CrossFitted, even_folds
 from ctmle.engine.estimation import Estimation
@@ -131,7 +131,8 @@ class Automatic:
         if not np.isfinite(estimand.contrast(trials[-1].values)):
             raise estimand.undefined(trials[-1].values)
         estimates = np.array([estimand.contrast(each.values) for each in trials])
-        verdict = choose(trials, slopes[None], design)._replace(estimates=estimates)
+        verdict = choose(trials, slopes[None], design, lean_charge(sequence, sample))
+        verdict = verdict._replace(estimates=estimates)
         values, curves = verdict.mixed([each.values for each in trials]), trials[-1].curves
         if not self.over_covariates:
             curves = unit * np.array([each.residuals for each in means[-1]])
