@@ -28,7 +28,8 @@ class Model(Stored):
     ``is_simplified`` where the data are too few for all of it. ``adjusts`` says whether it is given
     any covariate, or is None if that is not known. ``learners`` names those that were not stacked.
     A regression that ``is_separated`` had a prior, to keep its coefficients finite. An outcome
-    that ``is_skewed`` was learned on a tamer scale. ``terms`` are a stated hazard's.
+    that ``is_skewed`` was learned on a tamer scale. ``terms`` are a stated hazard's. A
+    regression that ``is_searched`` also has terms that adaptive splines found in each arm.
     """
 
     role: str
@@ -42,3 +43,4 @@ class Model(Stored):
     is_separated: bool = False
     is_skewed: bool = False
     terms: tuple[str, ...] = ()
+    is_searched: bool = False

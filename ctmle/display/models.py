@@ -56,6 +56,7 @@ def _model(model: Model, account: Account) -> str:
         " The outcome was skewed, so the learners were given its inverse hyperbolic sine, and the "
         "regression had a logistic link on its range."
     ) * model.is_skewed
+    again += " It also had terms that adaptive splines found in each arm." * model.is_searched
     again += " Its terms separated the rows, so a weak prior kept them finite." * model.is_separated
     return f"{subject} came from {how}.{again}"
 

@@ -11,8 +11,8 @@ from ctmle.core.options import Learner, Settings
 from ctmle.core.sample import OutcomeDesign, Sample, Treatments
 from ctmle.core.terms import TermMatrix
 from ctmle.engine.clusters import Clusters
-from ctmle.engine.working_model import WorkingModel, screened
-from ctmle.kernels.arrays import Array
+from ctmle.engine.working_model import FEWEST_EVENTS, WorkingModel, screened
+from ctmle.kernels.arrays import Array, is_zero_one
 from ctmle.learners.cross_fitting import held_out_predictions
 from ctmle.learners.default_stack import default_stack, model_of, with_ridge
 from ctmle.learners.formula_glm import held_out_glm
@@ -114,9 +114,28 @@ class CrossFitted:
         self.models[role] = model_of(role, learners, stack)
         return predictions @ stack.shares
 
+    def _with_each_arms_bends(self, treatments: Treatments) -> Treatments:
+        """``treatments``, and the clear bends in each arm's chance of being observed.
+
+        Those who leave one arm may be just those who stay in the other, which no model of both
+        arms would notice.
+        """
+        sample, arms, more = self.sample, treatments.values[:, 0], [treatments.values]
+        task = self.task(sample.candidates, sample.observed.astype(float), True)
+        for arm in (0, 1) if is_zero_one(arms[0]) and len(treatments.names) == 1 else ():
+            own = replace(task, is_thorough=False).take(np.flatnonzero(arms[0] == arm))
+            if own.x.names and min(own.y.sum(), len(own.y) - own.y.sum()) >= FEWEST_EVENTS:
+                working = WorkingModel.of(screened(own))
+                bends = working.clear_bends().basis(working.features.of(sample.candidates))
+                more.append((arms == arm)[:, None] * bends)
+        values = np.hstack(more)
+        names = (f"A:bend {j}" for j in range(len(treatments.names), values.shape[1]))
+        return replace(treatments, names=(*treatments.names, *names), values=values)
+
     def p_observed(self, treatments: Treatments) -> Array:
         """(1 + R, n)."""
         sample, learner = self.sample, self.settings.missingness_learner
+        treatments = treatments if learner else self._with_each_arms_bends(treatments)
         task = self.task_with(treatments, sample.candidates, sample.observed.astype(float), True)
         if learner is None:
             task = WorkingModel.of(screened(task)).narrowed(task)

@@ -1,6 +1,7 @@
 """The nested models of the treatment and of censoring, as one sequence of terms."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -33,13 +34,25 @@ class JointScore(NamedTuple):
         )
 
 
+class CensoringTerm(NamedTuple):
+    """A learned term of censoring in one ``arm``: its ``values`` (n) and its columns' ``names``."""
+
+    arm: int
+    values: Array
+    names: frozenset[str]
+
+
 class JointTerms:
     """The treatment's candidate terms, and then censoring's, which has none if no row is censored.
 
-    ``sample`` has them all as its candidates, and a kept term is forced into both models.
+    ``sample`` has them all as its candidates, and a kept term is forced into both models. A model
+    of censoring also has each of the ``learned`` terms whose columns it has.
     """
 
-    def __init__(self, sample: Sample, periods: Periods) -> None:
+    def __init__(
+        self, sample: Sample, periods: Periods, learned: Sequence[CensoringTerm] = ()
+    ) -> None:
+        self.learned = learned
         self.of_treatment, self._a, design = sample.candidates, sample.a, sample.censoring_design
         self.columns, self.periods, self._by_arm = Standardised(sample.candidates), periods, None
         self._own, usable = sample.candidates, list(range(len(sample.candidates.terms)))
@@ -81,7 +94,13 @@ class JointTerms:
         columns = self._own.columns_of(own)
         if self._by_arm is not None:
             return self._by_arm[:, columns]
-        return standardised(np.stack([self._own.dense(columns)] * 2), self._a)
+        names, lines = {self._own.names[j] for j in columns}, self._own.dense(columns)
+        learned = [each for each in self.learned if each.names <= names]
+        by_arm = (
+            np.vstack([lines, *(each.values * (each.arm == arm) for each in learned)])
+            for arm in (0, 1)
+        )
+        return standardised(np.stack(list(by_arm)), self._a)
 
 
 class _JointFit(NamedTuple):

@@ -20,7 +20,7 @@ from ctmle.engine.estimation import Estimation
 from ctmle.engine.weights import floors, population_of
 from ctmle.kernels.arrays import Array
 from ctmle.port.search.problem import Selection
-from ctmle.survival.censoring import JointModels, JointScore, JointTerms
+from ctmle.survival.censoring import CensoringTerm, JointModels, JointScore, JointTerms
 from ctmle.survival.hazards import Hazard
 from ctmle.survival.pooled_logistic import PooledLogistic
 from ctmle.survival.targeting import HazardTargeting
@@ -63,12 +63,16 @@ class CurveFit(Estimation):
 
 @dataclass(frozen=True)
 class CurveProblem:
-    """One sample's follow-up, on the periods of its ``options``."""
+    """One sample's follow-up, on the periods of its ``options``.
+
+    Where censoring is learned, it has those ``censoring_terms``.
+    """
 
     options: CurveOptions
     sample: Sample
     settings: Settings
     source: FoldSource
+    censoring_terms: Sequence[CensoringTerm] = ()
 
     @property
     def estimand(self) -> Estimand:
@@ -81,7 +85,7 @@ class CurveProblem:
 
     @cached_property
     def terms(self) -> JointTerms:
-        return JointTerms(self.sample, self.periods)
+        return JointTerms(self.sample, self.periods, self.censoring_terms)
 
     @property
     def is_censored(self) -> bool:
@@ -129,6 +133,7 @@ class CurveProblem:
         is_separated = whole.fit[0].censoring.is_separated
         treatment = Model("treatment", "logistic", bool(self.sample.candidates.names))
         censoring = Model("censoring", "logistic", bool(of_censoring), is_separated=is_separated)
+        censoring = replace(censoring, is_searched=bool(self.censoring_terms))
         models = (treatment,) * (g is None) + (censoring,) * self.is_censored
         return whole.p if g is None else whole.p._replace(g=g), models
 

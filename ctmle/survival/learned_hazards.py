@@ -1,4 +1,5 @@
-"""The causes' hazards from cross-fitted stacks, and the regressions that end them."""
+"""The causes' hazards from cross-fitted stacks, the regressions that end them, and the learned
+terms of censoring."""
 
 from dataclasses import dataclass, replace
 
@@ -12,12 +13,13 @@ from ctmle.core.options import Settings
 from ctmle.core.rng import task_seeds
 from ctmle.core.sample import Sample
 from ctmle.core.terms import TermMatrix
-from ctmle.engine.working_model import WorkingModel
+from ctmle.engine.working_model import FEWEST_EVENTS, WorkingModel, screened
 from ctmle.kernels.arrays import Array, blocks
-from ctmle.learners.cross_fitting import by_fold, held_out
+from ctmle.learners.cross_fitting import by_fold, held_out, predicted
 from ctmle.learners.default_stack import default_stack, model_of
 from ctmle.learners.stacking import stack_of
 from ctmle.learners.task import Predictor, Task
+from ctmle.survival.censoring import CensoringTerm
 from ctmle.survival.hazards import Hazard, regression, regressions_of
 from ctmle.survival.pooled_logistic import PooledLogistic, standardised
 
@@ -25,8 +27,6 @@ _KNOTS = 4
 """A learned hazard is read at this many periods, and its logit is a straight line between them."""
 _CONTROLS_FOR_AN_EVENT, _FEWEST_CONTROLS = 5, 5000
 """Periods without the event are sampled. That shifts only the intercept, which is fitted again."""
-_FEWEST_EVENTS = 10
-"""With fewer, a cause's hazard has its baselines alone."""
 
 
 def _sampled_cells(spells: Spells, seed: int) -> tuple[Array, Array, Array]:
@@ -42,6 +42,16 @@ def _sampled_cells(spells: Spells, seed: int) -> tuple[Array, Array, Array]:
 def _terms(covariates: TermMatrix, a: Array | float, period: Array | float) -> TermMatrix:
     first = np.array([np.broadcast_to(each, covariates.n) for each in (a, period)], dtype=float)
     return TermMatrix.of_numbers(first, ["A", "period"]).joined(covariates)
+
+
+def _task_of_cells(
+    spells: Spells, sample: Sample, covariates: TermMatrix, source: FoldSource
+) -> tuple[Task, Array, Array]:
+    """A hazard as a 0/1 outcome of some sampled periods; and the row and the period of each."""
+    rows, periods, y = _sampled_cells(spells, task_seeds(source.rng, 1)[0])
+    people = FoldSource(source.rng, sample.design.units[rows], clustered=True)
+    x, weights = _terms(covariates.take(rows), sample.a[rows], periods), sample.weights[rows]
+    return Task(x, y, weights / weights.mean(), True, "batched", people, forced=(0,)), rows, periods
 
 
 @dataclass(frozen=True)
@@ -89,18 +99,17 @@ def _learned(
     labels: Array,
 ) -> LearnedHazard:
     T = model.length
-    rows, periods, y = _sampled_cells(model.spells, task_seeds(source.rng, 1)[0])
-    people = FoldSource(source.rng, sample.design.units[rows], clustered=True)
-    x, weights = _terms(covariates.take(rows), sample.a[rows], periods), sample.weights[rows]
-    task = Task(x, y, weights / weights.mean(), True, "batched", people, forced=(0,))
+    task, rows, periods = _task_of_cells(model.spells, sample, covariates, source)
+    working = WorkingModel.of(task, is_strict=True)
+    task, x, y = replace(task, score=working.features.score), task.x, task.y
     learners = default_stack(task, sample.design.counts[0])
     knots = np.unique(np.quantile(periods, np.linspace(0.05, 0.95, _KNOTS)))
 
     def evaluate(v: int, predictors: list[Predictor]) -> tuple[Array, Array]:
         cells = x.take(np.flatnonzero(labels[rows] == v))
         own = covariates.take(np.flatnonzero(labels == v))
-        versions = [[_terms(own, arm, knot) for knot in knots] for arm in (0, 1)]
-        at_knots = [[list(map(each, arm)) for arm in versions] for each in predictors]
+        versions = [_terms(own, arm, knot) for arm in (0, 1) for knot in knots]
+        at_knots = [predicted(each, versions).reshape(2, len(knots), -1) for each in predictors]
         return np.array([each(cells) for each in predictors]), np.array(at_knots)
 
     folds = by_fold(learners, task, labels[rows], evaluate)
@@ -113,12 +122,29 @@ def _learned(
     for part in blocks(sample.n, 2 * T):
         offset[..., part] = np.exp(shares @ (links[..., part] - links.mean()))
     record = replace(model_of(name, learners, stack), is_recalibrated=True)
-    return LearnedHazard(
-        replace(model, offset=offset),
-        record,
-        links.mean(axis=1),
-        WorkingModel.of(task, is_strict=True),
-    )
+    return LearnedHazard(replace(model, offset=offset), record, links.mean(axis=1), working)
+
+
+def censoring_terms(
+    sample: Sample, covariates: TermMatrix, spells: Spells, source: FoldSource
+) -> list[CensoringTerm]:
+    """The terms of a working model of censoring in each arm.
+
+    Those who leave one arm may be just those who stay in the other, which no model of both arms
+    would notice.
+    """
+    found: list[CensoringTerm] = []
+    for arm in (0, 1):
+        own = Spells(spells.periods * (sample.a == arm), spells.ends & (sample.a == arm))
+        fewest = min(own.ends.sum(), (own.periods - own.ends).sum())
+        if covariates.names and fewest >= FEWEST_EVENTS:
+            task = _task_of_cells(own, sample, covariates, source)[0]
+            working = WorkingModel.of(screened(replace(task, forced=(), is_thorough=False)))
+            terms = working.terms(_terms(covariates, arm, 0), first=2)
+            for values, columns in zip(terms, working.columns_of_terms(first=2), strict=True):
+                names = frozenset(covariates.names[j - 2] for j in columns)
+                found.append(CensoringTerm(arm, values, names))
+    return found
 
 
 def folds_of(sample: Sample, periods: Periods, settings: Settings, source: FoldSource) -> Array:
@@ -137,7 +163,7 @@ def learned_hazards(
     for name, model in regressions_of(sample, periods).items():
         ends, quiet = model.spells.ends, model.spells.periods > model.spells.ends
         is_spread = all(len(np.unique(labels[each])) == labels.max() + 1 for each in (ends, quiet))
-        if covariates.names and is_spread and ends.sum() >= _FEWEST_EVENTS:
+        if covariates.names and is_spread and ends.sum() >= FEWEST_EVENTS:
             hazards.append(_learned(name, model, sample, covariates, source, labels))
         else:
             alone = Stack(("each arm's baseline",), np.zeros(1), np.ones(1))

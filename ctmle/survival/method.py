@@ -12,7 +12,7 @@ from ctmle.core.options import Settings
 from ctmle.core.parallel import one_blas_thread
 from ctmle.core.sample import Sample
 from ctmle.engine.candidates import FULL, KNOWN, Candidate, Size, candidates
-from ctmle.engine.choice import choose, effects_of
+from ctmle.engine.choice import choose, effects_of, lean_charge
 from ctmle.engine.closing import Directions
 from ctmle.engine.cross_fitted import CrossFitted
 from ctmle.engine.interval import covariance_of
@@ -28,7 +28,7 @@ from ctmle.survival.hazards import (
     stacked_chances,
     stated_hazards,
 )
-from ctmle.survival.learned_hazards import folds_of, learned_hazards
+from ctmle.survival.learned_hazards import censoring_terms, folds_of, learned_hazards
 
 _SUPPLIED = Model("treatment", "supplied", None)
 
@@ -96,6 +96,9 @@ def _learned(curves: CurveProblem, fits: CrossFitted) -> Iterator[tuple[Candidat
     sample, known, rows = curves.sample, curves.sample.supplied.get("g1W"), fits.of_rows
     covariates, x = fits.columns(rows), sample.candidates
     learned = learned_hazards(sample, covariates, curves.periods, fits.source, fits.labels)
+    if sample.censoring_design is None:
+        terms = censoring_terms(sample, covariates, curves.periods.censoring, fits.source)
+        curves = replace(curves, censoring_terms=terms)
     relevant = {rows[j] for each in learned for j in each.relevant()}.union(
         x.columns_of(sample.forced)
     )
@@ -120,7 +123,9 @@ def _learned(curves: CurveProblem, fits: CrossFitted) -> Iterator[tuple[Candidat
 
     def closed(size: Size) -> tuple[Array, list[Hazard]]:
         lines = [x.dense(directions.relevant)]
-        lines += [x.dense(directions.others), directions.terms] * (size != "lean")
+        if size != "lean":
+            lines += [x.dense(directions.others), directions.terms]
+            lines += [each.values for each in curves.censoring_terms]
         modifiers = len(lines[0]) * (size == "rich")
         own = (
             each.refitted(np.vstack([*lines, each.own_terms(covariates)]), True, modifiers)
@@ -149,7 +154,8 @@ def _chosen(
     is_stated = curves.sample.outcome_design is not None
     if (is_stated and not curves.options.collaborative) or not curves.terms.sample.candidates.terms:
         return full
-    verdict = choose([each.trial for each in fits], effects_of(2), design)
+    charge = lean_charge(sequence, curves.sample)
+    verdict = choose([each.trial for each in fits], effects_of(2), design, charge)
     values, covariance = verdict.mixed([each.values for each in fits]), full.covariance
     if curves.sample.origin is None:
         shares = full.trial.shortfall / np.diag(design.covariance(full.trial.curves)).clip(1e-300)
