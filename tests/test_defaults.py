@@ -205,3 +205,21 @@ def test_our_ridges_are_the_librarys():
     theirs = Ridge(alpha=30).fit(x.T / units, x[0] + y, w)
     ours = ridge.Ridge(x, x[0] + y, w, ()).coefficients(30)
     assert_allclose(ours, np.r_[theirs.intercept_, theirs.coef_ / units], atol=1e-8)
+
+
+def few_rows(seed):
+    rng = np.random.default_rng(seed)
+    W = rng.normal(size=(80, 10))
+    score = W.sum(axis=1) / np.sqrt(10)
+    return score + rng.normal(size=80), rng.binomial(1, expit(score)), W
+
+
+@pytest.mark.filterwarnings("ignore::ctmle.CTMLEWarning")
+def test_few_rows_keep_every_confounder_whatever_the_folds():
+    gaps = []
+    for seed in range(12):
+        Y, A, W = few_rows(seed)
+        fits = [ctmle.ctmleAuto(Y, A, W, seed=each) for each in (1, 2)]
+        assert abs(fits[0].est - fits[1].est) < 0.5 * fits[0].se
+        gaps.append((fits[0].est - sm.OLS(Y, np.c_[A, A**0, W]).fit().params[0]) / fits[0].se)
+    assert abs(np.mean(gaps)) < 0.2

@@ -40,6 +40,12 @@ class Imbalance(Stored):
     keys: dict[str, Array]
     values: Array
 
+    @property
+    def largest(self) -> tuple[float, float]:
+        """The largest size, before and after."""
+        before, after = np.nan_to_num(np.abs(self.values)).max(axis=0)
+        return float(before), float(after)
+
     def frame(self) -> pd.DataFrame:
         if not len(self.values):
             raise InputError("This fit has no covariates to balance. List some in A.")

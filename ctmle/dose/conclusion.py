@@ -13,6 +13,8 @@ from ctmle.dose.diagnostics import diagnostics_of
 from ctmle.dose.kind import DoseResponse
 from ctmle.dose.method import DoseFit
 from ctmle.engine.weights import least_chance
+from ctmle.inference.means import Means
+from ctmle.kernels.arrays import Array
 from ctmle.pipeline.defaults import choice_of, full_of, influence_of, means_of
 from ctmle.pipeline.defaults import statistic as statistic
 from ctmle.pipeline.determined import warn_if_determined
@@ -34,6 +36,18 @@ def _adjusting(fit: DoseFit) -> Adjusting:
     )
 
 
+def _within_range(means: Means, y: Array, is_curve: bool) -> Means:
+    """A curve and its band stop at the ends of the outcome's range."""
+    span = float(y.min()), float(y.max())
+    if (means.values.clip(*span) != means.values).any():
+        warn(
+            Code.IMPOSSIBLE,
+            f"A mean lay outside the outcome's range{', and was set to its end' * is_curve}. Ask "
+            "for doses that more had.",
+        )
+    return replace(means, values=means.values.clip(*span), span=span) if is_curve else means
+
+
 def result(run: Run) -> DoseResult:
     """The mean over the splits, with the first one's choice and weights."""
     first: DoseFit = run.fits[0]
@@ -45,10 +59,8 @@ def result(run: Run) -> DoseResult:
     whole = means_of(run, is_risk, found.eventless * is_risk)
     # A curve's risk may run to 0, which no interval on the log scale would reach.
     means = replace(whole.read(asked.reading), symmetric=weights.has_curve)
-    if not is_risk and np.ptp(np.append(means.values, sample.y)) > np.ptp(sample.y):
-        warn(
-            Code.IMPOSSIBLE, "A mean lies outside the outcome's range. Ask for doses that more had."
-        )
+    if not is_risk:
+        means = _within_range(means, sample.y[sample.observed], weights.has_curve)
     account = Account(
         run.name,
         run.interval(None if resamples is None else asked.reading @ resamples.values),
@@ -70,7 +82,7 @@ def result(run: Run) -> DoseResult:
         found.lacking,
         found.boxes,
         sample.dosing.levels is None,
-        weights.size,
+        weights.correction.size if weights.correction else 0,
         asked.curve,
         whole,
     )

@@ -9,57 +9,73 @@ from scipy.interpolate import CubicSpline
 
 from ctmle.core.errors import InputError
 from ctmle.core.stored import Stored
-from ctmle.engine.ratios import heap_of
+from ctmle.dose.ranks import DoseRanks
 from ctmle.inputs.treatment import Treatment
 from ctmle.kernels.arrays import Array
 
-_NODES, _ENDS = 10, (0.01, 0.99)
+_GRID = 12
 _POINTS, _MOST_POINTS, _TAIL = 25, 1000, 0.05
-
-
-def _nodes(doses: Array) -> Array:
-    """Of sorted ``doses``: halfway between even steps in rank and in dose, and out to the ends."""
-    ranks = np.linspace(0, 1, len(doses))
-    first, last = ranks.searchsorted(_ENDS)
-    places = ranks + doses / (doses[last] - doses[first] or np.inf)
-    nodes = np.unique(doses[places.searchsorted(np.linspace(places[first], places[last], _NODES))])
-    if len(nodes) > 2:  # A spline through two close nodes would swing.
-        is_close = np.abs(nodes[[0, -1]] - doses[[0, -1]]) < np.diff(nodes)[[0, -1]] / 4
-        nodes = nodes[int(is_close[0]) : len(nodes) - int(is_close[1])]
-    return np.union1d(nodes, doses[[0, -1]])
 
 
 @dataclass(frozen=True, eq=False)
 class Curve(Stored):
-    """It is estimated at the ``nodes``, and is a cubic spline between them.
+    """It is estimated at the ``nodes``: the doses that were asked for, and those of the ``grid``.
 
-    It may jump after the first, if that ``is_heap``.
+    The grid's doses stand for all that were observed, in a marginal structural model. A curve
+    without one is a cubic spline between its nodes, which may jump after the first if that
+    ``is_heap``. Such are those of a few levels, and those that release 0.5.0 saved.
     """
 
     nodes: Array
     is_heap: bool = False
+    grid: Array | None = None
 
     @classmethod
-    def of(cls, doses: Array) -> "Curve":
-        if len(distinct := np.unique(doses)) <= _NODES + 2:
-            return cls(distinct)
-        heap = doses[:0] if heap_of(doses) is None else distinct[:1]
-        nodes = _nodes(np.sort(doses[~np.isin(doses, heap)]))
-        return cls(np.union1d(heap, nodes), bool(len(heap)))
+    def of(cls, doses: Array, asked: Array) -> "Curve":
+        """The grid has any heaps, and other doses whose normal scores are evenly spaced."""
+        ranks = DoseRanks(doses)
+        grid = np.setdiff1d(ranks.distinct, ranks.heaps)
+        if len(grid) > _GRID:
+            scores = ranks.scores(grid)
+            grid = grid[_nearest(scores, np.linspace(scores[0], scores[-1], _GRID))]
+        grid = np.union1d(grid, ranks.heaps)
+        return cls(np.union1d(grid, asked), grid=grid)
+
+    def middle(self, doses: Array) -> int:
+        """The node of the grid that is next to the median of the ``doses``."""
+        if self.grid is None:
+            return len(self.nodes) // 2
+        return int(self.nodes.searchsorted(self.standing_for(np.sort(doses))[len(doses) // 2]))
+
+    def standing_for(self, doses: Array) -> Array:
+        """For each of the observed ``doses``, the grid's nearest in rank. A heap is itself."""
+        if self.grid is None:
+            return doses
+        ranks = DoseRanks(doses)
+        others = np.setdiff1d(self.grid, ranks.heaps)
+        nearest = others[_nearest(ranks.scores(others), ranks.scores(doses))]
+        return np.where(np.isin(doses, self.grid), doses, nearest)
 
     def reading(self, doses: Array) -> Array:
         """(m, nodes): the curve at some ``doses``, as sums of its values at the nodes."""
         first, exact = int(self.is_heap), doses[:, None] == self.nodes
+        if self.grid is not None:
+            return exact * 1.0
         own = self.nodes[first:]
         found = CubicSpline(own, np.eye(len(self.nodes))[first:])(doses.clip(own[0], own[-1]))
         return np.where(exact.any(axis=1, keepdims=True), exact, found)
+
+
+def _nearest(ordered: Array, values: Array) -> Array:
+    """The place in ``ordered`` that is nearest to each of the ``values``."""
+    return ((ordered[1:] + ordered[:-1]) / 2).searchsorted(values)
 
 
 def default_points(doses: Array) -> Array:
     """Evenly over the middle 90%. Counts and round numbers are read at values that rows had."""
     distinct = np.unique(doses)
     low, high = np.quantile(doses, [_TAIL, 1 - _TAIL], method="nearest")
-    if len(distinct) <= _NODES + 2 and np.unique(doses, return_counts=True)[1].min() >= 5:
+    if len(distinct) <= _GRID and np.unique(doses, return_counts=True)[1].min() >= 5:
         return distinct
     low, high = (low, high) if low < high else distinct[[0, -1]]
     grid = np.linspace(low, high, _POINTS)

@@ -10,7 +10,7 @@ from ctmle.core.cautions import Code
 from ctmle.core.errors import warn
 from ctmle.dose.groups import groups_of
 from ctmle.dose.method import DoseWeights
-from ctmle.engine.overlap import Support, warn_of_moves, warn_of_overlap
+from ctmle.engine.overlap import POOR, Support, warn_of_moves, warn_of_overlap
 from ctmle.inference.balance import against_everyone
 from ctmle.inference.eventless import eventless_size
 from ctmle.kernels.arrays import Array
@@ -44,11 +44,13 @@ class _Diagnosis:
     def _of_a_curve(self) -> Callable[[float], tuple[Array, Array]]:
         """A point's weights are those that the curve's fluctuation gives the residuals there."""
         (bounded, whole), w = self.ratios[self.asked.count - 1], self.sample.weights
-        x = self.weights.basis(self.dosing.values)
+        correction = self.weights.correction
+        assert correction is not None
+        x, centre = correction.columns, correction.covariates @ w / len(w)
         solved = np.linalg.pinv(x * (w * bounded) @ x.T, hermitian=True) @ x * len(w)
 
         def at(point: float) -> tuple[Array, Array]:
-            kernel = self.weights.basis(np.array([point]))[:, 0] @ solved
+            kernel = np.append(correction.basis(np.array([point])), centre) @ solved
             return kernel * bounded, np.where(whole > bounded, np.inf, kernel * bounded)
 
         return at
@@ -129,6 +131,15 @@ def diagnostics_of(weights: DoseWeights) -> Diagnostics:
 
 
 def _warn(weights: DoseWeights, found: Diagnostics, support: Support) -> None:
+    if weights.has_curve and len(found.imbalance.values):
+        before, after = found.imbalance.largest
+        if after > before + POOR:
+            warn(
+                Code.HEAVY_WEIGHTS,
+                "The curve's weights make the balance of the covariates worse: the largest "
+                f"standardised difference goes from {before:.2f} to {after:.2f}. The estimate then "
+                "rests on the outcome's model. See balance(fit).",
+            )
     asked, thin, levels = weights.asked, [], support.model.dosing.levels
     for k, (name, point) in enumerate(zip(asked.plan.names, asked.points, strict=True)):
         share, worth = found.lacking[k], found.followers.effective[k, 0]

@@ -81,8 +81,8 @@ def ctmleDose(
         In place of the default stack of the outcome, and of the treatment on all covariates. The
         latter get each level's indicator, or a dose's rank.
     gbound : float, optional
-        No weight is over one divided by this. By default it is 5/(√n ln n), and less for a level
-        that under half of the rows have.
+        No ratio of densities, and no balancing weight, is over one divided by this. By default it
+        is 5/(√n ln n), and less for a level that under half of the rows have.
     V : int
         The number of folds for cross-fitting, if ``folds`` is not given.
     repeats : int

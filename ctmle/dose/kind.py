@@ -19,6 +19,7 @@ from ctmle.display.several import SeveralRegimes, digits_of, ratio_sentence
 from ctmle.dose.curve import Curve
 from ctmle.dose.groups import groups_of
 from ctmle.dose.plots import plot_doses, plot_means
+from ctmle.dose.ranks import DoseRanks
 from ctmle.inference.means import Means
 from ctmle.kernels.arrays import Array
 
@@ -94,12 +95,21 @@ class DoseResponse(SeveralRegimes):
         p = p_text(analysis.means.differences[1].pvalue)
         return f"A test of no difference among the {len(self.plan.names)} {what} gives {p}."
 
+    def _balance(self) -> str:
+        before, after = (f"{each:.2f}" for each in self.imbalance.largest)
+        what = "The largest standardised difference between a group of the doses and all rows is"
+        if float(after) < float(before):
+            return f"{what} {before}, and {after} with the weights on all covariates."
+        return f"The weights do not improve the balance. {what} {before}, and {after} with them."
+
     def notes(self, analysis: Analysis) -> Iterator[str]:
         plan, worth = self.plan, self.followers.effective[:, 0]
         if len(self._shown()) < len(plan.names):
             yield f"These are {len(self._shown())} of the {len(plan.names)} doses; means has all."
         if len(plan.names) > 2:
             yield self._overall(analysis)
+        if self.is_amount and self.curve is not None and len(self.imbalance.values):
+            yield self._balance()
         for k in () if plan.keys else range(len(plan.names)):
             yield f"{plan.names[k]} ({plan.rules[k]}): its weights are worth {worth[k]:,.0f} rows."
 
@@ -134,15 +144,28 @@ class DoseResponse(SeveralRegimes):
         learners = ", ".join(dict.fromkeys(name for each in stacks for name in each.names))
         how = f"cross-fitted learners ({learners})" if stacks else "logistic regression"
         what = "The dose's rank" if self.is_amount else "Each level"
-        yield f"{what} was predicted by {how}. {ratio_sentence(self.is_amount)}"
+        is_balanced = self.curve is not None and self.curve.grid is not None
+        has_ratio = not is_balanced or bool(np.isnan(self.points).any())
+        yield f"{what} was predicted by {how}." + f" {ratio_sentence(self.is_amount)}" * has_ratio
+
+    def _correction(self) -> str:
+        assert self.curve is not None
+        what = f"The curve {cite('curve')} was fluctuated along a natural spline"
+        if self.curve.grid is None:
+            weights = "weights that make the dose independent of the covariates"
+            return f"{what} of at most {self.size} knots, with {weights}."
+        heaps = ", ".join(f"{each:g}" for each in DoseRanks(self.doses).heaps)
+        return (
+            f"{what} of the dose's normal score, of at most {self.size} knots, with "
+            "entropy-balancing weights."
+            + f" It could jump where many had the same dose ({heaps})."
+            * bool(heaps)
+        )
 
     def targeting(self, analysis: Analysis) -> Iterator[str]:
         account = analysis.account
         if self.is_amount and self.curve is not None:
-            yield (
-                f"The curve {cite('curve')} was fluctuated along a natural spline of at most "
-                f"{self.size} knots, with weights that make the dose independent of the covariates."
-            )
+            yield self._correction()
         if not self.is_amount or np.isnan(self.points).any():
             yield "Each regime's fluctuation was weighted by its ratio of densities."
         if account.cap is None:

@@ -1,9 +1,8 @@
 """The method of ``ctmleDose``: the engine's chain, with one link and a regime for each dose."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 
@@ -12,80 +11,69 @@ from ctmle.core.options import Learner, Settings
 from ctmle.core.parallel import one_blas_thread, progress_bar
 from ctmle.core.sample import Sample
 from ctmle.core.setting import Setting
+from ctmle.dose.correction import Correction, beyond_chance
 from ctmle.dose.models import LearnedModels, Models, StatedModels
+from ctmle.dose.ranks import DoseRanks
 from ctmle.dose.reading import Readout
 from ctmle.engine.candidates import CONSTANT, Candidate
 from ctmle.engine.chain import Link
-from ctmle.engine.choice import Trial, choose, effects_of, guiding
+from ctmle.engine.choice import Trial, choose, effects_of, guiding, lean_charge
 from ctmle.engine.cross_fitted import CrossFitted, even_folds
 from ctmle.engine.estimation import Estimation
 from ctmle.engine.interval import covariance_of, variance_before_the_step
-from ctmle.engine.ratios import TreatmentModel, dose_basis
-from ctmle.engine.targeting import Fluctuation, Mean, mean_of, targeted
+from ctmle.engine.ratios import TreatmentModel, clear_index, spread_index, summaries
+from ctmle.engine.regression import Solution
+from ctmle.engine.targeting import Mean, targeted
 from ctmle.engine.weights import least_chance
 from ctmle.kernels.arrays import Array
-
-_ROUGHER = 2
 
 
 @dataclass(frozen=True)
 class DoseWeights:
-    """One candidate's. A treatment's ``model`` is None where the weights are equal."""
+    """One candidate's. A treatment's ``model`` is None where the weights are equal.
+
+    If the first regimes are the nodes of an amount's curve, they share one ``correction``.
+    """
 
     sample: Sample
     asked: Readout
     model: TreatmentModel | None
     p_observed: Array
     gbound: float | None
-    size: int
+    correction: Correction | None
 
     @property
     def has_curve(self) -> bool:
-        """Whether the first regimes are an amount's nodes, which share one set of weights."""
-        return bool(self.asked.count) and self.sample.dosing.levels is None  # type: ignore[union-attr]
-
-    @cached_property
-    def basis(self) -> Callable[[Array], Array]:
-        return dose_basis(self.sample.dosing.values, self.size)  # type: ignore[union-attr]
+        return self.correction is not None
 
     def of(self, regime: int) -> tuple[Array, Array]:
         """(n) each: the weights of those with an outcome, and the same before they were bounded."""
         sample, dosing = self.sample, self.sample.dosing
         assert dosing is not None
-        is_node, own = self.has_curve and regime < self.asked.count, dosing.regimes[regime]
-        follows = sample.observed & (is_node or dosing.agrees(own))
-        share = sample.design.mean(follows)
-        if self.model is None:
-            ratios = follows / sample.design.mean(is_node | dosing.agrees(own)).clip(1e-300)
+        own = dosing.regimes[regime]
+        if self.correction is not None and regime < self.asked.count:
+            follows, ratios = sample.observed, self.correction.weights
         else:
-            ratios = follows * (self.model.stabilised() if is_node else self.model.ratio(own))
-        ratios = ratios / self.p_observed.clip(1e-100)
-        return np.minimum(ratios, 1 / (self.gbound or least_chance(sample.n, share))), ratios
+            agrees = dosing.agrees(own)
+            follows = sample.observed & agrees
+            equal = 1 / sample.design.mean(agrees).clip(1e-300)
+            ratios = equal if self.model is None else self.model.ratio(own)
+        ratios = follows * ratios / self.p_observed.clip(1e-100)
+        least = self.gbound or least_chance(sample.n, sample.design.mean(follows))
+        return np.minimum(ratios, 1 / least), ratios
 
     def means(self, links: Iterator[Link], gaps: Array | None = None) -> Iterator[Mean]:
-        """A curve is fluctuated once, along its spline.
-
-        Any ``gaps`` (R) get how far a rougher spline would move it, which tells of its smoothing.
-        """
+        """Each regime's. Any ``gaps`` are filled as in ``Correction.along``."""
         sample, dosing, count = self.sample, self.sample.dosing, self.asked.count * self.has_curve
         assert dosing is not None
-        bases = [self.basis] if count else []
-        if count and gaps is not None:
-            bases.append(dose_basis(dosing.values, self.size + _ROUGHER))
         for k, link in enumerate(islice(links, len(dosing.regimes))):
-            if k >= count:
+            if self.correction is None or k >= count:
                 yield targeted([link], [self.of(k)[0]], sample.weights)
                 continue
             if not k:
-                ratios, z = self.of(k)[0], link.step.own
-                fluctuations = [Fluctuation(link, ratios, z, each(dosing.values)) for each in bases]
-            fits = [
-                each.at(link, basis(dosing.regimes[k].given[:1])[:, 0])
-                for each, basis in zip(fluctuations, bases, strict=True)
-            ]
-            if gaps is not None:
-                gaps[k] = sample.design.mean(fits[1].under - fits[0].under)
-            yield mean_of([link], fits[:1], sample.weights)
+                nodes = np.array([each.given[0] for each in dosing.regimes[:count]])
+                at_node = self.correction.along(nodes, link, self.of(k)[0], gaps)
+            yield at_node(k, link)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -121,31 +109,45 @@ class Doses:
             return effects[guiding(len(effects))]
         return effects
 
+    def _weights(
+        self, sample: Sample, models: Models, candidate: Candidate, fit: Solution
+    ) -> DoseWeights:
+        dosing, weights = sample.dosing, sample.weights
+        assert dosing is not None
+        ranks, is_amount = DoseRanks(dosing.values), dosing.levels is None
+        indexes, spread, model, correction = np.empty((0, sample.n)), np.empty(0), None, None
+        if candidate.label != CONSTANT:
+            indexes = models.indexes(candidate)
+            if is_amount:
+                x, heaps = sample.candidates.dense(candidate.columns), ranks.heaps
+                spread = spread_index(dosing.values, heaps, indexes[0], x, weights)
+                others = (dosing.values == k for k in heaps if k not in summaries(dosing))
+                of_heaps = [clear_index(each * 1.0, x, weights) for each in others]
+                indexes = np.vstack([indexes, *of_heaps, spread])
+            model = TreatmentModel(dosing, indexes, weights)
+        if is_amount and self.asked.count:
+            cap = 1 / (self.gbound or float(least_chance(sample.n, np.ones(()))))
+            has_spread = bool(len(spread))
+            correction = Correction(ranks, fit, indexes, has_spread, weights, models.size, cap)
+        return DoseWeights(sample, self.asked, model, models.p_observed, self.gbound, correction)
+
     def _fit(self, setting: Setting, models: Models, folds: Array | None) -> DoseFit:
         sample, design, dosing = setting.sample, setting.sample.design, setting.sample.dosing
         assert dosing is not None
         sequence, trials, by_label = models.candidates(self.collaborative), [], {}
-
-        gaps = np.zeros(len(dosing.regimes))
-
-        def weights_of(candidate: Candidate) -> DoseWeights:
-            model = None
-            if candidate.label != CONSTANT:
-                model = TreatmentModel(dosing, models.indexes(candidate), design.weights)
-            return DoseWeights(
-                sample, self.asked, model, models.p_observed, self.gbound, models.size
-            )
-
+        gaps = np.zeros((2, len(dosing.regimes)))
         with progress_bar("Candidates", len(sequence)) as advance:
             for each in sequence:
+                links = models.links(each.size)
+                first = next(links)
                 if each.label not in by_label:
-                    by_label[each.label] = weights_of(each)
-                means = by_label[each.label].means(
-                    models.links(each.size), gaps if each is sequence[-1] else None
-                )
+                    by_label[each.label] = self._weights(sample, models, each, first.solution)
+                own_gaps = gaps if each is sequence[-1] else None
+                means = by_label[each.label].means(chain([first], links), own_gaps)
                 trials.append(Trial.of(means, design, models.origin, models.unit))
                 advance()
-        verdict, full = choose(trials, self._effects(), design), trials[-1]
+        full = trials[-1]
+        verdict = choose(trials, self._effects(), design, lean_charge(sequence, sample))
         values, chosen = (
             verdict.mixed([k.values for k in trials]),
             by_label[sequence[verdict.best].label],
@@ -154,7 +156,11 @@ class Doses:
         shape = (1, -1) if dosing.levels is None else (-1, 1)
         shortfall, shift = full.shortfall.reshape(shape), values - full.values
         covariance = covariance_of(design.covariance(full.curves), shortfall, shift)
-        covariance += models.unit**2 * np.outer(gaps, gaps)
+        smoothing = models.unit * beyond_chance(*gaps)
+        covariance += np.outer(smoothing, smoothing)
+        correction, curve = by_label[sequence[-1].label].correction, self.asked.curve
+        if correction and curve and models.is_by_rank:
+            covariance += correction.ranks.covariance(curve.nodes, values, correction.size)
         return DoseFit(
             problem=setting,
             values=values[:, None],

@@ -1,6 +1,6 @@
 """The models of a dose's analysis: learned, or stated."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Protocol
@@ -12,13 +12,14 @@ from ctmle.core.dosing import Dosing
 from ctmle.core.models import Form, Model
 from ctmle.core.options import Learner
 from ctmle.core.sample import Sample, Treatments
+from ctmle.dose.ranks import DoseRanks
 from ctmle.dose.reading import Readout
 from ctmle.engine.candidates import Candidate, Size, candidates
 from ctmle.engine.chain import Link, Step
 from ctmle.engine.closing import Directions, bends_of
 from ctmle.engine.cross_fitted import CrossFitted
 from ctmle.engine.propensity import LearnedScores
-from ctmle.engine.ratios import spline_size, summaries
+from ctmle.engine.ratios import dose_basis, spline_size, summaries
 from ctmle.engine.regression import FLAT_PRECISION, Block, Predictors, Regression, standardised
 from ctmle.engine.relevance import along_a_chain
 from ctmle.engine.skewed import learned_outcome
@@ -29,11 +30,13 @@ from ctmle.kernels.matrices import dense
 
 class Models(Protocol):
     """Its fits are of the outcome less an ``origin``, over a ``unit``. The columns ``left_out`` are
-    in no model. A curve's spline has this ``size``."""
+    in no model. A curve's spline has this ``size``. An outcome that ``is_by_rank`` knows
+    the dose only by its rank."""
 
     origin: float
     unit: float
     size: int
+    is_by_rank: bool
     left_out: list[int]
     records: dict[str, Model]
 
@@ -61,16 +64,40 @@ def _role(level: float | None, labels: tuple[Any, ...]) -> str:
     return f"treatment = {labels[int(level)] if labels else f'{level:g}'}"
 
 
+def _is_by_rank(dosing: Dosing, asked: Readout) -> bool:
+    """A rule may give doses beyond those observed, which have no rank."""
+    return dosing.levels is None and not np.isnan(asked.points).any()
+
+
+def _spline(dosing: Dosing, asked: Readout, size: int) -> Callable[[Array], Array]:
+    if _is_by_rank(dosing, asked):
+        return DoseRanks(dosing.values).basis(size)
+    return dose_basis(dosing.values, size)
+
+
+def _spline_size(dosing: Dosing, asked: Readout, left: Array, weights: Array) -> int:
+    return spline_size(lambda size: _spline(dosing, asked, size)(dosing.values), left, weights)
+
+
 def _treatments(dosing: Dosing, asked: Readout) -> Treatments:
-    """A dose is one column, and a factor its dummies. Rules get a last version that is one dose."""
+    """A dose is one column, and a factor its dummies. Rules get a last version that is one dose.
+
+    A curve alone has the dose's normal score, and a column for each heap.
+    """
     versions, middle = [dosing.values, *(k.given for k in dosing.regimes)], len(dosing.values) // 2
     if not asked.count:
         versions.append(np.full(len(dosing.values), np.partition(dosing.values, middle)[middle]))
+    fixed = 1 + asked.curve.middle(dosing.values) if asked.curve else len(versions) - 1
+    if _is_by_rank(dosing, asked):
+        ranks = DoseRanks(dosing.values)
+        observed = ranks.columns(dosing.values)
+        under = (np.broadcast_to(ranks.columns(each[:1]), observed.shape) for each in versions[1:])
+        names = ("A", *(f"A[{each}]" for each in range(len(ranks.heaps))))
+        return Treatments(names, np.array([observed, *under]), (0,), (fixed,))
     values = np.array(versions, dtype=float)[:, None]
     if asked.labels:
         values = (values == np.arange(1, len(asked.labels))[:, None]) * 1.0
     names = ("A", *(f"A[{each}]" for each in asked.labels[2:]))
-    fixed = 1 + asked.count // 2 if asked.count else len(versions) - 1
     return Treatments(names, values, tuple(range(len(names))), (fixed,))
 
 
@@ -86,6 +113,7 @@ class LearnedModels:
     ) -> None:
         self._fits, self._is_closed, self.records = fits, not of_outcome, fits.models
         sample, dosing = fits.sample, _dosing(fits.sample)
+        self.is_by_rank = _is_by_rank(dosing, asked)
         self._treatments = treatments = _treatments(dosing, asked)
         outcome, self.origin, self.unit = learned_outcome(fits, treatments, of_outcome)
         self._relevant, self._step = (
@@ -105,8 +133,9 @@ class LearnedModels:
         assert outcome.links is not None
         fixed = outcome.links[treatments.fixed[0]]
         left = outcome.y - (expit(fixed) if outcome.is_logistic else fixed)
-        self.size = spline_size(dosing.values, left, sample.weights * sample.observed)
-        bends = None if asked.labels else bends_of(treatments.values[:, 0], self.size)
+        self.size = _spline_size(dosing, asked, left, sample.weights * sample.observed)
+        doses = [dosing.values, *(each.given for each in dosing.regimes), treatments.values[-1, 0]]
+        bends = None if asked.labels else bends_of(doses, _spline(dosing, asked, self.size))
         self._closing = outcome.closing(directions, bends)
 
     def candidates(self, collaborative: bool) -> list[Candidate]:
@@ -137,7 +166,7 @@ class StatedModels:
     def __init__(self, sample: Sample, asked: Readout, is_logistic: bool) -> None:
         design, y, weights = sample.outcome_design, sample.y, sample.weights * sample.observed
         assert design is not None
-        self._sample, self._asked = sample, asked
+        self._sample, self._asked, self.is_by_rank = sample, asked, False
         self.left_out: list[int] = []
         self.origin, self.unit = (0.0, 1.0) if is_logistic else (float(y.mean()), float(y.std()))
         self._step = Step(slice(None), sample.observed, (y - self.origin) / self.unit)
@@ -153,9 +182,8 @@ class StatedModels:
         )
         precisions = dict.fromkeys(observed.blocks, FLAT_PRECISION)
         self._solution = Regression(observed, precisions, weights, is_logistic).fit(self._step.own)
-        self.size = spline_size(
-            _dosing(sample).values, self._step.own - self._solution.means, weights
-        )
+        left = self._step.own - self._solution.means
+        self.size = _spline_size(_dosing(sample), asked, left, weights)
         terms = tuple(each.name for each in design.terms if each.columns.start + 1 in design.fixed)
         kind: Form = "logistic" if is_logistic else "linear"
         self.records = {"outcome": Model("outcome", kind, design.adjusts, terms=terms)}

@@ -191,7 +191,8 @@ class DoseReader(Arms):
         check_distinct(regimes * (not keys), own * (not keys), "")
         reading, nodes = np.eye(len(regimes))[:, is_rule], []
         if not is_rule.all():
-            curve = Curve.of(doses) if treatment.levels is None else Curve(treatment.levels)
+            levels = treatment.levels
+            curve = Curve.of(doses, points[~is_rule]) if levels is None else Curve(levels)
             at_nodes = curve.reading(np.nan_to_num(points)) * ~is_rule[:, None]
             reading = np.hstack([at_nodes, reading])
             nodes = [Assignment(np.broadcast_to(each, n)) for each in curve.nodes]

@@ -1,6 +1,6 @@
 """The columns and the prior of a learned outcome's closing regression, in each of its sizes."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -11,7 +11,6 @@ from scipy.special import expit
 from ctmle.core.sample import Treatments
 from ctmle.engine.candidates import Size
 from ctmle.engine.chain import Link, Step
-from ctmle.engine.ratios import dose_basis
 from ctmle.engine.regression import FLAT_PRECISION, Block, Predictors, Regression, standardised
 from ctmle.kernels.arrays import Array
 from ctmle.kernels.matrices import Matrix
@@ -30,12 +29,13 @@ class Directions(NamedTuple):
     terms: Array
 
 
-def bends_of(doses: Array, size: int) -> Callable[[int], Array] | None:
+def bends_of(
+    doses: Sequence[Array] | Array, basis: Callable[[Array], Array]
+) -> Callable[[int], Array] | None:
     """For each version of the ``doses`` (1 + R, m), the standardised columns of their spline."""
     if len(np.unique(doses[0])) < 3:
         return None
-    basis = dose_basis(doses[0], size)
-    means, units = units_of(basis(doses[0]), np.ones(doses.shape[1]))
+    means, units = units_of(basis(doses[0]), np.ones(len(doses[0])))
 
     def bends(version: int) -> Array:
         own = doses[version]
@@ -102,9 +102,14 @@ class Closing:
         return float(self.weights @ (self.y - means) ** 2 / (self.weights @ (means * (1 - means))))
 
     def _regression(self, x: Predictors) -> Regression:
-        columns = sum(each.values.shape[0] for each in x.blocks.values())
-        crowding = float(ROWS_FOR_A_COLUMN * columns / np.count_nonzero(self.weights))
-        precisions = dict.fromkeys(x.blocks, WEAK_PRECISION * self.is_logistic + crowding**2)
+        """What a prior takes from a confounder's line is a bias, so those lines shrink least."""
+        rows, weak = np.count_nonzero(self.weights), WEAK_PRECISION * self.is_logistic
+        sizes = {name: each.values.shape[0] / rows for name, each in x.blocks.items()}
+        crowding = float(ROWS_FOR_A_COLUMN * sum(sizes.values()))
+        precisions = dict.fromkeys(x.blocks, weak + crowding**2)
+        lines = sizes["relevant"] + sizes.get("others", 0)
+        of_lines = weak + float((ROWS_FOR_A_COLUMN * lines) ** 2 * min(lines, 1))
+        precisions |= dict.fromkeys(("relevant", "others"), of_lines)
         precisions |= dict.fromkeys(("intercept", "stack", "treatment"), 0)
         scaled = {k: self._dispersion * each + FLAT_PRECISION for k, each in precisions.items()}
         return Regression(x, scaled, self.weights, self.is_logistic, self.clusters)

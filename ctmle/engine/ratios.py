@@ -11,27 +11,28 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import ndtri
 from scipy.stats import rankdata
 
 from ctmle.core.dosing import Assignment, Dosing
-from ctmle.core.sampling import quantiles
+from ctmle.engine.relevance import LEVEL, missed
+from ctmle.engine.stated import logistic_links
 from ctmle.formula.bases import spline_on
 from ctmle.kernels.arrays import Array, blocks
 from ctmle.learners.ridge import logistic_mode
 
-_HEAP = 0.1
-"""The share of the rows from which the lowest dose has a column and a score of its own."""
-_KNOTS, _PRECISION = 3, 1.0
+HEAP = 0.05
+"""The share of the rows from which one dose may have a column and a score of its own."""
+_KNOTS, PRECISION = 3, 1.0
 """Of the ratio's spline in the dose; and the prior of each of its standardised directions."""
 _FOR_A_KNOT = 4.0
 """What each further column of a curve's spline must take off the deviance."""
 _MOST_ROWS = 50_000
-_GOLDEN = (5**0.5 - 1) / 2
 
 
 def heap_of(doses: Array) -> float | None:
     """The lowest dose, if many had it, as with 0."""
-    return float(doses.min()) if np.mean(doses == doses.min()) >= _HEAP else None
+    return float(doses.min()) if np.mean(doses == doses.min()) >= HEAP else None
 
 
 def dose_basis(doses: Array, size: int) -> Callable[[Array], Array]:
@@ -51,6 +52,30 @@ def summaries(dosing: Dosing) -> dict[float | None, Array]:
     return found if (heap := heap_of(doses)) is None else found | {heap: (doses == heap) * 1.0}
 
 
+def clear_index(y: Array, x: Array, weights: Array) -> Array:
+    """(1, m): the logit of a fraction ``y``, from the columns of ``x`` (p, m) that clearly bear on
+    it; or (0, m), if none does."""
+    ones, scores = np.ones((1, len(y))), weights * (y - np.average(y, weights=weights))
+    if not len(x) or not (bears := missed(x, ones, scores, weights, round(len(x) / LEVEL))).any():
+        return ones[:0]
+    return logistic_links(x[bears], y, weights, PRECISION)[None]
+
+
+def spread_index(doses: Array, heaps: Array, index: Array, x: Array, weights: Array) -> Array:
+    """The ``clear_index`` of how far the doses lie from what the ``index`` of their rank predicts.
+
+    Rows in any of the ``heaps`` say nothing of that.
+    """
+    is_free, ranks = ~np.isin(doses, [*heaps, doses.min()]), np.zeros(len(doses))
+    if (count := np.count_nonzero(is_free)) < 3:
+        return x[:0]
+    scores = ndtri((rankdata(doses) - 0.5) / len(doses))[is_free]
+    line = np.column_stack([np.ones(count), index[is_free]])
+    misses = np.abs(scores - line @ np.linalg.lstsq(line, scores, rcond=None)[0])
+    ranks[is_free] = (rankdata(misses) - 0.5) / count
+    return clear_index(ranks, x, weights * is_free)
+
+
 def ratio_of_levels(chances: Array, dosing: Dosing, regime: Assignment) -> Array:
     """From the ``chances`` (K, m) of the levels."""
     assert dosing.levels is not None
@@ -60,7 +85,7 @@ def ratio_of_levels(chances: Array, dosing: Dosing, regime: Assignment) -> Array
     return ((regime.probed == dosing.values) * chances).sum(axis=0) / own.clip(1e-100)
 
 
-def _whitening(x: Array) -> Callable[[Array], Array]:
+def whitening(x: Array) -> Callable[[Array], Array]:
     """To the directions in which the columns ``x`` (k, m) vary, each with a variance of 1."""
     means, spreads = x.mean(axis=1, keepdims=True), x.std(axis=1, keepdims=True)
     spreads[spreads <= 1e-9 * (np.abs(means) + 1e-9)] = np.inf
@@ -72,9 +97,9 @@ def _whitening(x: Array) -> Callable[[Array], Array]:
 
 def _links(features: Callable[[Array], Array], x: Array, y: Array, weights: Array, m: int) -> Array:
     """(m): a logistic regression of ``y`` on ``x``, at the ``features`` of some rows."""
-    white = _whitening(x)
+    white = whitening(x)
     x = np.vstack([np.ones(len(y)), white(x)])
-    precisions = np.append(1e-6, np.full(len(x) - 1, _PRECISION))
+    precisions = np.append(1e-6, np.full(len(x) - 1, PRECISION))
     coef = logistic_mode(x, y, weights / weights.mean(), precisions)
     parts = (np.arange(m)[part] for part in blocks(m, 64))
     return np.concatenate([coef[0] + coef[1:] @ white(features(rows)) for rows in parts])
@@ -96,7 +121,7 @@ class TreatmentModel:
 
         levels, x = np.asarray(self.dosing.levels), self.indexes
         x = x if self.last is None else np.vstack([x, self.last == levels[:, None]])
-        x, codes = _whitening(x)(x), levels.searchsorted(self.dosing.values)
+        x, codes = whitening(x)(x), levels.searchsorted(self.dosing.values)
         shares = np.bincount(codes, self.weights, len(levels)) / self.weights.sum()
         found = np.repeat(shares[:, None], len(codes), axis=1)
         if len(x) and np.ptp(codes):
@@ -108,7 +133,7 @@ class TreatmentModel:
 
     def _of_covariates(self, *more: Array) -> Array:
         """The indexes and their squares, any ``more`` columns, and 1."""
-        x = _whitening(self.indexes)(self.indexes)
+        x = whitening(self.indexes)(self.indexes)
         return np.vstack([x, x**2, *more, np.ones(len(self.weights))])
 
     def _classified(self, moved: Array, among: Array, x: Array) -> Array:
@@ -145,32 +170,19 @@ class TreatmentModel:
             ratios[fixed] = y * (1 + np.exp(-links))
         return ratios
 
-    def stabilised(self) -> Array:
-        """(m): the ratio of a regime that deals the same doses out at random.
-
-        They are dealt evenly along the first index, which leaves less to chance than a draw.
-        """
-        m = len(self.weights)
-        if not np.ptp(self.indexes, axis=1).any():
-            return np.ones(m)
-        shares = np.empty(m)
-        shares[np.argsort(self.indexes[0], kind="stable")] = (np.arange(m) + 0.5) * _GOLDEN % 1
-        dealt = quantiles(self.dosing.values, shares, self.weights, observed=True)
-        return self._classified(dealt, np.arange(m), self._of_covariates())
-
 
 def fewest_knots(rows: int) -> int:
     return 3 + int(np.searchsorted([300, 5000, 100_000], rows))
 
 
-def spline_size(doses: Array, left: Array, weights: Array) -> int:
+def spline_size(basis: Callable[[int], Array], left: Array, weights: Array) -> int:
     """The columns of a dose's spline: more with more rows, and with any clear shape in the part
-    that is ``left`` of the outcome."""
+    that is ``left`` of the outcome. ``basis(size)`` is that spline (k, m), as observed."""
     rows = np.flatnonzero(weights)
     fewest, root = fewest_knots(len(rows)), np.sqrt(weights[rows])
     sizes, y, criteria = range(fewest, fewest + 7, 2), left[rows] * root, []
     for size in sizes:
-        x = dose_basis(doses, size)(doses[rows]) * root
+        x = basis(size)[:, rows] * root
         squares = np.sum((y - np.linalg.lstsq(x @ x.T, x @ y, rcond=1e-12)[0] @ x) ** 2)
         criteria.append(len(rows) * np.log(squares + 1e-300) + _FOR_A_KNOT * size)
     return sizes[int(np.argmin(criteria))]

@@ -54,16 +54,25 @@ class _Fluctuated(NamedTuple):
 
 
 class Fluctuation:
-    """Of a ``link``'s fit to ``z``: by an intercept, or along a ``basis`` (k, m).
+    """Of a ``link``'s fit to ``z``: by an intercept, or along a ``basis`` (k, m) of the treatment
+    and any ``covariates`` (p, m).
 
     A weak prior keeps it finite when none of those who are weighted has the event, or all.
     """
 
-    def __init__(self, link: Link, ratios: Array, z: Array, basis: Array | None = None) -> None:
-        regression = link.solution.regression
+    def __init__(
+        self,
+        link: Link,
+        ratios: Array,
+        z: Array,
+        basis: Array | None = None,
+        covariates: Array | None = None,
+    ) -> None:
+        regression, self._covariates = link.solution.regression, covariates
         rows = self._rows = np.flatnonzero((regression.weights > 0) & (ratios > 0))
         ratios, z, links = ratios[rows], z[rows], link.solution.links[rows]
         x = np.ones((1, len(rows))) if basis is None else basis[:, rows]
+        x = x if covariates is None else np.vstack([x, covariates[:, rows]])
         pulls, prior = regression.weights[rows] * ratios, np.full(len(x), 1e-12)
         if regression.is_logistic:
             if basis is not None or not (z > 1e-9).any() or not (z < 1 - 1e-9).any():
@@ -81,8 +90,14 @@ class Fluctuation:
 
     def at(self, link: Link, point: Array = _INTERCEPT) -> _Fluctuated:
         """Under the regime of a ``link``, where the basis has the values ``point`` (k)."""
-        epsilon = float(self._coef @ point)
-        under, shares = link.solution.regression.mean(link.under + epsilon), point @ self._shares
+        regression, epsilon = link.solution.regression, float(self._coef[: len(point)] @ point)
+        if (x := self._covariates) is None or not len(x):
+            under = regression.mean(link.under + epsilon)
+        else:
+            under = regression.mean(link.under + epsilon + self._coef[len(point) :] @ x)
+            slopes = regression.slopes(under) + 1e-300
+            point = np.append(point, x @ slopes / slopes.sum())
+        shares = point @ self._shares
         return _Fluctuated(
             under, epsilon, self._rows, self._z, self._observed, shares, self._leverages
         )

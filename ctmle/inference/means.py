@@ -81,6 +81,23 @@ class Readings(NamedTuple):
             return self.values - quantile * self.errors, self.values + quantile * self.errors
         return _risk_limits(self.values, self.errors, quantile, self.eventless)
 
+    def rising_band(self, factor: float) -> tuple[Array, Array]:
+        """The ``limits`` of risks at rising times, which hold for all of them at once.
+
+        Where a small risk rests on one heavily weighted event, its limit on the log scale runs up
+        to 1. So it is at most Wilson's, for as many rows as would have that variance. And since a
+        risk cannot fall, a later upper limit holds earlier too, as an earlier lower one does later.
+        """
+        lower, upper = self.limits(factor)
+        quantile = factor * np.array([[critical_value(each)] for each in self.df])
+        is_small = (self.values > 1e-12) & (self.values < 0.5) & (self.eventless == 0)
+        risks = np.where(is_small, self.values, 0.5)
+        spread = (quantile * self.errors) ** 2
+        pull = spread / (risks * (1 - risks))
+        wilson = (risks + pull / 2 + np.sqrt(spread + pull**2 / 4)) / (1 + pull)
+        upper = np.where(is_small, np.minimum(upper, wilson), upper)
+        return np.maximum.accumulate(lower), np.minimum.accumulate(upper[::-1])[::-1]
+
 
 def _number(df: float) -> float:
     return int(df) if float(df).is_integer() else float(df)
@@ -113,7 +130,9 @@ class Means(Stored):
     """The ``values`` (R, H), and their ``covariance`` (RH, RH) regime by regime.
 
     R's functions estimate no covariance. ``df`` is a number, or one for each time. ``eventless``
-    (R, H) is as in ``Readings``. A risk's interval may be ``symmetric``, as in R's ltmle.
+    (R, H) is as in ``Readings``. A risk's interval may be ``symmetric``, as in R's ltmle. No
+    interval reaches beyond the ``span``. A curve of risks that ``never_falls`` has a band that
+    does not either.
     """
 
     values: Array
@@ -122,6 +141,8 @@ class Means(Stored):
     is_risk: bool = False
     eventless: Array | None = None
     symmetric: bool = False
+    span: tuple[float, float] = (-np.inf, np.inf)
+    never_falls: bool = False
 
     @property
     def joint(self) -> Array:
@@ -179,8 +200,13 @@ class Means(Stored):
 
     def limits(self, simultaneous: bool, read: Readings | None = None) -> tuple[Array, Array]:
         """(H, R) each, at 95%: of its own times, or of others that were ``read`` from them."""
-        lower, upper = (read or self.readings).limits(self._band_factor if simultaneous else 1)
-        return (lower.clip(0, 1), upper.clip(0, 1)) if self.is_risk else (lower, upper)
+        read = read or self.readings
+        lower, upper = read.limits(self._band_factor if simultaneous else 1)
+        if self.never_falls:
+            lowest, highest = read.rising_band(self._band_factor)
+            lower, upper = np.maximum(lower, lowest), np.minimum(upper, highest)
+        span = (0, 1) if self.is_risk else self.span
+        return lower.clip(*span), upper.clip(*span)
 
     def figures(self, read: Readings | None = None, with_band: bool = True) -> dict[str, Array]:
         """A table's columns, with a line for each regime within each time."""

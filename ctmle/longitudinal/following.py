@@ -12,7 +12,7 @@ from ctmle.core.histories import Histories
 from ctmle.core.models import Model
 from ctmle.core.terms import TermMatrix
 from ctmle.engine.propensity import LearnedScores
-from ctmle.engine.ratios import TreatmentModel, summaries
+from ctmle.engine.ratios import TreatmentModel, spread_index, summaries
 from ctmle.engine.regression import FLAT_PRECISION
 from ctmle.engine.stated import logistic_links
 from ctmle.kernels.arrays import Array
@@ -107,9 +107,15 @@ class Following:
         return any(node.open.any() for node in self._nodes[-2:])
 
     def _pools(self, node: _Node) -> Iterator[tuple[str, Array]]:
-        """Starting a treatment is one matter, and going on with it another."""
+        """Starting a treatment is one matter, and going on with it another. So is being lost in
+        each arm."""
         if node.role.startswith("lost"):
-            yield f"censoring {node.role.removeprefix('lost ')} a period", node.open
+            name = f"censoring {node.role.removeprefix('lost ')} a period"
+            if not self.histories.is_binary:
+                yield name, node.open
+                return
+            for arm, who in enumerate(("untreated", "treated")):
+                yield f"{name}, if {who}", node.open & (self.histories.a == arm)
             return
         later = {0: "started", 1: "continued"} if self.histories.is_binary else {0: "later"}
         for last, name in ({2: "at first"} | later).items():
@@ -144,14 +150,20 @@ class Following:
 
     @cached_property
     def bends(self) -> Array:
-        """(k, N): the knots and products that the learned treatment clearly follows.
+        """(k, N): the knots and products that the treatment or the losses clearly follow.
 
         Pooled over the periods, they show long before one period's outcomes would show them.
+        None holds a treatment, which a regime would change.
         """
         period = self.histories.period
         found = [np.empty((0, len(period)))]
-        for _, columns, scores in self._pooled[self._nodes[0].role].values():
-            if scores.working is None or not (splines := scores.working.clear_bends()).terms:
+        nodes, pool = (self._nodes[0], *self._nodes[-2:]), self.histories.columns
+        for _, columns, scores in (k for node in nodes for k in self._pooled[node.role].values()):
+            if scores.working is None:
+                continue
+            varying = np.flatnonzero(np.isin(columns, pool.varying))
+            varying = np.flatnonzero(np.isin(scores.fits.of_rows, varying))
+            if not (splines := scores.working.clear_bends(without=varying.tolist())).terms:
                 continue
             x = np.vstack([self._filled(columns, np.arange(len(period))), period])
             own = TermMatrix.of_numbers(x[scores.fits.of_rows], scores.working.task.x.names)
@@ -164,7 +176,8 @@ class Following:
         for name, mask in self._pools(node):
             if mask.any():
                 weights = self.fits.weights[mask] * node.shares[mask]
-                links[mask] = logit(np.average(node.response[mask], weights=weights))
+                share = np.average(node.response[mask], weights=weights)
+                links[mask] = logit(np.clip(share, 1e-6, 1 - 1e-6))
             if not self.histories.columns.covariate_terms(columns):
                 continue
             if (pooled := self._pooled[node.role].get(name)) is not None:
@@ -227,15 +240,24 @@ class Following:
         if (key := ("", columns.tobytes())) not in self._known:
             indexes = np.array([self._links(node, columns) for node in self._nodes[:-2]])
             self._known[key] = [
-                TreatmentModel(
-                    histories.dosing.take(rows),
-                    indexes[:, rows],
-                    self.fits.weights[rows],
-                    histories.a[histories.previous[rows]] if period else None,
-                )
-                for period, rows in enumerate(map(histories.rows, range(histories.length)))
+                self._treatment_model(period, indexes, columns)
+                for period in range(histories.length)
             ]
         return self._known[key]
+
+    def _treatment_model(self, period: int, indexes: Array, columns: Array) -> TreatmentModel:
+        histories, pool, rows = self.histories, self.histories.columns, self.histories.rows(period)
+        dosing, indexes, weights = (
+            histories.dosing.take(rows),
+            indexes[:, rows],
+            self.fits.weights[rows],
+        )
+        if dosing.levels is None:
+            x = pool.values[pool.at(period, columns), rows]
+            more = spread_index(dosing.values, np.zeros(0), indexes[0], x, weights)
+            indexes = np.vstack([indexes, more])
+        last = histories.a[histories.previous[rows]] if period else None
+        return TreatmentModel(dosing, indexes, weights, last)
 
     def models(self) -> list[Model]:
         """The stacks that have been fitted."""

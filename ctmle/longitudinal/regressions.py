@@ -13,14 +13,13 @@ from ctmle.engine.candidates import Size
 from ctmle.engine.chain import Link, chain_of
 from ctmle.engine.closing import Closing, Directions, bends_of
 from ctmle.engine.outcome import LearnedOutcome
-from ctmle.engine.ratios import fewest_knots
+from ctmle.engine.ratios import dose_basis, fewest_knots
 from ctmle.engine.regression import FLAT_PRECISION, Block, Predictors, Regression, Solution
 from ctmle.kernels.arrays import Array, is_zero_one
 from ctmle.learners.ridge import units_of
 from ctmle.longitudinal.folds import PersonPeriods
 from ctmle.longitudinal.steps import PeriodStep
 
-_MOST_TOTALS = 10
 _FEWEST_TO_LEARN = 30
 
 Chains = Callable[[Size, Array], list[Link]]
@@ -31,7 +30,10 @@ def _dose_bends(outcome: LearnedOutcome) -> Callable[[int], Array] | None:
     values, modified = outcome.treatments.values, outcome.treatments.modified
     if len(modified) != 1 or is_zero_one(values[0, modified[0]]):
         return None
-    return bends_of(values[:, modified[0]], fewest_knots(int(outcome.usable.sum())))
+    doses = values[:, modified[0]]
+    if not np.ptp(doses[0]):
+        return None
+    return bends_of(doses, dose_basis(doses[0], fewest_knots(int(outcome.usable.sum()))))
 
 
 @dataclass
@@ -121,16 +123,6 @@ class LearnedRegressions:
     def histories(self) -> Histories:
         return self.fits.histories
 
-    @cached_property
-    def _changing(self) -> Array:
-        """The covariates of the period itself that change within subjects."""
-        pool, subject = self.histories.columns, self.histories.subject
-        own = np.setdiff1d(pool.at(0, pool.outcome), pool.varying)
-        found = np.array(
-            [j for j in own if (pool.values[j] != pool.values[j, subject]).any()], dtype=int
-        )
-        return found if len(found) <= _MOST_TOTALS else found[:0]
-
     def _totals(self, values: Array) -> Array:
         """Sums of ``values`` (k, N) over the periods before the last one, which no lag(x) holds."""
         histories = self.histories
@@ -139,15 +131,15 @@ class LearnedRegressions:
         return values[:, histories.previous[histories.previous]]
 
     @cached_property
-    def _observed_totals(self) -> list[Array]:
-        """Of the treatment, and of the ``_changing`` covariates."""
+    def _observed_totals(self) -> Array:
+        """Of the treatment."""
         pool = self.histories.columns
-        return [self._totals(pool.values[each]) for each in (pool.present, self._changing)]
+        return self._totals(pool.values[pool.present])
 
     def _regime_totals(self, regime: int) -> Array:
         pool = self.histories.columns
         if self.histories.plan.natural[regime]:
-            return self._observed_totals[0]
+            return self._observed_totals
         return self._totals(pool.changed(regime, pool.present, slice(0, len(self.histories.a))))
 
     def _columns(
@@ -168,9 +160,7 @@ class LearnedRegressions:
         values = np.stack([observed, observed if is_kept else pool.changed(regime, changed, rows)])
         x, modified = pool.values[fixed, rows], np.flatnonzero(np.isin(changed, pool.present))
         if each.period > 1:
-            of_treatment, of_covariates = self._observed_totals
-            values = np.hstack([values, [of_treatment[:, rows], totals[:, rows]]])
-            x, fixed = np.vstack([x, of_covariates[:, rows]]), np.append(fixed, self._changing)
+            values = np.hstack([values, [self._observed_totals[:, rows], totals[:, rows]]])
         if self.histories.plan.natural[regime]:  # The prognosis is read at one treatment for all.
             values = np.vstack([values, values[:1]])
             values[2, modified] = np.quantile(values[0, modified], 0.5, 1, method="lower")[:, None]

@@ -76,6 +76,10 @@ class DoseResult(RegimesResult):
         doses = kind.doses
         column = pd.Categorical.from_codes(doses.astype(int), kind.labels) if kind.labels else doses
         names, x = _terms_of_a_dose(formula, analysis.question.treatment or "A", column)
+        # A row stands in for its neighbours, since the curve is known only at some doses.
+        distinct, rows = np.unique(doses, return_index=True)
+        doses = kind.curve.standing_for(doses)
+        x = x if kind.curve.grid is None else x[:, rows[distinct.searchsorted(doses)]]
         reading = np.zeros((len(doses), len(kind.whole.values)))
         reading[:, : len(kind.curve.nodes)] = kind.curve.reading(doses)
         design = analysis.rows.design

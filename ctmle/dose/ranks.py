@@ -1,0 +1,92 @@
+"""A dose on the scale of its ranks, which no change of its units moves."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from ctmle.core.dosing import FEWEST_ROWS
+from ctmle.engine.ratios import HEAP
+from ctmle.formula.bases import spline_on
+from ctmle.kernels.arrays import Array
+
+_STEPS = 400
+"""Of a numerical integral over the ranks."""
+
+
+def is_coarse(distinct: Array, doses: Array) -> bool:
+    """Whether the doses are counts or round numbers, of which each was had by many."""
+    return len(distinct) <= HEAP * len(doses)
+
+
+@dataclass(frozen=True)
+class DoseRanks:
+    """Of the ``doses`` (n) that the rows had."""
+
+    doses: Array
+
+    @cached_property
+    def heaps(self) -> Array:
+        """The doses that many had, and over twice as many as had the next lower or higher one.
+
+        The curve may jump there, as it may at 0, at a cap, or at a standard dose.
+        """
+        distinct, counts = np.unique(self.doses, return_counts=True)
+        neighbours = np.maximum(np.append(0, counts[:-1]), np.append(counts[1:], 0))
+        many = max(HEAP * len(self.doses), FEWEST_ROWS)
+        heaps = distinct[(counts >= many) & (counts > 2 * neighbours)]
+        return heaps if len(distinct) - len(heaps) > 2 else heaps[:0]
+
+    @cached_property
+    def distinct(self) -> Array:
+        return np.unique(self.doses)
+
+    def scores(self, values: Array) -> Array:
+        """The normal scores of some ``values``, by their ranks among the distinct doses.
+
+        So a heap takes no more room than any other dose. A value that no one had is halfway between
+        its neighbours or, among coarse doses, where it lies between them.
+        """
+        distinct = self.distinct
+        if is_coarse(distinct, self.doses):
+            ranks = np.interp(values, distinct, np.arange(len(distinct)) + 0.5)
+        else:
+            ranks = (distinct.searchsorted(values) + distinct.searchsorted(values, "right")) / 2
+        return ndtri(ranks.clip(0.5, len(distinct) - 0.5) / len(distinct))
+
+    def columns(self, values: Array) -> Array:
+        """(1 + heaps, m): the score, and whether the value is each heap."""
+        return np.vstack([self.scores(values), values == self.heaps[:, None]])
+
+    def basis(self, size: int) -> Callable[[Array], Array]:
+        """A natural spline of the score, of about ``size`` columns, and each heap's indicator."""
+        spline = spline_on(self.scores(self.doses[~np.isin(self.doses, self.heaps)]), size)
+
+        def basis(values: Array) -> Array:
+            is_heap = values == self.heaps[:, None]
+            return np.vstack([spline(self.scores(values)) * ~is_heap.any(axis=0), is_heap])
+
+        return basis
+
+    def covariance(self, nodes: Array, values: Array, size: int) -> Array:
+        """Of the errors of a curve that is smooth in the rank, with these ``values`` at ``nodes``.
+
+        Another sample would give each dose a slightly different rank: the gaps form a Brownian
+        bridge. A spline of this ``size`` follows the smooth part of that, and the rest moves the
+        curve in proportion to its slope.
+        """
+        count, is_free = len(self.distinct), ~np.isin(nodes, self.heaps)
+        if is_coarse(self.distinct, self.doses) or is_free.sum() < size + 1:
+            return np.zeros((len(nodes), len(nodes)))
+        own, shares = self.scores(nodes), (np.arange(_STEPS) + 0.5) / _STEPS
+        spline, scores = spline_on(ndtri(shares), size), np.append(ndtri(shares), own)
+        coef = np.linalg.lstsq(spline(own[is_free]).T, values[is_free], rcond=None)[0]
+        slopes = coef @ (spline(scores + 0.01) - spline(scores - 0.01)) / 0.02
+        smoother = spline(own).T @ np.linalg.pinv(spline(scores[:_STEPS]).T)
+        left = np.hstack([-smoother, np.eye(len(nodes))]) * is_free[:, None]
+        left *= slopes * np.sqrt(2 * np.pi) * np.exp(scores**2 / 2)
+        shares = ndtr(scores)
+        bridge = np.minimum.outer(shares, shares) - np.outer(shares, shares)
+        return left @ bridge @ left.T / count
