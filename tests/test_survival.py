@@ -400,3 +400,21 @@ def test_the_splits_spread_counts_in_the_variance():
     risks = [np.array([[0.1], [0.2]]), np.array([[0.1], [0.4]])]
     pooled = Means(*mean_over_splits(risks, [np.eye(2) / 100] * 2)).readings.headline()
     assert_allclose([pooled["difference"].value, pooled["difference"].variance], [0.2, 0.03])
+
+
+@pytest.mark.filterwarnings("ignore::ctmle.CTMLEWarning")
+def test_a_heavily_weighted_event_leaves_no_tooth_in_the_band():
+    rng, n = np.random.default_rng(0), 1500
+    x = rng.normal(size=n)
+    a = rng.binomial(1, 1 / (1 + np.exp(3 - 2 * x)))
+    time = rng.exponential(8, n) + 0.2
+    time[np.flatnonzero(a)[x[a == 1].argmin()]] = 0.5
+    data = pd.DataFrame({"x": x, "a": a, "t": time, "e": 1})
+    curves = ctmle.ctmleSurv("Surv(t, e) ~ a + x", "a ~ x", data=data, times=5).curves
+    treated = curves[curves.arm == 1]
+    assert (treated.se > treated.risk).any()
+    assert (np.diff(treated[["band_lower", "band_upper"]], axis=0) >= 0).all()
+    assert treated.band_upper.max() < 0.95
+    assert (treated.band_lower <= treated.lower).all() and (
+        treated.upper <= treated.band_upper
+    ).all()

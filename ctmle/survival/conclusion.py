@@ -117,7 +117,7 @@ def result(run: Run) -> SurvivalResult:
     )
     means = means_of(run, is_risk=True)
     signs = (means.values <= 1e-12) * 1 - (means.values >= 1 - 1e-9)
-    means = replace(means, eventless=signs * kind.known)
+    means = replace(means, eventless=signs * kind.known, never_falls=True)
     account = Account(
         run.name,
         run.interval(None if resamples is None else resamples.values, first.widening),
