@@ -23,6 +23,7 @@ class Code(Enum):
     CODING = "Check that each value was read as it was meant, or this answers another question."
     DERIVED = "A covariate seems to be made from the treatment. If it is, the estimate is wrong."
     HINDSIGHT = "A covariate seems to know what came later. If it does, the estimate is wrong."
+    HISTORY = "Values of earlier periods seem to confound the treatment, and no model has them."
     DETERMINED = "A covariate seems to hold the outcome. If it does, the estimate is wrong."
     SUPPLIED = "Predictions that were passed in seem misplaced, which can bias the estimate."
     CONVERGENCE = "A numerical fit ended early, so the estimate may not be the method's own."

@@ -13,10 +13,11 @@ from ctmle.formula.syntax import Node
 from ctmle.formula.values import is_text, numbers
 from ctmle.kernels.arrays import Array
 
-RUNNING = ("cumsum", "cummean", "cummax", "cummin")
+RUNNING = ("cumsum", "cummean", "cummax", "cummin", "first")
 OF_THE_PAST = ("lag", *RUNNING)
 USE_THE_PAST = (
-    "For a subject's own earlier rows, write lag(x), cumsum(x), cummean(x), cummax(x) or cummin(x)"
+    "For a subject's own earlier rows, write lag(x), first(x), cumsum(x), cummean(x), cummax(x) or "
+    "cummin(x)"
 )
 ELSEWHERE = (
     "{}() reads a subject's earlier periods. For data with a row for each subject and period, use "
@@ -98,6 +99,11 @@ class Past:
 
     def running(self, function: str, value: Any) -> pd.Series:
         """One of the ``RUNNING`` functions, over the known values of each subject's rows so far."""
+        if function == "first" and np.shape(value) == self.previous.shape:
+            if is_text(value) or is_factor(value):
+                return self._first(pd.Series(value))
+            found = self._first(pd.Series(numbers(value)))
+            return found.fillna(0) if self.stands_in else found
         if np.shape(value) != self.previous.shape or is_text(value) or is_factor(value):
             raise ValueError(f"{function}() needs a column of numbers, or a condition")
         values = numbers(value)
@@ -109,6 +115,13 @@ class Past:
             if function == "cummean":
                 found /= self._accumulated(np.add, known * 1.0)
         return pd.Series(np.where(np.isnan(found), 0, found) if self.stands_in else found)
+
+    def _first(self, column: pd.Series) -> pd.Series:
+        """Each subject's first known value so far."""
+        own = np.where(column.isna(), np.nan, np.arange(len(column)))
+        rows = self._accumulated(np.fmin, own)
+        rows = np.where(np.isnan(rows), np.arange(len(rows)), rows).astype(int)
+        return pd.Series(column.array.take(rows), copy=False)
 
     def later_periods(self) -> Iterator[slice]:
         """The rows of each after the first."""

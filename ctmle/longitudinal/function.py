@@ -67,8 +67,9 @@ def ctmleLong(
         treatment and the losses have GLMs too. With none, all are learned and cross-fitted.
     A : str
         The treatment and its covariates. ``lag(x)`` and ``lag(x, 2)`` are the subject's earlier
-        values, and ``cumsum``, ``cummean``, ``cummax`` and ``cummin`` are over the rows so far.
-        ``.`` holds the covariates, their last values and the last treatment.
+        values, and ``first``, ``cumsum``, ``cummean``, ``cummax`` and ``cummin`` are over the rows
+        so far. ``.`` holds the covariates, their last values and the last treatment. Learned
+        models also get any older history that predicts the treatment, a loss or the outcome.
     data : data frame
         A row for each subject and period, in any order.
     subject, period : str

@@ -32,7 +32,7 @@ def sides(argument: str, value: Any, data: Any, example: str) -> tuple[str, Node
     if left.kind != "name":
         raise InputError(
             f"The left side of {argument} must be a column's name, not {left.text!r}. Compute it "
-            "in data first."
+            "in data first; a factor's column can have astype('category')."
         )
     return left.value, right
 
@@ -117,7 +117,7 @@ class LongFormulas:
         return bool(self.panel.changes(self.panel.column(self.scope.table[name])).any())
 
     @cached_property
-    def _changing(self) -> list[str]:
+    def changing(self) -> list[str]:
         """The covariates that change within subjects, and an outcome that is measured anew."""
         is_repeated = self.endings.is_repeated and not self.endings.seems_merged
         return [*filter(self._changes, self._covariates), *[self.y] * is_repeated]
@@ -128,11 +128,11 @@ class LongFormulas:
         self._warn_if_merged(
             f"So '.' leaves lag({self.y}) out. If it was measured anew in each period, add that."
         )
-        return [*map(name_node, self._covariates), *map(lag_node, [*self._changing, self.a])]
+        return [*map(name_node, self._covariates), *map(lag_node, [*self.changing, self.a])]
 
     def _warn_of_ltmles_default(self, argument: str, terms: Terms) -> None:
         """Without formulas, R's ltmle adjusts for all that came before."""
-        names = [*self._changing, *[self.a] * self._changes(self.a)]
+        names = [*self.changing, *[self.a] * self._changes(self.a)]
         older = (lag_node(name, k) for k in range(2, len(self.panel.periods)) for name in names)
         read = {each for node in terms.variables() for each in readings(node)}
         if lacking := [node.text for node in older if not read.issuperset(readings(node))]:
@@ -152,6 +152,12 @@ class LongFormulas:
         if has_dot and self.as_ltmle:
             self._warn_of_ltmles_default(argument, terms)
         return self.use(argument, terms, has_treatment)
+
+    def changing_in_the_dot(self, right: Node, terms: Terms) -> list[str] | None:
+        """The changing columns that the ``terms`` of a ``right`` side have, if it has a '.'."""
+        if not any(node.kind == "dot" for node in right.walk()):
+            return None
+        return [name for name in self.changing if (lag_node(name),) in terms.products]
 
     def models(
         self, y_right: Node | None, a_right: Node, given: Variables

@@ -33,12 +33,14 @@ from ctmle.inputs.sources import check_is_a_table
 from ctmle.inputs.strata import give_strata_to_the_dot, warn_of_unmodelled_strata
 from ctmle.inputs.tables import Aligner
 from ctmle.kernels.arrays import Array
+from ctmle.learners.splines.fit import ROWS_SEARCHED
 from ctmle.longitudinal.reading import entries, shares
 from ctmle.longitudinal.reading import gaps as long_gaps
 from ctmle.longitudinal.reading.endings import Asked, Endings, read_endings
 from ctmle.longitudinal.reading.entries import Entries
 from ctmle.longitudinal.reading.formulas import OF_OUTCOME, OF_TREATMENT, LongFormulas, sides
 from ctmle.longitudinal.reading.hindsight import warn_of_hindsight
+from ctmle.longitudinal.reading.history import OlderHistory
 from ctmle.longitudinal.reading.panel import Panel
 from ctmle.longitudinal.reading.subjects import study_of_subjects
 from ctmle.longitudinal.reading.terms import Pool, lag_node
@@ -112,6 +114,7 @@ class _Reader:
             self.y, self.a, endings, self.panel, self.scope, self.study.taken, layout.as_ltmle
         )
         self.models, self.kept = formulas.models(y_right, a_right, given)
+        self.changing = formulas.changing_in_the_dot(a_right, self.models[OF_TREATMENT])
         self.rules = read_rules(layout.regimes) | self.eligible
         for argument, terms in self.rules.items():
             is_regime = argument not in self.eligible
@@ -254,6 +257,27 @@ class _Reader:
                 raise
         return names
 
+    def _older_history(
+        self, pool: Pool, evaluate: Evaluator, names: Mapping[str, list[str]]
+    ) -> Terms:
+        """The terms that a learned '.' needs beyond the last period. A stated one only warns."""
+        if self.changing is None or len(self.panel.periods) < 3 or self.layout.as_ltmle:
+            return Terms(())
+        history = OlderHistory(
+            self.changing,
+            pool.observed(names[OF_TREATMENT]),
+            self.treatment.codes,
+            self.a,
+            self.y,
+            self.endings,
+            self.panel,
+            evaluate,
+        )
+        if OF_OUTCOME not in self.models:
+            return Terms(tuple((each,) for each in history.needed()))
+        replace(history, most_rows=ROWS_SEARCHED).warn_if_confounding()
+        return Terms(())
+
     def _histories(
         self, evaluate: Evaluator, known: Evaluator, trials: Entries | None
     ) -> Histories:
@@ -263,6 +287,8 @@ class _Reader:
         dosing = self._dosing(replace(worlds, observed=known))
         pool, starts = Pool(worlds, dosing.regimes), np.unique(trials.starts) if trials else ()
         names = self._columns(pool, worlds, dosing)
+        older = self._older_history(pool, evaluate, names)
+        names[OF_TREATMENT] += pool.add(OF_TREATMENT, older)
         present = pool.add("A", Terms(((name_node(a),),)))
         of_censoring = names.get("censoring", present + names[OF_TREATMENT])
         if (of_outcome := names.get(OF_OUTCOME)) is None:

@@ -86,6 +86,10 @@ class Pool:
         check_dense(argument, n, len(self._columns), _COPIES)
         return list(matrix.names)
 
+    def observed(self, names: Sequence[str]) -> list[Array]:
+        """Some of its columns, on the table's own rows."""
+        return [self._columns[name].values for name in names]
+
     def add_constant(self, name: str, values: Array) -> list[str]:
         """With one of the ``values`` for each subject of the analysed rows."""
         self._columns[name] = _Column(name, (), values, self._worlds.panel.subject, None)
