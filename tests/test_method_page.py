@@ -50,7 +50,7 @@ def test_a_treatment_given_once(logistic, estimand, seed, learned):
     outcome, (relevant, others, followed) = learned["outcome"], learned["directions"]
     terms = outcome.working.terms(outcome.working.task.x, first=1).T
     columns, full = (
-        (terms, x[:, relevant], np.c_[x[:, others], followed.T]),
+        (terms, x[:, relevant], x[:, others], followed.T),
         learned["all covariates"],
     )
     scores = [learned["no covariates"]] * 2 + [learned["the outcome's covariates"], full]
@@ -65,7 +65,8 @@ def test_a_treatment_given_once(logistic, estimand, seed, learned):
         arms = plain.closed(y * 1.0, a, outcome.links, *columns, size, logistic)
         pairs = zip(arms, weights, strict=True)
         candidates.append([plain.mean_under([k], [r], h / h.mean(), logistic) for k, r in pairs])
-    estimate, interval = plain.effect(candidates[-1:] if estimand == "ATO" else candidates)
+    chosen = (candidates[-1:], 1) if estimand == "ATO" else (candidates, plain.lean_charge(a, x))
+    estimate, interval = plain.effect(*chosen)
     assert_allclose([fit.est, *fit.CI], [estimate, *interval], atol=1e-4 * fit.se)
 
 
@@ -156,3 +157,33 @@ def test_a_stated_model_that_lacks_a_confounder():
         estimate, interval = plain.effect([means])
         assert_allclose([own.est, *own.CI], [estimate, *interval], atol=1e-3 * own.se)
     assert min(ratios) < 1 < max(ratios) / 1.2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_curve(seed):
+    rng, n = np.random.default_rng(seed), 600
+    x, z, noise, chance = rng.normal(size=(4, n))
+    a = 5 + 0.5 * x + 0.3 * z + chance
+    data = pd.DataFrame({"x": x, "z": z, "a": a, "y": 0.5 * a + x + noise})
+    doses = np.quantile(a, [0.1, 0.5, 0.8], method="nearest")
+    fit = ctmle.ctmleDose("y ~ a + x", "a ~ x + z", data=data, at=doses, collaborative=False)
+    means, errors = plain.curve(
+        data.y.to_numpy(), a, np.c_[x, z], lambda a: np.c_[np.ones(n), a, x], doses
+    )
+    assert_allclose(fit.means[["estimate", "se"]].T, [means, errors], atol=1e-3 * errors.min())
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_time_to_an_event(seed):
+    rng, n = np.random.default_rng(seed), 1500
+    x = rng.normal(size=(n, 2))
+    a = rng.binomial(1, expit(x @ [0.7, -0.4]))
+    death = rng.geometric(expit(-2 + np.abs(x[:, 0]) - 0.5 * a + 0.5 * x[:, 1]))
+    lost = rng.geometric(expit(-2.2 + 0.5 * x[:, 0]))
+    time, event = np.minimum(death, lost), 1 * (death <= lost)
+    data = pd.DataFrame({"t": time, "e": event, "a": a, "x": x[:, 0], "z": x[:, 1]})
+    formulas = "Surv(t, e) ~ a + x + z", "a ~ x + z"
+    own = ctmle.ctmleSurv(*formulas, data=data, times=4, collaborative=False).effect()
+    (control, first), (treated, second) = (plain.risk_by(time, event, a, x, k, 4) for k in (0, 1))
+    se = np.std(second - first, ddof=1) / np.sqrt(n)
+    assert_allclose([own.est, own.se], [treated - control, se], atol=1e-3 * se)
