@@ -20,12 +20,23 @@ import pandas as pd
 from joblib import Parallel, delayed
 from workloads import print_row
 
-from arena import competitions, doses, periods, points, protocols, published, sweeps, times
+from arena import (
+    blind_spots,
+    competitions,
+    doses,
+    periods,
+    points,
+    protocols,
+    published,
+    sweeps,
+    times,
+)
 from arena.answers import (
     errors,
     errors_of_a_protocol,
     errors_of_a_step,
     errors_of_doses,
+    errors_of_few_rows,
     errors_of_regimes,
 )
 
@@ -76,12 +87,6 @@ def lines_of_regimes():
         yield Line(case.name, marks, simulated(case), None, case.Y, options, errors_of_regimes)
 
 
-def lines_of_sweeps():
-    for case in sweeps.CASES + sweeps.POPULATIONS:
-        options = tuple(case.options.items())
-        yield Line(case.name, case.marks, simulated(case), None, case.Y, options, errors_of_a_step)
-
-
 def lines_of_doses():
     for case in doses.SHIFTS + doses.CURVES:
         options, marks = tuple(case.options.items()), f"{case.marks} doses"
@@ -95,6 +100,12 @@ def lines_of_protocols():
             yield Line(
                 case.name, marks, simulated(case), None, case.Y, options, errors_of_a_protocol
             )
+
+
+def lines_of(cases, answer):
+    for case in cases:
+        options = tuple(case.options.items())
+        yield Line(case.name, case.marks, simulated(case), None, case.Y, options, answer)
 
 
 def answered(line, store, reps, parallel):
@@ -196,6 +207,17 @@ def cells_of_doses(line, table):
     return *cells_of_a_protocol(line, table), curve
 
 
+def cells_of_a_blind_spot(line, table):
+    ratio = table.full_se.mean() / table.full.std()
+    band = coverage(table.in_band) if "in_band" in table else ""
+    return *own_cells(line, table), band, cell(ratio, None, ".2f", 1.25 if ratio > 1 else -0.9)
+
+
+def cells_of_few_rows(line, table):
+    beside = cell(*ratio(table.error, table.plain, 0.5), ".2f", 1.05)
+    return *own_cells(line, table), beside, cell(table.moved.max(), None, ".2f", 0.5)
+
+
 def print_table(given, offered, cells_of, headings, parallel):
     """The answers of the lines that match the pattern, by name."""
     wanted = [each for each in offered if re.search(given.pattern, f"{each.name} {each.marks}")]
@@ -266,11 +288,21 @@ def main():
         headings = ("band covers (%)", "MSE / ltmle's", "ltmle covers (%)")
         print_table(given, lines_of_regimes(), cells_of_regimes, headings, parallel)
         headings = ("MSE / full g", "width / full g")
-        if steps := print_table(given, lines_of_sweeps(), cells_of_a_step, headings, parallel):
+        offered = lines_of(sweeps.CASES + sweeps.POPULATIONS, errors_of_a_step)
+        if steps := print_table(given, offered, cells_of_a_step, headings, parallel):
             print_worst_steps(steps)
         headings = ("band covers (%)", "MSE / full g", "curve's RMSE / Kennedy's")
         print_table(given, lines_of_doses(), cells_of_doses, headings, parallel)
         print_table(given, lines_of_protocols(), cells_of_a_protocol, headings[:2], parallel)
+        cases = blind_spots.ONCE + blind_spots.CHANGING + blind_spots.CURVES
+        offered, headings = (
+            lines_of(cases, errors_of_a_step),
+            ("band covers (%)", "full g: se / sd"),
+        )
+        print_table(given, offered, cells_of_a_blind_spot, headings, parallel)
+        offered = lines_of(blind_spots.SMALL, errors_of_few_rows)
+        headings = ("RMSE / least squares", "largest move by a seed (se)")
+        print_table(given, offered, cells_of_few_rows, headings, parallel)
     tables = dict(standings(given, found))
     for (title, _), table in tables.items():
         place = table.index.get_loc(competitions.OURS) + 1

@@ -29,7 +29,7 @@ def _of_a_time(Y, data, options, seed):
 
 def _of_the_path(fit, truth, unit):
     """The last candidate is what collaborative=False gives, and ``chosen`` has no limit."""
-    effect = fit.effect() if hasattr(fit, "effect") else fit
+    effect = _effect_of(fit)
     path = fit.path if fit.path is not None else effect.to_frame().assign(selected=True)
     estimates = {"full": path.estimate.iloc[-1], "chosen": path.estimate[path.selected].iloc[0]}
     return {name: (value - truth) / unit for name, value in estimates.items()}
@@ -68,23 +68,54 @@ def errors_of_regimes(Y, options, data, truth, unit, seed):
     }
 
 
-def errors_of_a_step(Y, options, data, truth, unit, seed):
-    """Beside a call with collaborative=False."""
-    call = ctmle.ctmleSurv if Y.startswith("Surv") else ctmle.ctmleAuto
+def _call_of(Y, options):
     if "subject" in options:
-        call, truth = ctmle.ctmleLong, truth[1, -1] - truth[0, -1]
+        return ctmle.ctmleLong
+    if "at" in options:
+        return ctmle.ctmleDose
+    return ctmle.ctmleSurv if Y.startswith("Surv") else ctmle.ctmleAuto
+
+
+def _effect_of(fit):
+    return fit.effect() if hasattr(fit, "effect") else fit
+
+
+def errors_of_a_step(Y, options, data, truth, unit, seed):
+    """Beside collaborative=False. That is the last candidate, unless a hazard is stated."""
+    call, given = _call_of(Y, options), {"A": "A ~ .", "data": data, "seed": seed, "n_jobs": 1}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ctmle.CTMLEWarning)
-        given = {"A": "A ~ .", "data": data, "seed": seed, "n_jobs": 1} | options
-        fits = (call(Y, collaborative=each, **given) for each in (True, False))
-        own, full = (each.effect() if hasattr(each, "effect") else each for each in fits)
-    return {
+        fit = call(Y, **given | options)
+        own = _effect_of(fit)
+        if fit.path is None or (call is ctmle.ctmleSurv and "~" in Y):
+            full = _effect_of(call(Y, collaborative=False, **given | options))
+            estimate, se, length = full.est, full.se, np.ptp(full.CI)
+        else:
+            estimate, se = fit.path[["estimate", "se"]].iloc[-1]
+            length = np.ptp(own.CI) * se / own.se
+    found = _of_means(fit, truth) if call is ctmle.ctmleDose else {}
+    if np.ndim(truth):
+        truth = truth[-1] - truth[0] if truth.ndim == 1 else truth[1, -1] - truth[0, -1]
+    return found | {
         "error": own.est - truth,
         "covered": own.CI[0] <= truth <= own.CI[1],
         "length": np.ptp(own.CI),
-        "full": full.est - truth,
-        "full_length": np.ptp(full.CI),
+        "full": estimate - truth,
+        "full_se": se,
+        "full_length": length,
     }
+
+
+def errors_of_few_rows(Y, options, data, truth, unit, seed):
+    """``plain`` is least squares. On every tenth data set, ``moved`` is the range over five seeds,
+    in standard errors."""
+    x = np.c_[data.A, np.ones(len(data)), data.drop(columns=["A", "Y"])]
+    found = errors_of_a_step(Y, options, data, truth, unit, seed)
+    found["plain"] = np.linalg.lstsq(x, data.Y, rcond=None)[0][0] - truth
+    if seed % 10 == 0:
+        others = [errors_of_a_step(Y, options, data, truth, unit, seed + k) for k in range(1, 5)]
+        found["moved"] = np.ptp([each["error"] for each in (found, *others)]) / found["full_se"]
+    return found
 
 
 def _of_means(fit, truth):
