@@ -9,9 +9,10 @@ from functools import partial
 import numpy as np
 from scipy.special import expit
 
+import ctmle
 from arena.case import Case, flip, frame
 from arena.doses import DoseCase
-from arena.periods import course
+from arena.periods import Course, course
 from arena.times import LEARNED, followed
 
 # A cut-off on a sum
@@ -140,6 +141,26 @@ def care_homes(rng, n):
     rates = 0.06 * np.exp(1.5 * is_ill + 0.3 * w[10] - np.c_[[0, 0.3]])
     lost = rng.exponential(1 / (0.05 + 0.3 * (1 - a) * is_ill))
     return followed(rng, w, a, rates, lost, 4)
+
+
+def _daily_rates(w):
+    return 0.15 * np.exp(0.6 * w[0] + 0.3 * w[1] - np.c_[[0, 0.4]])
+
+
+def any_day(rng, n=2000):
+    """The frail and the treated leave sooner, and the study closes in its second period."""
+    w = rng.normal(size=(3, n))
+    a = flip(rng, expit(0.5 * w[0] - 0.3 * w[2]))
+    lost = rng.exponential(8 / np.exp(0.6 * w[0] - 0.3 * w[1] + 0.6 * a))
+    rows = followed(rng, w, a, _daily_rates(w), np.minimum(lost, rng.uniform(3, 6, n)), 4)
+    records = rows.drop(columns="effect").assign(subject=range(n), day=0)
+    roles = {"subject": "subject", "time": "day", "end": "time", "status": "status"}
+    return ctmle.person_periods(records, **roles, every=2, verbose=False)
+
+
+def _risks_on_any_day():
+    rates = _daily_rates(np.random.default_rng(0).normal(size=(2, 2_000_000)))
+    return -np.expm1(-4 * rates).mean(axis=1, keepdims=True)
 
 
 # Older history
@@ -288,7 +309,12 @@ SMALL = [
     *(_small("a case series", case_series, n, 0.7, "aside") for n in (60, 120)),
     *(_small("16 blood tests", blood_tests, n, 0.5, "aside") for n in (100, 200)),
 ]
+_BY_PERIOD = {"A": "A ~ .", "subject": "subject", "period": "period", "times": 2}
 CHANGING = [
+    *(
+        Course(f"censoring on any day, {how}", any_day, _risks_on_any_day, Y, "blind", _BY_PERIOD)
+        for how, Y in (("stated", "status ~ ."), ("learned", "status"))
+    ),
     *_changing("a marker at entry", partial(remembered, _at_entry), 2000),
     *_changing("a marker that was ever high", partial(remembered, _ever_high), 2000),
     *_changing("the lowest count so far", nadir, 2000, "aside"),
