@@ -32,7 +32,8 @@ def _weights(analysis: Analysis, done: Adjusting) -> Iterator[str]:
     if is_known:
         yield "The chance of treatment was known, and not estimated."
     elif done.of_treatment and done.is_flat:
-        yield "A propensity score was fitted, but did not predict the treatment."
+        given = _listed(done.of_treatment)
+        yield f"A propensity score was fitted on {given}, but did not predict the treatment."
     if parts:
         also = "also " * bool(done.of_outcome)
         who = analysis.kind.weighted
