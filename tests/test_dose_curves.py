@@ -114,3 +114,16 @@ def test_a_curve_and_its_band_stay_in_the_outcomes_range(Y):
     means = ctmleDose(Y, "mg ~ x", data=data, at=[0.05, 0.2, 1, 5], seed=1).means
     limits = means[["estimate", "lower", "upper", "band_lower", "band_upper"]]
     assert limits.min(axis=None) == 0 and limits.max(axis=None) <= data.cost.max()
+
+
+def test_unevenly_spaced_round_doses_leave_a_straight_line_straight():
+    rng, n = np.random.default_rng(0), 1500
+    x, usual = rng.normal(size=n), [1, 2, 3, 4, 6, 7, 12, 13, 14, 15, 18, 25, 26, 28, 40, 45, 60]
+    mg = np.where(rng.random(n) < 0.3, 20, rng.choice(usual, n))
+    data = pd.DataFrame({"x": x, "mg": mg, "y": 0.2 * mg + x + 0.5 * rng.normal(size=n)})
+    fit = ctmleDose("y", "mg ~ x", data=data, seed=1)
+    means = fit.means
+    assert 20 in set(means.regime) <= {20, *usual}
+    assert (np.abs(means.estimate - 0.2 * means.regime - x.mean()) < 3 * means.se).all()
+    assert means.se.max() < 0.1
+    assert "mg = 20" in str(fit) and "the same dose (20)" in " ".join(str(fit).split())

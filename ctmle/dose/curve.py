@@ -72,18 +72,24 @@ def _nearest(ordered: Array, values: Array) -> Array:
 
 
 def default_points(doses: Array) -> Array:
-    """Evenly over the middle 90%. Counts and round numbers are read at values that rows had."""
-    distinct = np.unique(doses)
+    """Evenly over the middle 90%, and any heaps there.
+
+    Counts and round numbers are read at values that rows had.
+    """
+    ranks = DoseRanks(doses)
+    distinct = ranks.distinct
     low, high = np.quantile(doses, [_TAIL, 1 - _TAIL], method="nearest")
     if len(distinct) <= _GRID and np.unique(doses, return_counts=True)[1].min() >= 5:
         return distinct
     low, high = (low, high) if low < high else distinct[[0, -1]]
     grid = np.linspace(low, high, _POINTS)
-    if len(distinct) <= len(doses) / 10:
-        return np.unique(distinct[np.abs(distinct[:, None] - grid).argmin(axis=0)])
-    digits = 2 - int(np.floor(np.log10(high - low)))
-    grid = grid.round(digits).clip(distinct[0], distinct[-1])
-    return grid[(grid == distinct[0]) | (grid >= distinct[1])]
+    if ranks.is_coarse or len(distinct) <= len(doses) / 10:
+        grid = distinct[_nearest(distinct, grid)]
+    else:
+        digits = 2 - int(np.floor(np.log10(high - low)))
+        grid = grid.round(digits).clip(distinct[0], distinct[-1])
+        grid = grid[(grid == distinct[0]) | (grid >= distinct[1])]
+    return np.union1d(grid, ranks.heaps[(ranks.heaps >= low) & (ranks.heaps <= high)])
 
 
 def checked_points(argument: str, at: Any, treatment: Treatment) -> Array:

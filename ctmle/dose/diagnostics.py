@@ -159,12 +159,13 @@ def _warn(weights: DoseWeights, found: Diagnostics, support: Support) -> None:
             )
     if thin:
         doses = ", ".join(f"{asked.points[k]:g}" for k in thin[:30]) + ", …" * (len(thin) > 30)
+        share = found.lacking[thin].max()
+        unlike = f"up to {share:.0%} of the rows are unlike anyone who had such a dose, and "
         warn(
             Code.OVERLAP,
-            f"The data are thin where the dose is {doses}: "
-            f"up to {found.lacking[thin].max():.0%} of the rows are unlike anyone who had such a "
-            "dose, and the weights are worth as few as "
+            f"The data are thin where the dose is {doses}: {unlike * bool(share >= 0.01)}"
+            "the weights are worth as few as "
             f"{found.followers.effective[thin].min():,.0f} rows. There the curve rests on the "
-            "outcome's model, by extrapolation. Read it over a narrower range with at=, or ask "
+            "outcome's model. Read it over a narrower range with at=, or ask "
             "for a shift of the doses.",
         )

@@ -63,7 +63,14 @@ class DoseResponse(SeveralRegimes):
     def _shown(self) -> list[int]:
         count = len(self.plan.names)
         places = np.linspace(0, count - 1, min(count, _MOST_SHOWN) if self.is_curve else count)
-        return places.round().astype(int).tolist()
+        heaps = np.flatnonzero(np.isin(self.points, self._heaps))
+        return np.union1d(places.round().astype(int), heaps).tolist()
+
+    @property
+    def _heaps(self) -> Array:
+        """The doses at which the curve may jump."""
+        has_heaps = self.curve is not None and self.curve.grid is not None
+        return DoseRanks(self.doses).heaps if has_heaps else self.doses[:0]
 
     def estimated(self, analysis: Analysis) -> str:
         what = "dose" if self.is_curve else "level of the treatment" if self.plan.keys else "regime"
@@ -106,6 +113,11 @@ class DoseResponse(SeveralRegimes):
         plan, worth = self.plan, self.followers.effective[:, 0]
         if len(self._shown()) < len(plan.names):
             yield f"These are {len(self._shown())} of the {len(plan.names)} doses; means has all."
+        if len(self._heaps):
+            yield (
+                f"Many rows had just the same dose ({', '.join(f'{k:g}' for k in self._heaps)}). "
+                "Such a heap has a mean of its own, and the curve between rests on the other rows."
+            )
         if len(plan.names) > 2:
             yield self._overall(analysis)
         if self.is_amount and self.curve is not None and len(self.imbalance.values):
@@ -154,9 +166,10 @@ class DoseResponse(SeveralRegimes):
         if self.curve.grid is None:
             weights = "weights that make the dose independent of the covariates"
             return f"{what} of at most {self.size} knots, with {weights}."
-        heaps = ", ".join(f"{each:g}" for each in DoseRanks(self.doses).heaps)
+        scale = "the dose" if DoseRanks(self.doses).is_coarse else "the dose's normal score"
+        heaps = ", ".join(f"{each:g}" for each in self._heaps)
         return (
-            f"{what} of the dose's normal score, of at most {self.size} knots, with "
+            f"{what} of {scale}, of at most {self.size} knots, with "
             "entropy-balancing weights."
             + f" It could jump where many had the same dose ({heaps})."
             * bool(heaps)
@@ -205,7 +218,7 @@ class DoseResponse(SeveralRegimes):
         if scale == "survival":
             raise InputError("A dose's outcome has no survival. Leave scale out.")
         x = self.points if self.is_curve and len(self.points) > 2 else None
-        return plot_means(analysis_of(fit), self.plan, x, self.doses, ax, band)
+        return plot_means(analysis_of(fit), self.plan, x, self.doses, self._heaps, ax, band)
 
     def plot_overlap(self, analysis: Analysis, ax: "Axes | None", bins: Any) -> "Axes":
         warn_unused("a dose's overlap is no histogram", bins=None if bins == 40 else bins)

@@ -15,9 +15,18 @@ if TYPE_CHECKING:
 
 
 def plot_means(
-    analysis: Analysis, plan: Plan, x: Array | None, doses: Array, ax: "Axes | None", band: str
+    analysis: Analysis,
+    plan: Plan,
+    x: Array | None,
+    doses: Array,
+    heaps: Array,
+    ax: "Axes | None",
+    band: str,
 ) -> "Axes":
-    """A curve over ``x``, above a histogram of the ``doses``; or else a line for each regime."""
+    """A curve over ``x``, above a histogram of the ``doses``; or else a line for each regime.
+
+    Any of the ``heaps`` stands apart from the curve.
+    """
     question, values = analysis.question, analysis.means.values[:, 0]
     lower, upper = (each[0] for each in analysis.means.limits(band == "simultaneous"))
     what = f"adjusted {question.measure} of {question.outcome or 'the outcome'}"
@@ -31,12 +40,18 @@ def plot_means(
         label_rows(ax, plan.rules if plan.keys else plan.names)
         ax.set_xlabel(what, parse_math=False)
         return ax
-    order = np.argsort(x)
+    is_heap = np.isin(x, heaps)
+    order = np.flatnonzero(~is_heap)[np.argsort(x[~is_heap])]
     ax.plot(x[order], values[order], color=BLUE, marker="o", markersize=3)
+    if is_heap.any():
+        ax.plot(x[is_heap], values[is_heap], "s", color=BLUE)
     if band != "none":
+        ax.vlines(x[is_heap], lower[is_heap], upper[is_heap], color=BLUE)
         ax.fill_between(x[order], lower[order], upper[order], color=BLUE, alpha=0.15, linewidth=0)
         kind = "band" if band == "simultaneous" else "intervals"
-        ax.set_title(f"shaded: 95% {band} {kind}; bars: the rows' doses", size=9, loc="left")
+        squares = "; squares: doses that many had" * bool(is_heap.any())
+        title = f"shaded: 95% {band} {kind}{squares}; bars: the rows' doses"
+        ax.set_title(title, size=9, loc="left")
     half = np.ptp(x) / 60
     counts, edges = np.histogram(doses, 31, (x.min() - half, x.max() + half))
     heights, place = 0.12 * counts / max(counts.max(), 1), ax.get_xaxis_transform()

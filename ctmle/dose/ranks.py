@@ -1,4 +1,4 @@
-"""A dose on the scale of its ranks, which no change of its units moves."""
+"""A dose on the scale of its ranks, which no change of its units moves; and its heaps."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,13 +12,9 @@ from ctmle.engine.ratios import HEAP
 from ctmle.formula.bases import spline_on
 from ctmle.kernels.arrays import Array
 
+_FEW_DISTINCT = 100
 _STEPS = 400
 """Of a numerical integral over the ranks."""
-
-
-def is_coarse(distinct: Array, doses: Array) -> bool:
-    """Whether the doses are counts or round numbers, of which each was had by many."""
-    return len(distinct) <= HEAP * len(doses)
 
 
 @dataclass(frozen=True)
@@ -43,17 +39,21 @@ class DoseRanks:
     def distinct(self) -> Array:
         return np.unique(self.doses)
 
+    @property
+    def is_coarse(self) -> bool:
+        """Whether the doses are counts or round numbers. Their ranks would hide uneven gaps."""
+        return len(self.distinct) <= min(_FEW_DISTINCT, len(self.doses) / 2)
+
     def scores(self, values: Array) -> Array:
         """The normal scores of some ``values``, by their ranks among the distinct doses.
 
         So a heap takes no more room than any other dose. A value that no one had is halfway between
-        its neighbours or, among coarse doses, where it lies between them.
+        its neighbours. Coarse doses are only standardised.
         """
         distinct = self.distinct
-        if is_coarse(distinct, self.doses):
-            ranks = np.interp(values, distinct, np.arange(len(distinct)) + 0.5)
-        else:
-            ranks = (distinct.searchsorted(values) + distinct.searchsorted(values, "right")) / 2
+        if self.is_coarse:
+            return (values - self.doses.mean()) / (self.doses.std() or 1)
+        ranks = (distinct.searchsorted(values) + distinct.searchsorted(values, "right")) / 2
         return ndtri(ranks.clip(0.5, len(distinct) - 0.5) / len(distinct))
 
     def columns(self, values: Array) -> Array:
@@ -78,7 +78,7 @@ class DoseRanks:
         curve in proportion to its slope.
         """
         count, is_free = len(self.distinct), ~np.isin(nodes, self.heaps)
-        if is_coarse(self.distinct, self.doses) or is_free.sum() < size + 1:
+        if self.is_coarse or is_free.sum() < size + 1:
             return np.zeros((len(nodes), len(nodes)))
         own, shares = self.scores(nodes), (np.arange(_STEPS) + 0.5) / _STEPS
         spline, scores = spline_on(ndtri(shares), size), np.append(ndtri(shares), own)
