@@ -84,13 +84,14 @@ class Readings(NamedTuple):
     def rising_band(self, factor: float) -> tuple[Array, Array]:
         """The ``limits`` of risks at rising times, which hold for all of them at once.
 
-        Where a small risk rests on one heavily weighted event, its limit on the log scale runs up
-        to 1. So it is at most Wilson's, for as many rows as would have that variance. And since a
+        Where a small risk is under two standard errors, its limit on the log scale can run up to
+        1. So it is at most Wilson's, for as many rows as would have that variance. And since a
         risk cannot fall, a later upper limit holds earlier too, as an earlier lower one does later.
         """
         lower, upper = self.limits(factor)
         quantile = factor * np.array([[critical_value(each)] for each in self.df])
         is_small = (self.values > 1e-12) & (self.values < 0.5) & (self.eventless == 0)
+        is_small &= 2 * self.errors > self.values
         risks = np.where(is_small, self.values, 0.5)
         spread = (quantile * self.errors) ** 2
         pull = spread / (risks * (1 - risks))
