@@ -58,11 +58,11 @@ def test_nothing_is_added_where_the_present_is_enough():
     assert covariates(fit(data)) == covariates(fit(data, "y ~ .")) == {"x", "lag(x)"}
 
 
-@pytest.mark.parametrize("as_text", [False, True])
-def test_first_is_the_subjects_own_first_value(as_text):
+@pytest.mark.parametrize("kind", [float, object, "category"])
+def test_first_is_the_subjects_own_first_value(kind):
     data = study(FEATURES["first(x)"], 600)
-    if as_text:
-        data["x"] = np.where(data.x > 0, "high", "low")
+    if kind is not float:
+        data["x"] = pd.Series(np.where(data.x > 0, "high", "low")).astype(kind)
     data["entry"] = data.groupby("id").x.transform("first")
     written, meant = (fit(data, f"y ~ a + {k}", f"a ~ lag(a) + {k}") for k in ("first(x)", "entry"))
     pd.testing.assert_frame_equal(written.means, meant.means)

@@ -158,7 +158,7 @@ class Evaluator:
             if len(node.parts) != 2 or node.parts[1].kind == "keyword":
                 raise ValueError(f"{node.function}() takes one column")
             exact = replace(self, past=replace(past, stands_in=False))
-            if is_factor(value := exact._value(node.parts[1])):
+            if is_factor(value := exact._value(node.parts[1])) and node.function != "first":
                 raise ValueError(
                     f"{node.function}() needs a column of numbers, or a condition. For the places "
                     f"of a factor's levels, write {node.function}(as.numeric({node.parts[1].text}))"
