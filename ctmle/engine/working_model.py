@@ -6,6 +6,7 @@ They say which covariates a response depends on, and give terms that can be writ
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -136,18 +137,20 @@ class WorkingModel:
 
     def terms(self, x: TermMatrix, first: int = 0) -> Array:
         """(k, n), without the constant or any term in the ``first`` so many columns."""
-        return self._offered(first).basis(self.features.of(x))
+        return self.splines.only(self._is_offered(first)).basis(self.features.of(x))
 
-    def columns_of_terms(self, first: int = 0) -> list[list[int]]:
-        """The task's columns in each of those terms."""
-        return [self.in_task([f.column for f in term]) for term in self._offered(first).terms]
+    def makeup(self, first: int = 0) -> list[tuple[list[int], bool]]:
+        """For each of those terms: the task's columns in it, and whether it bends."""
+        terms = zip(self.splines.terms, self._is_bent().tolist(), strict=True)
+        own = compress(terms, self._is_offered(first))
+        return [(self.in_task([each.column for each in term]), bends) for term, bends in own]
 
-    def _offered(self, first: int) -> Splines:
+    def _is_offered(self, first: int) -> Array:
         own = [
             bool(term) and min(self.in_task([f.column for f in term])) >= first
             for term in self.splines.terms
         ]
-        return self.splines.only(own & self._is_needed)
+        return own & self._is_needed
 
     @cached_property
     def _is_needed(self) -> Array:

@@ -35,11 +35,15 @@ class JointScore(NamedTuple):
 
 
 class CensoringTerm(NamedTuple):
-    """A learned term of censoring in one ``arm``: its ``values`` (n) and its columns' ``names``."""
+    """A learned term of censoring in one ``arm``: its ``values`` (n) and its columns' ``names``.
+
+    Unless it ``bends``, it is a line in one column.
+    """
 
     arm: int
     values: Array
     names: frozenset[str]
+    bends: bool
 
 
 class JointTerms:

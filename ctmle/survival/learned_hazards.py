@@ -141,9 +141,12 @@ def censoring_terms(
             task = _task_of_cells(own, sample, covariates, source)[0]
             working = WorkingModel.of(screened(replace(task, forced=(), is_thorough=False)))
             terms = working.terms(_terms(covariates, arm, 0), first=2)
-            for values, columns in zip(terms, working.columns_of_terms(first=2), strict=True):
+            for values, (columns, bends) in zip(terms, working.makeup(first=2), strict=True):
                 names = frozenset(covariates.names[j - 2] for j in columns)
-                found.append(CensoringTerm(arm, values, names))
+                # The splines stop a line at its arm's ends, where a few rows would then tell it
+                # from the line that both arms share.
+                values = values if bends else covariates.dense([columns[0] - 2])[0]
+                found.append(CensoringTerm(arm, values, names, bends))
     return found
 
 

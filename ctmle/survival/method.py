@@ -125,7 +125,7 @@ def _learned(curves: CurveProblem, fits: CrossFitted) -> Iterator[tuple[Candidat
         lines = [x.dense(directions.relevant)]
         if size != "lean":
             lines += [x.dense(directions.others), directions.terms]
-            lines += [each.values for each in curves.censoring_terms]
+            lines += [each.values for each in curves.censoring_terms if each.bends]
         modifiers = len(lines[0]) * (size == "rich")
         own = (
             each.refitted(np.vstack([*lines, each.own_terms(covariates)]), True, modifiers)

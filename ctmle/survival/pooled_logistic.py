@@ -111,8 +111,10 @@ class PooledLogistic:
         )
         if fit := self._maximum(x, start, _PRECISION_IF_FEW if is_few else _PRECISION):
             return fit
-        if fit := self._maximum(x, None, _PRECISION_IF_FEW):
-            return fit._replace(is_separated=True)
+        # Where a study's closing date decides who is censored, even that prior may be too weak.
+        for precision in _PRECISION_IF_FEW * 10.0 ** np.arange(6):
+            if fit := self._maximum(x, None, precision):
+                return fit._replace(is_separated=True)
         raise np.linalg.LinAlgError("A hazard's regression did not converge. Use fewer terms.")
 
     def _maximum(self, x: Array, start: PooledFit | None, precision: float) -> PooledFit | None:
