@@ -135,9 +135,10 @@ def test_one_long_period_is_read_as_an_event():
 
 
 def test_ltmle_keeps_its_number_and_says_what_it_leaves_out(rows):
+    call = {"A": "a ~ x + lag(a)", "algorithm": "ltmle"}
     with pytest.warns(CTMLEWarning, match="does not read 'share_followed'"):
-        given = fit(rows, algorithm="ltmle")
-    without = fit(rows.drop(columns="share_followed"), algorithm="ltmle")
+        given = fit(rows, **call)
+    without = fit(rows.drop(columns="share_followed"), **call)
     pd.testing.assert_frame_equal(given.means, without.means)
 
 

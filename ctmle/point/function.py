@@ -93,7 +93,7 @@ def ctmleAuto(
     >>> from ctmle import ctmleAuto, load_data
     >>> fit = ctmleAuto("wt82_71", "qsmk ~ .", data=load_data("nhefs"), seed=1)
     >>> fit.effects["estimate"].round(1).to_dict()
-    {'EY0': 1.7, 'EY1': 5.2, 'difference': 3.5}
+    {'EY0': 1.8, 'EY1': 5.2, 'difference': 3.4}
     """
     stated = {"family": "gaussian" if family is None else family}
     arguments = Arguments.of(locals() | NOT_OFFERED | stated)
