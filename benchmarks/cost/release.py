@@ -16,6 +16,7 @@ import timeit
 
 import numpy as np
 import pandas as pd
+from arena.doses import DoseCase, linear
 from workloads import WORKLOADS, claims_data, in_new_process, print_row, timed, tutorial_data
 
 import ctmle
@@ -61,6 +62,12 @@ def changing(n, Y):
     return regimes.call(regimes.cohort(n, 12, 5), Y)
 
 
+def dosed(n, **options):
+    data = DoseCase("", linear, 1, n=n).data(1)
+    return {"Y": "Y", "A": "A ~ .", "data": data} | options
+
+
+SHIFT = {"as observed": "~ A", "less": "~ A - 0.5"}
 LEARNED = {"Y": "Surv(time, status)"}
 # The function, its arguments for some number of subjects, and that number
 DEFAULTS = {
@@ -68,6 +75,8 @@ DEFAULTS = {
     "auto-large": ("ctmleAuto", once, 100_000),
     "survival-stated": ("ctmleSurv", timed_event, 20_000),
     "survival-learned": ("ctmleSurv", lambda n: timed_event(n) | LEARNED, 5000),
+    "dose-curve": ("ctmleDose", dosed, 2000),
+    "dose-shift": ("ctmleDose", lambda n: dosed(n, regimes=SHIFT), 2000),
     "long-stated": ("ctmleLong", lambda n: changing(n, "Y ~ ."), 5000),
     "long-learned": ("ctmleLong", lambda n: changing(n, "Y"), 5000),
 }
