@@ -42,14 +42,22 @@ def test_a_learned_curve_is_the_same_in_any_units(units):
 
 def test_the_error_of_the_ranks_is_in_the_variance():
     """Without noise, it is all that is left."""
-    doses, errors, variances = np.array([-1.2, -0.5, 0, 0.4, 1]), [], []
+    doses, errors, variances = np.array([-3.5, -1.2, -0.5, 0, 0.4, 1, 3.5]), [], []
     for seed in range(300):
         ranks = DoseRanks(np.random.default_rng(seed).normal(size=500))
         basis = ranks.basis(4)
         coef = np.linalg.lstsq(basis(ranks.doses).T, 3 * ranks.doses, rcond=None)[0]
         errors.append(coef @ basis(doses) - 3 * doses)
         variances.append(np.diag(ranks.covariance(doses, 3 * doses, 4)))
-    assert_allclose(np.sqrt(np.mean(variances, axis=0)), np.std(errors, axis=0), rtol=0.15)
+    expected, seen = np.sqrt(np.mean(variances, axis=0)), np.std(errors, axis=0)
+    assert_allclose(expected[1:-1], seen[1:-1], rtol=0.15)
+
+
+def test_the_error_of_the_ranks_is_steady_with_nearly_as_many_knots_as_nodes():
+    ranks, nodes = DoseRanks(np.random.default_rng(0).normal(size=15_000)), np.linspace(-4, 4, 12)
+    noisy = nodes + 0.03 * (-1) ** np.arange(12)
+    errors = [np.sqrt(np.diag(ranks.covariance(nodes, each, 11))) for each in (noisy, nodes)]
+    assert_allclose(*errors, rtol=0.2)
 
 
 @pytest.mark.parametrize("Y", ["y", "y ~ mg + x"])

@@ -78,12 +78,13 @@ class DoseRanks:
         curve in proportion to its slope.
         """
         count, is_free = len(self.distinct), ~np.isin(nodes, self.heaps)
-        if self.is_coarse or is_free.sum() < size + 1:
+        if self.is_coarse or is_free.sum() < 2:
             return np.zeros((len(nodes), len(nodes)))
         own, shares = self.scores(nodes), (np.arange(_STEPS) + 0.5) / _STEPS
         spline, scores = spline_on(ndtri(shares), size), np.append(ndtri(shares), own)
-        coef = np.linalg.lstsq(spline(own[is_free]).T, values[is_free], rcond=None)[0]
-        slopes = coef @ (spline(scores + 0.01) - spline(scores - 0.01)) / 0.02
+        # Over a quarter of a standard deviation each way, since two nodes may lie very close.
+        below, above = (np.interp(scores + k, own[is_free], values[is_free]) for k in (-0.25, 0.25))
+        slopes = (above - below) / 0.5
         smoother = spline(own).T @ np.linalg.pinv(spline(scores[:_STEPS]).T)
         left = np.hstack([-smoother, np.eye(len(nodes))]) * is_free[:, None]
         left *= slopes * np.sqrt(2 * np.pi) * np.exp(scores**2 / 2)
