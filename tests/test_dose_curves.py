@@ -135,3 +135,8 @@ def test_unevenly_spaced_round_doses_leave_a_straight_line_straight():
     assert (np.abs(means.estimate - 0.2 * means.regime - x.mean()) < 3 * means.se).all()
     assert means.se.max() < 0.1
     assert "mg = 20" in str(fit) and "the same dose (20)" in " ".join(str(fit).split())
+
+
+def test_chance_makes_no_heap_among_few_rounded_doses():
+    samples = np.random.default_rng(0).normal(size=(200, 120)).round(1)
+    assert not any(len(DoseRanks(each).heaps) for each in samples)

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from ctmle.core.dosing import FEWEST_ROWS
 from ctmle.engine.ratios import HEAP
+from ctmle.engine.relevance import CLEAR
 from ctmle.formula.bases import spline_on
 from ctmle.kernels.arrays import Array
 
@@ -27,12 +27,13 @@ class DoseRanks:
     def heaps(self) -> Array:
         """The doses that many had, and over twice as many as had the next lower or higher one.
 
-        The curve may jump there, as it may at 0, at a cap, or at a standard dose.
+        The curve may jump there, as it may at 0, at a cap, or at a standard dose. In a small
+        sample of rounded doses chance alone makes such peaks, so the excess must also be clear.
         """
         distinct, counts = np.unique(self.doses, return_counts=True)
         neighbours = np.maximum(np.append(0, counts[:-1]), np.append(counts[1:], 0))
-        many = max(HEAP * len(self.doses), FEWEST_ROWS)
-        heaps = distinct[(counts >= many) & (counts > 2 * neighbours)]
+        is_clear = (counts - neighbours) ** 2 > CLEAR * (counts + neighbours)
+        heaps = distinct[(counts >= HEAP * len(self.doses)) & (counts > 2 * neighbours) & is_clear]
         return heaps if len(distinct) - len(heaps) > 2 else heaps[:0]
 
     @cached_property
